@@ -16,15 +16,12 @@ from sdvb_torch.detectors.sdep import SDEP
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.detectors.single_user import SingleUserBound
 from sdvb_torch.detectors.unfolded import UnfoldedSDVB
-from sdvb_torch.kernels.choice import choose_adc_loop as _choose_adc_loop
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.link.step_rule import default_step
 from sdvb_torch.version import __version__
-
-SigmaDeltaADC.choose_loop = staticmethod(_choose_adc_loop)
 
 __all__ = [
     "EP",

@@ -8,6 +8,7 @@ import shutil
 import sys
 import sysconfig
 import zipfile
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ from sdvb_torch.cli import _parser, main
 from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, flattened, plain
 from tests.support import ROOT, rows, run
 
-LAYERS = ["version", "link", "inference", "kernels", "detectors", "experiments", "cli"]
+LAYERS = ["version", "core", "link", "inference", "kernels", "detectors", "experiments", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -39,6 +40,13 @@ def test_imports_point_one_way(layer):
     )
     if layer not in ("experiments", "cli"):
         assert not [name for name in names if re.search("hydra|omegaconf|tensorboard|matplotlib", name)]
+
+
+def test_no_modules_import_each_other():
+    paths = (ROOT / "sdvb_torch").rglob("*.py")
+    graph = {".".join(path.relative_to(ROOT).with_suffix("").parts): set(imports(path)) for path in paths}
+    order = list(TopologicalSorter(graph).static_order())  # raises on a circle
+    assert order.index("sdvb_torch.core.backends") < order.index("sdvb_torch.link.adc")
 
 
 def test_importing_the_package_loads_no_tooling():

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.tensors import from_parts, power, real_parts
 from sdvb_torch.detectors.base import Detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.link.checks import check_count
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.tensors import from_parts, power, real_parts
 
 
 class _Layer(nn.Module):

@@ -1,11 +1,11 @@
 """Expectation propagation on the whitened model."""
 
+from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
+from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.detectors.base import Detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import propagation
-from sdvb_torch.kernels.choice import CPU_BACKENDS, find_kernel
-from sdvb_torch.link.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.link.constellation import Constellation
 
 

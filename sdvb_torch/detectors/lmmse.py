@@ -4,14 +4,14 @@ import math
 
 import torch
 
+from sdvb_torch.core.checks import check_choice
+from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.base import Detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.whitening import Whitened, total_covariance, whiten
-from sdvb_torch.link.checks import check_choice
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.tensors import power
 
 COUPLED_CORRECTION = 1.13  # the paper's zeta
 

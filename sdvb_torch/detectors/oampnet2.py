@@ -3,13 +3,13 @@
 import torch
 from torch import nn
 
+from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.tensors import from_parts, power
 from sdvb_torch.detectors.base import Detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.symbols import Evidence
-from sdvb_torch.link.checks import check_count
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.tensors import from_parts, power
 
 
 class OAMPNet2(Detector):

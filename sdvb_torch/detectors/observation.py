@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.checks import check_amplitudes
+from sdvb_torch.core.tensors import as_complex, holds_data
 from sdvb_torch.inference.whitening import Whitened, total_covariance, whiten
 from sdvb_torch.link.adc import SigmaDeltaADC
-from sdvb_torch.link.checks import check_amplitudes
 from sdvb_torch.link.scenario import Trials
-from sdvb_torch.link.tensors import as_complex, holds_data
 
 
 @dataclass(init=False, eq=False)

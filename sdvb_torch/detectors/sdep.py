@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
+from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
+from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.detectors.base import Detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.ep import EP
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import bin_propagation
 from sdvb_torch.inference.propagation import SymbolSettings
-from sdvb_torch.kernels.choice import CPU_BACKENDS, find_kernel
-from sdvb_torch.link.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.tensors import holds_data
 
 
 class SDEP(Detector):

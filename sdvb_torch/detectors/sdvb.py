@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.backends import BACKENDS, find_kernel
+from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.detectors.base import Detector
 from sdvb_torch.detectors.detection import Detection, Trace
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import variational
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import MOMENTS
-from sdvb_torch.kernels.choice import find_kernel
-from sdvb_torch.link.adc import BACKENDS
-from sdvb_torch.link.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.link.constellation import Constellation
 
 

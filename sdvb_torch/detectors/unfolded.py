@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.core.checks import check_number
 from sdvb_torch.detectors.sdvb import SDVB
-from sdvb_torch.link.checks import check_number
 from sdvb_torch.link.constellation import Constellation
 
 

@@ -8,6 +8,7 @@ import torch
 import yaml
 from torch import Tensor, nn
 
+from sdvb_torch.core.checks import check_count
 from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.checkpoint import check_constellation, load_detector
 from sdvb_torch.detectors.observation import Observation
@@ -16,7 +17,6 @@ from sdvb_torch.experiments.config.user_yaml import spelled_number
 from sdvb_torch.experiments.files.arrays import MAX_ELEMENTS, ArrayFile, check_destination
 from sdvb_torch.experiments.files.captures import check_on_levels, read_capture, write_capture
 from sdvb_torch.link.adc import SigmaDeltaADC
-from sdvb_torch.link.checks import check_count
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import SIZE_LIMITS
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
+from sdvb_torch.core.checks import check_count
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.experiments.config.building import build_adc, choose_device
 from sdvb_torch.experiments.files.arrays import MAX_ELEMENTS, check_destination
@@ -13,7 +14,6 @@ from sdvb_torch.experiments.files.captures import write_capture
 from sdvb_torch.experiments.sweep.plan import plan_curves, typed
 from sdvb_torch.experiments.sweep.receivers import Source
 from sdvb_torch.experiments.sweep.workers import start_workers
-from sdvb_torch.link.checks import check_count
 
 
 def export_trials(raw: DictConfig) -> Path:

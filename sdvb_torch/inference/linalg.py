@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sdvb_torch.link.tensors import holds_data
+from sdvb_torch.core.tensors import holds_data
 
 
 def raise_if_failed(failed: Tensor, what: str) -> None:

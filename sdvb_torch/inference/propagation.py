@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.inference.linalg import inverse_root, loading, raise_if_failed, real_matrix
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.tensors import real_parts
 
 WHAT_FAILED = "the symbols' posterior precision"
 # A site may multiply its cavity's precision by this much at most, since cavities are found by subtraction.

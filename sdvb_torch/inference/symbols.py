@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.tensors import real_parts
 
 
 class Evidence(NamedTuple):

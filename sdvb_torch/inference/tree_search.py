@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.tensors import power
 from sdvb_torch.inference.linalg import checked_inverse_root
 from sdvb_torch.inference.whitening import Whitened
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.tensors import power
 
 
 class Tree(NamedTuple):

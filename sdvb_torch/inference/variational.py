@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
+from sdvb_torch.core.tensors import from_parts, holds_data, power, real_parts
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import MOMENTS, bin_sides
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.tensors import from_parts, holds_data, power, real_parts
 
 # The columns of `Problem.controls`, with the values that give the paper's algorithm.
 NEUTRAL_CONTROLS = {"symbol_gain": 1.0, "bin_gain": 1.0, "symbol_step": 1.0, "feedback": 0.0}

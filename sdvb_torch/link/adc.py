@@ -1,20 +1,16 @@
 """The few-bit spatial Sigma-Delta ADC."""
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from sdvb_torch.link.checks import check_amplitudes, check_choice, check_count, check_number
+from sdvb_torch.core.backends import BACKENDS, find_kernel
+from sdvb_torch.core.checks import check_amplitudes, check_choice, check_count, check_number
+from sdvb_torch.core.tensors import as_complex, from_parts, needs_gradient, real_parts
 from sdvb_torch.link.shaping import shape, shaping_taps
-from sdvb_torch.link.tensors import as_complex, from_parts, needs_gradient, real_parts
 
-BACKENDS = ("auto", "torch", "numba", "triton")
 MAX_BITS = 16
-
-# (inputs [V, N], taps, step, bits) -> samples and errors, both [V, N]
-Loop = Callable[[Tensor, Tensor, Tensor, int], tuple[Tensor, Tensor]]
 
 
 class Conversion(NamedTuple):
@@ -31,7 +27,7 @@ class Conversion(NamedTuple):
 
 
 def torch_loop(inputs: Tensor, taps: Tensor, step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-    """The feedback loop. Real arithmetic in a fixed order lets the kernels match it bit for bit."""
+    """Samples and errors, [V, N]. Real arithmetic in a fixed order lets the kernels match it bit for bit."""
     top = 2 ** (bits - 1)
     quarter_turn = torch.stack([-taps.imag, taps.imag], dim=-1)
     samples: list[Tensor] = []
@@ -59,9 +55,6 @@ class SigmaDeltaADC(nn.Module):
         steering: phi in radians; the noise null lies where 2 pi d sin(theta) / lambda = phi.
         train_step, train_steering: make `log_step_scale` or `steering` a parameter.
     """
-
-    # The package sets this to the kernel choice, so that the physics imports no kernel.
-    choose_loop: ClassVar[Callable[[str, Tensor], Loop]] = staticmethod(lambda backend, inputs: torch_loop)
 
     log_step_scale: Tensor
     steering: Tensor
@@ -123,7 +116,7 @@ class SigmaDeltaADC(nn.Module):
         check_amplitudes("the ADC's input", inputs)
         taps, step = self.taps_like(inputs), self.step_like(inputs)
         with torch.no_grad():
-            loop = SigmaDeltaADC.choose_loop(self.backend, inputs)
+            loop = find_kernel("adc", self.backend, inputs) or torch_loop
             samples, errors = loop(inputs.reshape(-1, inputs.shape[-1]), taps, step, self.bits)
         exact = Conversion(samples.view(inputs.shape), errors.view(inputs.shape), step.detach())
         if not needs_gradient(inputs, taps, step):

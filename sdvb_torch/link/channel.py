@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from sdvb_torch.link.streams import Streams
+from sdvb_torch.core.streams import Streams
 
 
 def spatial_frequency(angle_deg: float, spacing_wavelengths: float) -> float:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sdvb_torch.link.checks import check_count
-from sdvb_torch.link.tensors import holds_data, power
+from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.tensors import holds_data, power
 
 # Stands for log 0, so that sums and differences of log-probabilities never give NaN.
 LOG_ZERO = -1e30

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.link.checks import check_number
+from sdvb_torch.core.checks import check_number
 
 BOLTZMANN = 1.380649e-23
 

@@ -10,12 +10,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.checks import check_choice, check_count, check_number
+from sdvb_torch.core.streams import Streams
+from sdvb_torch.core.tensors import power
 from sdvb_torch.link.channel import sector_channel, sector_covariance, spatial_frequency
-from sdvb_torch.link.checks import check_choice, check_count, check_number
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
-from sdvb_torch.link.streams import Streams
-from sdvb_torch.link.tensors import power
 
 NORMALIZATIONS = ("column", "average", "none")
 SIZE_LIMITS = {"antennas": 8192, "users": 512, "paths": 1024, "vectors_per_channel": 1_000_000}

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdvb_torch.core.streams import Streams
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Scenario
-from sdvb_torch.link.streams import Streams
-from sdvb_torch.link.tensors import real_parts
 
 _SAMPLES = 2**19
 _VECTORS_PER_CHANNEL = 32

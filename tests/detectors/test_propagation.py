@@ -6,9 +6,9 @@ import torch
 from scipy.stats import norm, truncnorm
 
 import sdvb_torch as sd
+from sdvb_torch.core.backends import load_kernel
 from sdvb_torch.inference import propagation
 from sdvb_torch.inference.propagation import SymbolSettings
-from sdvb_torch.kernels.choice import load_kernel
 from tests.support import OFF_CENTRE, ORDERS, QPSK, SHAPED, assert_same_posterior, observe, scenario_a, ser
 
 CONSTELLATIONS = [QPSK, SHAPED, sd.Constellation.qam(64), sd.Constellation.psk(2), OFF_CENTRE]

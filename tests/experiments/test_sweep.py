@@ -9,9 +9,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
+from sdvb_torch.core.streams import Streams
 from sdvb_torch.experiments.report import plots
 from sdvb_torch.experiments.sweep import monte_carlo, workers
-from sdvb_torch.link.streams import Streams
 from tests.support import SMALL_SWEEP, refusal, rows, snapshot, sweep
 
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import sdvb_torch as sd
+from sdvb_torch.core import backends
 from sdvb_torch.inference import variational
-from sdvb_torch.kernels import choice
 from tests.kernels.triton_cases import compare
 from tests.support import QPSK, ROOT, observe, run, sweep
 
@@ -62,11 +62,11 @@ def broken(problem, settings):
 @pytest.mark.parametrize("kernel", [wrong, broken])
 def test_auto_falls_back_once_with_a_warning(kernel, monkeypatch):
     observation, _ = observe()
-    monkeypatch.setattr(choice, "_trusted", {})
-    monkeypatch.setattr(choice, "load_kernel", lambda name, backend: kernel)
-    monkeypatch.setattr(choice, "_native_backend", lambda tensor: "triton")
+    monkeypatch.setattr(backends, "_trusted", {})
+    monkeypatch.setattr(backends, "load_kernel", lambda name, backend: kernel)
+    monkeypatch.setattr(backends, "_native_backend", lambda tensor: "triton")
     monkeypatch.setenv("TRITON_INTERPRET", "1")
-    choice._trusted["adc", torch.device("cpu")] = False
+    backends._trusted["adc", torch.device("cpu")] = False
     with pytest.warns(RuntimeWarning, match="using torch instead") as caught:
         results = [sd.SDVB(QPSK, 3)(observation).log_probs for _ in range(2)]
     assert len(caught) == 1

@@ -10,7 +10,7 @@ import tempfile
 import torch
 
 import sdvb_torch as sd
-from sdvb_torch.kernels.choice import is_trusted
+from sdvb_torch.core.backends import is_trusted
 from tests.support import OFF_CENTRE, QPSK, assert_same_posterior, observe
 
 CASES = [

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import sdvb_torch as sd
+from sdvb_torch.core.streams import Streams
 from sdvb_torch.link.channel import sector_channel
-from sdvb_torch.link.streams import Streams
 from tests.support import SHAPED
 
 COLOURED = sd.Coupling(noise_resistance_ohm=5, correlation=0.3 + 0.2j)

@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
+from sdvb_torch.core.checks import check_number
 from sdvb_torch.experiments.config.schema import AdcConfig, ScenarioConfig
 from sdvb_torch.experiments.files.channels import read_channels
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.channel import spatial_frequency
-from sdvb_torch.link.checks import check_number
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.experiments.files.arrays import ArrayFile, write_arrays
 from sdvb_torch.experiments.files.layout import checked_axes, rearranged
 from sdvb_torch.link.adc import SigmaDeltaADC
-from sdvb_torch.link.tensors import real_parts
 
 VERSION = 1
 # Axes of each array as (NumPy, MATLAB) store them. MATLAB users stack trials on the last axis.

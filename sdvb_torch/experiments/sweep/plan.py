@@ -8,10 +8,10 @@ from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
+from sdvb_torch.core.checks import check_choice, check_count
 from sdvb_torch.experiments.config.composing import flattened, plain
 from sdvb_torch.experiments.config.schema import AdcConfig, ReceiverConfig, ScenarioConfig, SweepConfig
 from sdvb_torch.experiments.report.style import check_style
-from sdvb_torch.link.checks import check_choice, check_count
 
 _SWEEPABLE = ("scenario.", "adc.", "vb.", "receivers.")
 MAX_POINTS = 10_000

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.checkpoint import (
     check_constellation,
@@ -25,7 +26,6 @@ from sdvb_torch.experiments.sweep.plan import Curve
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Scenario, Trials
-from sdvb_torch.link.streams import Streams, stream_seed
 
 # A block holds about this many vectors, unless that takes more numbers than BLOCK_ELEMENTS.
 BLOCK_VECTORS, BLOCK_ELEMENTS = 1600, 2**22

@@ -6,6 +6,7 @@ import torch
 from omegaconf import DictConfig
 from scipy.special import stdtrit
 
+from sdvb_torch.core.tensors import power
 from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.schema import SweepConfig
@@ -16,7 +17,6 @@ from sdvb_torch.experiments.report.tables import SPECTRUM_FILE, write_table
 from sdvb_torch.experiments.sweep.plan import Curve, is_number, plan_curves
 from sdvb_torch.experiments.sweep.receivers import Source, input_digests
 from sdvb_torch.link.channel import array_response, spatial_frequency
-from sdvb_torch.link.tensors import power
 
 
 def measure_spectrum(raw: DictConfig, config: SweepConfig, device: torch.device) -> Path:

@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from sdvb_torch.core.checks import check_count, check_number
 from sdvb_torch.detectors.checkpoint import make_checkpoint, read_checkpoint
 from sdvb_torch.experiments.config.building import choose_device, training_conditions
 from sdvb_torch.experiments.config.composing import plain
@@ -19,7 +20,6 @@ from sdvb_torch.experiments.config.schema import TrainConfig
 from sdvb_torch.experiments.files.atomic import replacing
 from sdvb_torch.experiments.files.run_folder import RunFolder, file_digest, folder_for
 from sdvb_torch.experiments.training.task import Task
-from sdvb_torch.link.checks import check_count, check_number
 
 SAVE_SECONDS = 30
 

@@ -9,14 +9,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.experiments.config.building import build_adc, build_scenario
 from sdvb_torch.experiments.config.schema import TrainConfig
 from sdvb_torch.experiments.training.gradients import Evaluation, backpropagate, perturb
-from sdvb_torch.link.checks import check_count
-from sdvb_torch.link.streams import Streams, stream_seed
 
 # In nats. Below it, the logarithm of the loss stops rewarding a batch that has no errors anyway.
 LOSS_FLOOR = 1e-3

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.link.tensors import real_parts
+from sdvb_torch.core.tensors import real_parts
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from sdvb_torch.link.tensors import real_parts
+from sdvb_torch.core.tensors import real_parts
 
 WARP = 32
 MAX_OFFSET = 2**31  # the kernels index with 32 bits

@@ -10,11 +10,11 @@ import torch
 import triton
 import triton.language as tl
 
+from sdvb_torch.core.tensors import from_parts, halved, real_parts
 from sdvb_torch.inference import variational
 from sdvb_torch.inference.variational import History, Problem, Settings
 from sdvb_torch.kernels.cuda.launching import MAX_OFFSET, WARP, Launch, as_floats
 from sdvb_torch.kernels.cuda.moments import bin_moments, symbol_moments
-from sdvb_torch.link.tensors import from_parts, halved, real_parts
 
 TINY_ENERGY = tl.constexpr(variational.TINY_ENERGY)
 ROUNDING = tl.constexpr(torch.finfo(torch.float32).eps ** 2)

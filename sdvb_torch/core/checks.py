@@ -7,7 +7,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from sdvb_torch.link.tensors import holds_data, real_parts
+from sdvb_torch.core.tensors import holds_data, real_parts
 
 MAX_ITERATIONS = 10_000
 # Amplitudes whose squares, summed over an array, stay well inside the floating-point range.

@@ -1,9 +1,10 @@
 """Small comparisons of a kernel with torch, which `backend="auto"` runs before it trusts a GPU kernel."""
 
+from collections.abc import Callable
+
 import torch
 
 from sdvb_torch.inference import variational
-from sdvb_torch.kernels.choice import Kernel
 from sdvb_torch.link.adc import SigmaDeltaADC, torch_loop
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Scenario
@@ -18,13 +19,13 @@ def _adc() -> SigmaDeltaADC:
     return SigmaDeltaADC(2, 2, 1.5 * _SCENARIO.input_deviation, _SCENARIO.steering, backend="torch")
 
 
-def check_adc(kernel: Kernel, device: torch.device) -> None:
+def check_adc(kernel: Callable[..., object], device: torch.device) -> None:
     adc, inputs = _adc(), _SCENARIO.draw(3).received.flatten(0, 1).to(device)
     arguments = inputs, adc.taps_like(inputs), adc.step_like(inputs), adc.bits
     torch.testing.assert_close(kernel(*arguments), torch_loop(*arguments), rtol=0, atol=1e-5)
 
 
-def check_sdvb(kernel: Kernel, device: torch.device) -> None:
+def check_sdvb(kernel: Callable[..., object], device: torch.device) -> None:
     adc, trials = _adc(), _SCENARIO.draw(3)
     samples = adc(trials.received).to(device)
     controls = torch.tensor([[0.5, 0.9, 0.8, 0.1], [0.7, 1.0, 1.0, 0.0]], device=device)

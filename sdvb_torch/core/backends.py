@@ -1,4 +1,4 @@
-"""Which implementation runs: torch, numba or Triton."""
+"""Which implementation runs: torch, numba or Triton. Kernels are loaded by name, on first use."""
 
 import importlib
 import os
@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdvb_torch.link.adc import Loop, torch_loop
-from sdvb_torch.link.tensors import holds_data, needs_gradient
+from sdvb_torch.core.tensors import holds_data, needs_gradient
 
 Kernel = Callable[..., Any]
 
 _PACKAGES = {"numba": "sdvb_torch.kernels.cpu", "triton": "sdvb_torch.kernels.cuda"}
 TRITON_KERNELS = ("sdvb", "adc")
 CPU_BACKENDS = ("auto", "torch", "numba")
+BACKENDS = (*CPU_BACKENDS, "triton")
 
 # Held while a kernel loads, since sweeps call from several threads.
 _loading = threading.RLock()
@@ -37,10 +37,6 @@ def find_kernel(name: str, backend: str, *inputs: Tensor) -> Kernel | None:
     if obstacle or (automatic and backend == "triton" and not is_trusted(name, inputs[0].device)):
         return None
     return load_kernel(name, backend)
-
-
-def choose_adc_loop(backend: str, inputs: Tensor) -> Loop:
-    return find_kernel("adc", backend, inputs) or torch_loop
 
 
 def load_kernel(name: str, backend: str) -> Kernel:
@@ -71,10 +67,9 @@ def is_trusted(name: str, device: torch.device) -> bool:
     """Whether the Triton kernel agrees with torch on this device; tried once."""
     with _loading:
         if (name, device) not in _trusted:
-            from sdvb_torch.kernels.self_check import CHECKS
-
+            checks = importlib.import_module(f"{_PACKAGES['triton']}.self_check").CHECKS
             try:
-                CHECKS[name](load_kernel(name, "triton"), device)
+                checks[name](load_kernel(name, "triton"), device)
                 _trusted[name, device] = True
             except Exception as error:  # a missing Triton, a compiler fault or a wrong result
                 _trusted[name, device] = False

@@ -1,0 +1,1 @@
+"""What every floor needs: argument checks, tensor helpers, random streams and the choice of backend."""
