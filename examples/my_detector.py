@@ -13,7 +13,7 @@ class LearnedDescent(torch.nn.Module):
         self.sharpness = torch.nn.Parameter(torch.ones(layers))
 
     def forward(self, observation: sd.Observation) -> sd.Detection:
-        gram, matched = observation.whitened().normal_equations()
+        gram, matched = observation.normal_equations()
         scale = gram.diagonal(dim1=-2, dim2=-1).real[:, None]
         points = self.constellation.like(matched).points
         estimate = torch.zeros_like(matched)

@@ -10,6 +10,7 @@ from sdvb_torch.detectors.detnet import DetNet
 from sdvb_torch.detectors.ep import EP
 from sdvb_torch.detectors.kbest import KBest
 from sdvb_torch.detectors.lmmse import LMMSE
+from sdvb_torch.detectors.ml import ML
 from sdvb_torch.detectors.oampnet2 import OAMPNet2
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.sdep import SDEP
@@ -26,6 +27,7 @@ from sdvb_torch.version import __version__
 __all__ = [
     "EP",
     "LMMSE",
+    "ML",
     "SDEP",
     "SDVB",
     "Constellation",

@@ -1,6 +1,7 @@
 """Problems and commands that many tests share."""
 
 import csv
+import itertools
 import subprocess
 import sys
 import time
@@ -55,6 +56,19 @@ def observe(
 def scenario_a(snr_db, order=2, bits=3, step_sigmas=1.05, channels=400, vectors=8, **changes):
     sizes = {"antennas": 128, "users": 16, "spacing_wavelengths": 1 / 6, "vectors_per_channel": vectors}
     return observe(order, bits, channels, step_sigmas, seed=31, snr_db=snr_db, **{**sizes, **changes})
+
+
+def log_posterior(observation, constellation, indices):
+    """Of symbol vectors [B, T, candidates, K] or [candidates, K], up to a constant."""
+    model, prior = observation.whitened(), constellation.like(observation.samples)
+    misfit = model.samples[:, :, None] - prior.points[indices] @ model.channel.mT[:, None]
+    return prior.log_priors[indices].sum(-1) - misfit.abs().square().sum(-1)
+
+
+def exhaustive_scores(observation, constellation):
+    users = observation.channel.shape[-1]
+    candidates = torch.tensor(list(itertools.product(range(len(constellation)), repeat=users)))
+    return candidates, log_posterior(observation, constellation, candidates)
 
 
 def ser(detector, problem):

@@ -7,7 +7,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import holds_data, real_parts
+from sdvb_torch.core.tensors import holds_data, real_parts, unrepeated
 
 MAX_ITERATIONS = 10_000
 # Amplitudes whose squares, summed over an array, stay well inside the floating-point range.
@@ -50,7 +50,7 @@ def check_amplitudes(name: str, tensor: Tensor) -> None:
     """Refuse NaN, infinity, and scales whose squares would overflow or vanish. One host read."""
     if not holds_data(tensor):
         return
-    parts = real_parts(tensor.detach())
+    parts = real_parts(unrepeated(tensor.detach()))
     peak = float(torch.maximum(parts.amax(), -parts.amin()))
     if not math.isfinite(peak):
         raise ValueError(f"{name} contains NaN or infinity")

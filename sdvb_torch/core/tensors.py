@@ -9,7 +9,7 @@ def as_complex(name: str, tensor: object) -> Tensor:
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(tensor).__name__}")
     double = tensor.dtype in (torch.float64, torch.complex128)
-    return tensor.to(torch.complex128 if double else torch.complex64)
+    return converted(tensor, torch.complex128 if double else torch.complex64)
 
 
 def real_parts(tensor: Tensor) -> Tensor:
@@ -41,3 +41,13 @@ def halved(samples: Tensor, channel: Tensor) -> tuple[int, list[tuple[Tensor, Te
     if len(samples) > 1:
         return 0, list(zip(samples.chunk(2), channel.chunk(2), strict=True))
     return 1, [(half, channel) for half in samples.chunk(2, dim=1)]
+
+
+def unrepeated(tensor: Tensor) -> Tensor:
+    """An expanded view's one entry along the first axis; any other tensor as it is."""
+    return tensor[:1] if tensor.ndim and tensor.stride(0) == 0 and not tensor.requires_grad else tensor
+
+
+def converted(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`to(dtype)`, which keeps an expanded view from being copied once for each entry."""
+    return tensor if tensor.dtype == dtype else unrepeated(tensor).to(dtype).expand(tensor.shape)

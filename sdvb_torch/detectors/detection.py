@@ -1,5 +1,6 @@
 """What a detector returns."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,8 +28,8 @@ class Detection:
     """Soft and hard decisions, made from logits [B, T, K, M] that need not be normalised.
 
     Attributes:
-        log_probs: [B, T, K, M], normalised.
         indices: [B, T, K] into `constellation.points`.
+        exact: [B, T], true where a search proved its decision the best; None without such a search.
         trace: set by detectors that were asked for one.
         layer_logits: a network's earlier layers, for training to supervise as well.
     """
@@ -45,10 +46,56 @@ class Detection:
             raise ValueError(f"logits must be [B, T, K, {len(constellation)}], got {list(logits.shape)}")
         self.constellation = constellation.like(logits)
         # torch's softmax along a short last axis is several times slower than along the first.
-        self.log_probs = logits.movedim(-1, 0).log_softmax(0).movedim(0, -1).contiguous()
+        self._log_probs: Tensor | None = logits.movedim(-1, 0).log_softmax(0).movedim(0, -1).contiguous()
         self.indices = logits.detach().max(-1).indices
+        self.exact: Tensor | None = None
         self.trace = trace
         self.layer_logits = tuple(layer_logits)
+
+    @classmethod
+    def hard(
+        cls, indices: Tensor, constellation: Constellation, *, exact: Tensor | None = None
+    ) -> "Detection":
+        """Decisions [B, T, K] alone. Asking for their `log_probs` or `llrs` is an error."""
+        if indices.ndim != 3 or indices.dtype != torch.long:
+            raise ValueError(
+                f"indices must be [B, T, K] of int64, got {list(indices.shape)} of {indices.dtype}"
+            )
+        detection = cls.__new__(cls)
+        detection.constellation = constellation.to(indices.device, constellation.points.dtype)
+        detection.indices, detection.exact = indices, exact
+        detection._log_probs, detection.trace, detection.layer_logits = None, None, ()
+        return detection
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether there are `log_probs` and `llrs`."""
+        return self._log_probs is not None
+
+    @property
+    def log_probs(self) -> Tensor:
+        """[B, T, K, M], normalised."""
+        if self._log_probs is None:
+            raise ValueError("this detector gives hard decisions only; for probabilities and LLRs use KBest")
+        return self._log_probs
+
+    @log_probs.setter
+    def log_probs(self, log_probs: Tensor) -> None:
+        self._log_probs = log_probs
+
+    def regrouped(self, shape: Sequence[int]) -> "Detection":
+        """The same vectors as `shape` = (B, T)."""
+
+        def regroup(tensor: Tensor, axis: int = 0) -> Tensor:
+            return tensor.flatten(axis, axis + 1).unflatten(axis, shape)
+
+        result = copy.copy(self)
+        result.indices, result.layer_logits = regroup(self.indices), tuple(map(regroup, self.layer_logits))
+        result._log_probs, result.exact = (
+            None if t is None else regroup(t) for t in (self._log_probs, self.exact)
+        )
+        result.trace = self.trace and Trace(*(regroup(series, 1) for series in self.trace))
+        return result
 
     @property
     def llrs(self) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.tensors import from_parts, power, real_parts
-from sdvb_torch.detectors.base import Detector
+from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.link.constellation import Constellation
@@ -47,12 +47,13 @@ class DetNet(Detector):
         sizes = users, len(constellation), check_count("hidden", hidden, 1, 4096), memory
         self.layers = nn.ModuleList(_Layer(*sizes) for _ in range(check_count("layers", layers, 1, 1000)))
 
+    @built_in
     def forward(self, observation: Observation) -> Detection:
         if observation.channel.shape[-1] != self.users:
             raise ValueError(
                 f"this DetNet is built for {self.users} users, not {observation.channel.shape[-1]}"
             )
-        gram, matched = observation.whitened().normal_equations()
+        gram, matched = observation.normal_equations()
         # A unit mean diagonal keeps the learned steps valid at every SNR.
         scale = 1 / gram.diagonal(dim1=-2, dim2=-1).real.mean(-1).clamp_min(1e-20)[:, None, None]
         gram, matched, points = gram * scale, matched * scale, self.constellation.like(matched).points

@@ -2,7 +2,7 @@
 
 from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
-from sdvb_torch.detectors.base import Detector
+from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import propagation
@@ -26,8 +26,11 @@ class EP(Detector):
         self.damping = check_number("damping", damping, 0, 1, positive=True)
         self.backend = check_choice("backend", backend, CPU_BACKENDS)
 
+    @built_in
     def forward(self, observation: Observation) -> Detection:
-        gram, matched = observation.whitened().normal_equations()
+        gram, matched = (
+            observation.linear_model().normal_equations(self.backend).to(observation.samples.dtype)
+        )
         run = find_kernel("ep", self.backend, matched, gram) or propagation.run
         settings = propagation.SymbolSettings(self.iterations, self.damping)
         evidence = run(gram, matched, self.constellation.like(matched), settings)

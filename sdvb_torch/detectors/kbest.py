@@ -1,21 +1,20 @@
 """K-best list search on the whitened model."""
 
-import torch
-
 from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
 from sdvb_torch.core.checks import check_choice, check_count, check_number
-from sdvb_torch.detectors.base import Detector
+from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.inference import tree_search
+from sdvb_torch.inference import list_search
+from sdvb_torch.inference.tree import sorted_tree
 from sdvb_torch.link.constellation import Constellation
 
 
 class KBest(Detector):
     """Breadth-first search of the sorted-QR tree, which keeps `paths` survivors a layer.
 
-    `indices` is the best survivor: on unquantised samples the near-ML reference, and exact MAP
-    when `paths` covers the tree. A point's logit is that of the best survivor through it (max-log).
+    `indices` is the best survivor: close to `ML`'s decision, and the same when `paths` covers
+    the tree. A point's logit is that of the best survivor through it (max-log).
 
     Args:
         missing_penalty: a point that no survivor takes counts as this much less likely than the
@@ -34,9 +33,11 @@ class KBest(Detector):
         self.missing_penalty = check_number("missing_penalty", missing_penalty, positive=True)
         self.backend = check_choice("backend", backend, CPU_BACKENDS)
 
+    @built_in
     def forward(self, observation: Observation) -> Detection:
-        tree, order = tree_search.sorted_tree(observation.whitened(), self.constellation)
-        run = find_kernel("kbest", self.backend, *tree) or tree_search.run
-        costs, worst = run(tree, self.constellation.like(tree.targets), self.paths)
-        costs = torch.where(costs.isinf(), worst.clamp_min(self.missing_penalty)[..., None, None], costs)
-        return Detection(-costs.take_along_dim(order.argsort(-1)[:, None, :, None], 2), self.constellation)
+        equations = observation.linear_model().normal_equations(self.backend)
+        tree, layers = sorted_tree(equations, self.constellation, self.backend, observation.samples.dtype)
+        costs, worst = (find_kernel("kbest", self.backend, *tree) or list_search.run)(tree, self.paths)
+        # Every survivor costs no more than the worst, so the limit acts on missing points alone.
+        costs = costs.minimum(worst.clamp_min(self.missing_penalty)[..., None, None])
+        return Detection(-costs.gather(2, layers[:, None, :, None].expand_as(costs)), self.constellation)

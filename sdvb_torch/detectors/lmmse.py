@@ -6,11 +6,11 @@ import torch
 
 from sdvb_torch.core.checks import check_choice
 from sdvb_torch.core.tensors import power
-from sdvb_torch.detectors.base import Detector
+from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.symbols import Evidence
-from sdvb_torch.inference.whitening import Whitened, total_covariance, whiten
+from sdvb_torch.inference.whitening import LinearModel
 from sdvb_torch.link.constellation import Constellation
 
 COUPLED_CORRECTION = 1.13  # the paper's zeta
@@ -36,10 +36,11 @@ class LMMSE(Detector):
         self.noise_model = check_choice("noise_model", model, ("true", "paper"))
         self.unbiased = self.noise_model == "true" if unbiased is None else unbiased
 
+    @built_in
     def forward(self, observation: Observation) -> Detection:
         prior = self.constellation
-        model = self._paper_model(observation) if self.noise_model == "paper" else observation.whitened()
-        estimate, covariance = model.gaussian_posterior(prior.mean, prior.variance)
+        model = self._paper_model(observation) if self.noise_model == "paper" else observation.linear_model()
+        estimate, covariance = model.normal_equations().gaussian_posterior(prior.mean, prior.variance)
         precision = 1 / covariance.diagonal(dim1=-2, dim2=-1).real[:, None]
         linear = estimate * precision
         if self.unbiased:
@@ -50,10 +51,10 @@ class LMMSE(Detector):
             Evidence.circular(linear.to(dtype), precision.to(dtype.to_real())).logits(prior), prior
         )
 
-    def _paper_model(self, observation: Observation) -> Whitened:
+    def _paper_model(self, observation: Observation) -> LinearModel:
         adc, noise = observation.adc, observation.known_noise()
         if adc is None:
-            return observation.whitened()
+            return observation.linear_model()
         input_power = self.constellation.energy * power(observation.channel).sum(-1)
         if noise.ndim == 0:
             factor = math.pi / 2 - 1
@@ -65,5 +66,4 @@ class LMMSE(Detector):
             # Each quantiser also sees the errors that were fed forward: the paper's matrix Pi.
             position = torch.arange(input_power.shape[-1], device=noise.device).to(input_power.dtype)
             input_power = input_power @ (factor ** (position - position[:, None]).abs()).triu()
-        covariance = total_covariance(noise, adc.taps_like(observation.samples), factor * input_power)
-        return whiten(observation.samples, observation.channel, covariance)
+        return observation.linear_model()._replace(error_variances=factor * input_power)

@@ -5,7 +5,7 @@ from torch import nn
 
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.tensors import from_parts, power
-from sdvb_torch.detectors.base import Detector
+from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.symbols import Evidence
@@ -30,9 +30,10 @@ class OAMPNet2(Detector):
         # The last layer's x is not used.
         self.phi, self.xi = nn.Parameter(torch.ones(layers - 1)), nn.Parameter(torch.zeros(layers - 1))
 
+    @built_in
     def forward(self, observation: Observation) -> Detection:
         dtype, prior = observation.samples.dtype, self.constellation
-        gram, matched = observation.whitened().normal_equations(torch.complex128)
+        gram, matched = observation.normal_equations(torch.complex128)
         gains, basis = torch.linalg.eigh(gram)
         heard = (gains > 1e-10 * gains[:, -1:] + 1e-20)[:, None]
         gains = torch.where(heard, gains[:, None], 1e-12)

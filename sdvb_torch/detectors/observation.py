@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_amplitudes
-from sdvb_torch.core.tensors import as_complex, holds_data
-from sdvb_torch.inference.whitening import Whitened, total_covariance, whiten
+from sdvb_torch.core.tensors import as_complex, converted, holds_data
+from sdvb_torch.inference.whitening import LinearModel, NormalEquations, Whitened, variance_if_white
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Trials
 
@@ -49,7 +49,8 @@ class Observation:
         if adc is not None and not isinstance(adc, SigmaDeltaADC):
             raise TypeError(f"adc must be a SigmaDeltaADC or None, got {type(adc).__name__}")
         dtype = torch.promote_types(samples.dtype, channel.dtype)
-        self.samples, self.channel, self.adc, self.sent = samples.to(dtype), channel.to(dtype), adc, sent
+        self.samples, self.channel = converted(samples, dtype), converted(channel, dtype)
+        self.adc, self.sent = adc, sent
         check_amplitudes("samples", self.samples)
         check_amplitudes("channel", self.channel)
         self.noise_cov = None if noise_cov is None else _checked_noise(noise_cov, self.samples)
@@ -65,19 +66,23 @@ class Observation:
             raise ValueError("this detector needs Observation(noise_cov=...): a variance or an [N, N] matrix")
         return self.noise_cov
 
-    def whitened(self) -> Whitened:
-        """The model whitened by R + (step^2 / 6) D D^H: e is taken as uniform in its bin."""
-        covariance = self.known_noise()
+    def linear_model(self) -> LinearModel:
+        """With e taken as uniform in its bin, so that n - D e has the covariance R + (step^2 / 6) D D^H."""
+        samples, noise = self.samples, variance_if_white(self.known_noise())
         if self.adc is not None:
-            error_variance = self.adc.step_like(self.samples) ** 2 / 6
-            if self.adc.order == 0 and covariance.ndim == 0:
-                covariance = covariance + error_variance
-            else:
-                variances = error_variance.expand(self.samples.shape[-1])
-                covariance = total_covariance(covariance, self.adc.taps_like(self.samples), variances)
-        elif covariance.ndim == 0 and holds_data(covariance) and covariance == 0:
+            errors = self.adc.taps_like(samples), self.adc.step_like(samples) ** 2 / 6
+            return LinearModel(samples, self.channel, noise, *errors)
+        if noise.ndim == 0 and holds_data(noise) and noise == 0:
             raise ValueError("noise_cov must be positive for samples that are not quantised")
-        return whiten(self.samples, self.channel, covariance)
+        return LinearModel(samples, self.channel, noise, samples.new_zeros(0), samples.real.new_zeros(()))
+
+    def whitened(self) -> Whitened:
+        """The samples and the channel after whitening, at a cost quadratic in N."""
+        return self.linear_model().whitened()
+
+    def normal_equations(self, dtype: torch.dtype | None = None) -> NormalEquations:
+        """H^H H [B, K, K] and H^H y [B, T, K] after whitening; faster than through `whitened`."""
+        return self.linear_model().normal_equations().to(dtype or self.samples.dtype)
 
 
 def _check_shapes(samples: Tensor, channel: Tensor, sent: Tensor | None) -> None:

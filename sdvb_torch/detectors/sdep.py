@@ -1,17 +1,14 @@
 """Expectation propagation with the exact quantiser bins."""
 
-import torch
-from torch import Tensor
-
 from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
-from sdvb_torch.core.tensors import holds_data
-from sdvb_torch.detectors.base import Detector
+from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.ep import EP
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import bin_propagation
 from sdvb_torch.inference.propagation import SymbolSettings
+from sdvb_torch.inference.whitening import variance_if_white
 from sdvb_torch.link.constellation import Constellation
 
 
@@ -47,12 +44,13 @@ class SDEP(Detector):
         self.warm_up = min(check_count("warm_up", warm_up, 0), self.iterations - 1)
         self.backend = check_choice("backend", backend, CPU_BACKENDS)
 
+    @built_in
     def forward(self, observation: Observation) -> Detection:
         samples, adc = observation.samples, observation.adc
         if adc is None:
             passes = min((self.iterations - self.warm_up) * self.symbol_iterations, MAX_ITERATIONS)
             return EP(self.constellation, passes, self.symbol_damping, self.backend)(observation)
-        noise = _variance_if_white(observation.known_noise())
+        noise = variance_if_white(observation.known_noise())
         bins = adc.taps_like(samples), adc.step_like(samples) / 2, adc.open_threshold(samples)
         problem = bin_propagation.BinProblem(samples, observation.channel, noise, *bins)
         if noise.ndim and self.backend == "numba":
@@ -62,12 +60,3 @@ class SDEP(Detector):
         settings = bin_propagation.BinSettings(self.iterations, self.damping, self.warm_up, symbols)
         evidence = run(problem, self.constellation.like(samples), settings)
         return Detection(evidence.logits(self.constellation), self.constellation)
-
-
-def _variance_if_white(noise: Tensor) -> Tensor:
-    """The paper's coupling circuit gives a matrix that is white up to rounding."""
-    if noise.ndim == 0 or noise.requires_grad or not holds_data(noise):
-        return noise
-    variance = noise.diagonal().real.mean()
-    departure = (noise - variance * torch.eye(len(noise), device=noise.device)).abs().max()
-    return variance if departure <= max(1e-10, 4 * torch.finfo(noise.dtype).eps) * variance else noise

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
-from sdvb_torch.detectors.base import Detector
+from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection, Trace
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import variational
@@ -57,6 +57,7 @@ class SDVB(Detector):
         """[iterations, 4], with the columns of `variational.NEUTRAL_CONTROLS`."""
         return torch.tensor(list(variational.NEUTRAL_CONTROLS.values())).expand(self.iterations, -1)
 
+    @built_in
     def forward(self, observation: Observation, trace: bool = False) -> Detection:
         """With `trace`, the result's `trace` holds every iteration."""
         problem = self._problem(observation)

@@ -1,6 +1,6 @@
 """The interference-free bound."""
 
-from sdvb_torch.detectors.base import Detector
+from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.symbols import Evidence
@@ -15,10 +15,11 @@ class SingleUserBound(Detector):
 
     needs_sent = True
 
+    @built_in
     def forward(self, observation: Observation) -> Detection:
         if observation.sent is None:
             raise ValueError("SingleUserBound needs the true symbols: Observation(sent=indices)")
-        gram, matched = observation.whitened().normal_equations()
+        gram, matched = observation.normal_equations()
         symbols = self.constellation.like(matched).points[observation.sent]
         energy = gram.diagonal(dim1=-2, dim2=-1).real[:, None]
         evidence = Evidence.circular(matched - symbols @ gram.mT + energy * symbols, energy)

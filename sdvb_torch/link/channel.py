@@ -5,7 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.streams import Streams
+from sdvb_torch.core.tensors import real_parts
 
 
 def spatial_frequency(angle_deg: float, spacing_wavelengths: float) -> float:
@@ -28,16 +30,30 @@ def sector_channel(
     center_deg: float,
     spread_deg: float,
     dtype: torch.dtype,
+    unit_norm: bool = False,
 ) -> Tensor:
     """The paper's geometric model: Gaussian path gains, angles uniform over the sector."""
     angles = center_deg + spread_deg * (streams.uniform(users, paths, dtype=dtype.to_real()) - 0.5)
-    gains = streams.normal(users, paths, dtype=dtype) / math.sqrt(paths)
+    gains = streams.normal(users, paths, dtype=dtype) * paths**-0.5
     frequencies = 2 * math.pi * spacing_wavelengths * torch.deg2rad(angles).sin()
+    return (find_kernel("sector", "auto", gains) or sum_of_paths)(gains, frequencies, antennas, unit_norm)
+
+
+def sum_of_paths(gains: Tensor, frequencies: Tensor, antennas: int, unit_norm: bool) -> Tensor:
+    """From the gains and spatial frequencies [B, K, paths]."""
     # Antenna n = coarse + fine turns N sines a path into 2 sqrt(N) and a matrix product.
     stride = math.isqrt(antennas - 1) + 1
-    offsets = torch.arange(stride, device=streams.device)
+    offsets = torch.arange(stride, device=gains.device)
     coarse = gains[..., None] * array_response(frequencies, offsets * stride)
-    return (coarse.mT @ array_response(frequencies, offsets)).flatten(-2)[..., :antennas].mT
+    channel = (coarse.mT @ array_response(frequencies, offsets)).flatten(-2)[..., :antennas].mT
+    return unit_columns(channel) if unit_norm else channel
+
+
+def unit_columns(channel: Tensor) -> Tensor:
+    # As real numbers in rows of 2 K, where torch vectorises both the sum and the product.
+    parts = real_parts(channel.contiguous()).flatten(-2)
+    energy = parts.square().sum(-2, keepdim=True).unflatten(-1, (-1, 2)).sum(-1)
+    return torch.view_as_complex((parts * energy.rsqrt().repeat_interleave(2, -1)).unflatten(-1, (-1, 2)))
 
 
 def sector_covariance(

@@ -13,7 +13,7 @@ from torch import Tensor
 from sdvb_torch.core.checks import check_choice, check_count, check_number
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import power
-from sdvb_torch.link.channel import sector_channel, sector_covariance, spatial_frequency
+from sdvb_torch.link.channel import sector_channel, sector_covariance, spatial_frequency, unit_columns
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 
@@ -161,7 +161,9 @@ class Scenario:
         device, real = streams.device, dtype.to_real()
         vectors, constellation = self.vectors_per_channel, self.constellation.to(device, dtype)
         amplitudes = self._gains.sqrt().to(device, real)
-        channel = (self._unit_channel(streams, rows, dtype) * amplitudes).contiguous()
+        channel = self._unit_channel(streams, rows, dtype).contiguous()
+        if self.user_gains_db is not None:
+            channel = channel * amplitudes
 
         boundaries = constellation.priors.cumsum(0)[:-1]
         indices = torch.bucketize(streams.uniform(vectors, self.users, dtype=real), boundaries, right=True)
@@ -190,13 +192,19 @@ class Scenario:
             # Double precision until normalised: path loss can underflow a float32 square.
             fading = self.channel[rows.to(self.channel.device)].to(streams.device, torch.complex128)
         elif self.channel == "sector":
-            fading = sector_channel(streams, self.antennas, self.users, self.paths, *self._geometry, dtype)
+            sizes, at_once = (
+                (self.antennas, self.users, self.paths),
+                self.normalization == "column" and not self.coupling,
+            )
+            fading = sector_channel(streams, *sizes, *self._geometry, dtype, unit_norm=at_once)
+            if at_once:
+                return fading
         else:
             fading = streams.normal(self.antennas, self.users, dtype=dtype)
         if self._transfer is not None:
             fading = self._transfer.to(fading) @ fading
         if self.normalization == "column":
-            fading = fading * power(fading).sum(-2, keepdim=True).rsqrt()
+            fading = unit_columns(fading)
         elif self.normalization == "average":
             fading = fading / math.sqrt(self._mean_column_energy)
         return fading.to(dtype)

@@ -93,6 +93,22 @@ def test_a_result_does_not_depend_on_its_batch_mates(name):
     )
 
 
+@pytest.mark.parametrize("name", [*SHORT, "ML", "bound"])
+@torch.no_grad()
+def test_an_expanded_view_of_one_channel_is_never_copied(name):
+    detector = {**SHORT, "ML": sd.ML, "bound": sd.SingleUserBound}[name](QPSK)
+    plain, sent = observe(channels=1, antennas=200, vectors_per_channel=100, dtype=torch.complex128)
+    samples, sent = plain.samples.view(50, 2, 200), sent.view(50, 2, 3)
+    view = plain.channel.to(torch.complex64).expand(50, -1, -1)
+    with Operations() as operations:
+        shared = detector(sd.Observation(samples, view, plain.adc, plain.noise_cov, sent=sent))
+    assert 50 * 200 * 3 * 16 not in operations.allocated and 100 * 3 * 8 in operations.allocated
+    copied = detector(sd.Observation(samples, view.clone(), plain.adc, plain.noise_cov, sent=sent))
+    assert torch.equal(shared.indices, copied.indices)
+    if shared.is_soft:
+        assert_same_posterior(shared, copied, 1e-5)
+
+
 @given(
     st.sampled_from(sorted(FUSED)),
     st.sampled_from(ORDERS),
@@ -181,14 +197,17 @@ class Operations(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.calls = []
+        self.calls, self.allocated = [], set()
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         tensors = [
             leaf for leaf in torch.utils._pytree.tree_leaves((arguments, keywords)) if torch.is_tensor(leaf)
         ]
         self.calls.append((function.__name__, {tensor.device.type for tensor in tensors if tensor.ndim}))
-        return function(*arguments, **(keywords or {}))
+        result = function(*arguments, **(keywords or {}))
+        if torch.is_tensor(result):
+            self.allocated.add(result.untyped_storage().nbytes())
+        return result
 
 
 @pytest.mark.parametrize("name", SHORT)
@@ -200,6 +219,7 @@ def test_link_and_detectors_never_read_or_leave_their_device(name, coupled):
     with Operations() as operations:
         observation, observation.sent = observe(device="meta", **changes)
         outputs = detector(observation), sd.SingleUserBound(QPSK)(observation)
+        assert sd.ML(QPSK)(observation).exact.is_meta
         assert all(output.llrs.is_meta and output.symbols.is_meta for output in outputs)
     assert not [call for call in operations.calls if len(call[1]) > 1]
 
@@ -253,7 +273,7 @@ def test_bad_input_names_its_cause(call, cause):
         call()
 
 
-@pytest.mark.parametrize("make", [sd.LMMSE, sd.EP, sd.SDEP, sd.KBest])
+@pytest.mark.parametrize("make", [sd.LMMSE, sd.EP, sd.SDEP, sd.KBest, sd.ML])
 def test_an_indefinite_noise_covariance_raises(make):
     observation = sd.Observation(Y, H, sd.SigmaDeltaADC(1, 3, 0.1), 2 * torch.ones(4, 4) - torch.eye(4))
     with pytest.raises(torch.linalg.LinAlgError, match="noise covariance"):

@@ -1,4 +1,3 @@
-import itertools
 import math
 
 import pytest
@@ -6,7 +5,7 @@ import torch
 from scipy.stats import norm
 
 import sdvb_torch as sd
-from tests.support import OFF_CENTRE, ORDERS, QPSK, SHAPED, observe, ser
+from tests.support import OFF_CENTRE, ORDERS, QPSK, SHAPED, exhaustive_scores, observe, ser
 
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
@@ -17,12 +16,7 @@ from tests.support import OFF_CENTRE, ORDERS, QPSK, SHAPED, observe, ser
 def test_a_full_list_is_exhaustive_search(backend, order, constellation, users, antennas):
     sizes = {"constellation": constellation, "users": users, "antennas": antennas, "snr_db": 3}
     observation, _ = observe(order, dtype=torch.complex128, **sizes)
-    model, prior, size = observation.whitened(), constellation.like(observation.samples), len(constellation)
-    candidates = torch.tensor(list(itertools.product(range(size), repeat=users)))
-    distances = (
-        (model.samples[:, :, None] - (prior.points[candidates] @ model.channel.mT)[:, None]).abs().square()
-    )
-    scores = prior.log_priors[candidates].sum(-1) - distances.sum(-1)
+    (candidates, scores), size = exhaustive_scores(observation, constellation), len(constellation)
     best = [[scores[..., candidates[:, k] == m].amax(-1) for m in range(size)] for k in range(users)]
     detection = sd.KBest(constellation, size**users, backend=backend)(observation)
     assert torch.equal(detection.indices, candidates[scores.argmax(-1)])
@@ -32,14 +26,22 @@ def test_a_full_list_is_exhaustive_search(backend, order, constellation, users, 
 
 
 @pytest.mark.parametrize("order", ORDERS)
-@pytest.mark.parametrize("paths", [1, 7, 64])
+@pytest.mark.parametrize("paths", [1, 7, 64, 100])
 @pytest.mark.parametrize("size", [4, 64])
 def test_kernel_equals_torch(order, paths, size):
     qam = sd.Constellation.qam(size)
-    observation, _ = observe(order, users=6, constellation=qam, dtype=torch.complex128)
+    observation, _ = observe(order, users=19 if size == 4 else 6, constellation=qam, dtype=torch.complex128)
     torch.testing.assert_close(
         *(sd.KBest(qam, paths, backend=b)(observation).log_probs for b in ("numba", "torch"))
     )
+
+
+def test_paths_that_tie_fill_the_list():
+    plain, _ = observe(None, users=5, snr_db=20)
+    unheard = sd.Observation(plain.samples, 0 * plain.channel, None, 1.0)
+    assert (sd.KBest(QPSK, 7)(unheard).log_probs.amax(-1) >= -math.log(4) - 1e-6).all()
+    every_point = (sd.KBest(QPSK, 4**5 - 1)(unheard).log_probs + math.log(4)).abs()
+    assert every_point.max() < 1e-5
 
 
 def test_the_single_user_bound_is_qpsk_in_awgn_and_below_near_ml():

@@ -70,7 +70,7 @@ def _view(parts: int, shared: bool) -> Any:
     return intrinsic(definition)
 
 
-_as_lanes, _as_pairs = _view(1, shared=False), _view(2, shared=False)
+as_lanes, _as_pairs = _view(1, shared=False), _view(2, shared=False)
 shared_pairs = _view(2, shared=True)
 
 
@@ -84,9 +84,11 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     offset = context.get_constant(types.intp, 0)
     extents = cgutils.unpack_tuple(builder, array.shape)[:-1]
     for extent, (index, source) in zip(extents, indices or [(values[1], index_kind)], strict=True):
-        offset = builder.add(builder.mul(offset, extent), context.cast(builder, index, source, types.intp))
-    pointer = builder.gep(array.data, [builder.mul(offset, offset.type(kind.stored))])
-    return builder.bitcast(pointer, Lanes(kind.element.dtype, kind.stored).vector.as_pointer()), pointer
+        position = context.cast(builder, index, source, types.intp)
+        offset = builder.add(builder.mul(offset, extent, flags=["nsw"]), position, flags=["nsw"])
+    vectors = builder.bitcast(array.data, Lanes(kind.element.dtype, kind.stored).vector.as_pointer())
+    vector = builder.gep(vectors, [offset], inbounds=True)
+    return vector, builder.bitcast(vector, array.data.type)
 
 
 @type_callable(operator.getitem)
@@ -136,7 +138,7 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
 
 @allocating
 def new_lanes(like: np.ndarray, shape: tuple[int, ...]) -> Buffer:
-    return _as_lanes(np.zeros((*shape, tile_width(like)), like.dtype))
+    return as_lanes(np.zeros((*shape, tile_width(like)), like.dtype))
 
 
 @allocating

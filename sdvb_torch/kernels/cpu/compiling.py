@@ -3,16 +3,18 @@
 import hashlib
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from llvmlite import binding
 from torch import Tensor
 
+from sdvb_torch.core.checks import check_choice
 from sdvb_torch.core.tensors import real_parts
+from sdvb_torch.kernels.cpu.threads import run_together
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -25,21 +27,31 @@ inlined = numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_O
 PARTS_PER_THREAD = 8
 
 
+def _register_bits() -> int:
+    """The processor's SIMD width. SDVB_LANE_BITS forces another, to test the paths of other processors."""
+    if forced := os.environ.get("SDVB_LANE_BITS"):
+        return int(check_choice("SDVB_LANE_BITS", forced, ("128", "256", "512")))
+    try:
+        features = binding.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot list them on every system
+        features = {}
+    return 512 if features.get("avx512f") else 256 if features.get("avx") else 128
+
+
+REGISTER_BITS = _register_bits()
+
+
 def cache_folder() -> Path:
     """Named after the sources: numba alone would miss a change in a function that a kernel calls."""
     package = Path(__file__).parents[2]
     sources = [*sorted(Path(__file__).parent.glob("*.py")), *sorted((package / "inference").glob("*.py"))]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "sdvb_torch", digest)
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "sdvb_torch", f"{digest}-{REGISTER_BITS}")
 
 
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile `function(part, parts, ...)`, cached on disk, as `launch(most_parts, ...)`.
-
-    Plain threads run the parts. numba's own pool would take twice as long to compile, change
-    torch's thread count, and abort a process that forks, as a DataLoader does.
-    """
+    """Compile `function(part, parts, ...)`, cached on disk, as `launch(most_parts, ...)`."""
     default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
     try:
         compiled = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
@@ -50,18 +62,17 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
 
     def launch(most_parts: int, *arguments: Any) -> None:
         threads = min(torch.get_num_threads(), most_parts)
-        parts = min(most_parts, PARTS_PER_THREAD * threads) if threads > 1 else 1
+        if threads <= 1:
+            compiled(0, 1, *arguments)
+            return
+        parts = min(most_parts, PARTS_PER_THREAD * threads)
         waiting = iter(range(parts))
 
         def drain() -> None:
             for part in waiting:
                 compiled(part, parts, *arguments)
 
-        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-            helpers = [pool.submit(drain) for _ in range(threads - 1)]
-            drain()
-        for helper in helpers:
-            helper.result()
+        run_together(drain, torch.get_num_threads())
 
     return launch
 

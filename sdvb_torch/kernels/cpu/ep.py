@@ -17,7 +17,18 @@ from sdvb_torch.inference.propagation import (
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.kernels.cpu.buffers import Buffer, new_lanes, new_pairs, read_pairs, tile_width, write_pairs
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, kernel, routine, share
-from sdvb_torch.kernels.cpu.lanes import Value, all_lanes, fma, imag, join, maximum, real, sqrt, zero_like
+from sdvb_torch.kernels.cpu.lanes import (
+    Value,
+    all_lanes,
+    fma,
+    fnma,
+    imag,
+    join,
+    maximum,
+    real,
+    sqrt,
+    zero_like,
+)
 from sdvb_torch.kernels.cpu.moments import Alphabet, symbol_moments
 from sdvb_torch.link.constellation import Constellation
 
@@ -162,47 +173,73 @@ def refine_symbols(symbols: Symbols, alphabet: Alphabet, rule: Rule, users: int)
 
 
 @inlined
-def _four_dots(left: Buffer, row: int, right: Buffer, first: int, start: int, stop: int) -> tuple[Value, ...]:
-    """Columns `start` to `stop` of one row of `left`, against four rows of `right`."""
-    a = b = c = d = zero_like(left[row, start])
-    for k in range(start, stop):
-        x = left[row, k]
+def _eight_dots(factor: Buffer, j: int, right: Buffer, first: int, start: int) -> tuple[Value, ...]:
+    """Columns `start` to j of rows j and j + 1 of the factor, as pairs, against four rows of `right`."""
+    a = b = c = d = zero_like(join(factor[j, 0], factor[j, 0]))
+    for k in range(start, j):
+        x = join(factor[j, k], factor[j + 1, k])
         a, b = fma(x, right[first, k], a), fma(x, right[first + 1, k], b)
         c, d = fma(x, right[first + 2, k], c), fma(x, right[first + 3, k], d)
     return a, b, c, d
 
 
 @inlined
+def _two(matrix: Buffer, row: int, j: int) -> Value:
+    return join(matrix[row, j], matrix[row, j + 1])
+
+
+@inlined
+def _substitute(matrix: Buffer, row: int, j: int, rest: Value, corner: tuple[Value, Value, Value]) -> None:
+    """Columns j and j + 1 of a row, through the factor's 2 x 2 block with its diagonal inverted."""
+    first = matrix[row, j] = real(rest) * corner[0]
+    matrix[row, j + 1] = fnma(corner[1], first, imag(rest)) * corner[2]
+
+
+@inlined
 def _solve(symbols: Symbols, users: int) -> bool:
-    """The Gaussian posterior's means, variances and root. Row n of L comes out as L^-1 (matched + linear)."""
+    """The Gaussian posterior's means, variances and root. Row n of L comes out as L^-1 (matched + linear).
+
+    A user's two columns go together, which keeps eight sums in flight.
+    """
     gram, factor, root, vectors = symbols.gram, symbols.factor, symbols.root, symbols.vectors
     size, sound = 2 * users, True
-    for j in range(size):
-        for i in range(j, size + 1, 4):
-            a, b, c, d = _four_dots(factor, j, factor, i, 0, j)
-            factor[i, j], factor[i + 1, j] = gram[i, j] - a, gram[i + 1, j] - b
-            factor[i + 2, j], factor[i + 3, j] = gram[i + 2, j] - c, gram[i + 3, j] - d
-        linear, precision = symbols.sites[j // 2], symbols.sites[users + j // 2]
-        pivot = factor[j, j] + (imag(precision) if j % 2 else real(precision))
-        factor[size, j] += imag(linear) if j % 2 else real(linear)
-        sound &= all_lanes(pivot > 0.0)
+    for j in range(0, size, 2):
+        a, b, c, d = _eight_dots(factor, j, factor, j, 0)
+        a, b, precision = _two(gram, j, j) - a, _two(gram, j + 1, j) - b, symbols.sites[users + j // 2]
+        pivot = real(a) + real(precision)
         inverse = 1.0 / sqrt(pivot)
-        for i in range(j + 1, size + 1):
-            factor[i, j] *= inverse
-        # Rows past j get zeros here, since the root's lower triangle is zero.
+        link = real(b) * inverse
+        next_pivot = fnma(link, link, imag(b)) + imag(precision)
+        sound &= all_lanes(join(pivot, next_pivot) > 0.0)
+        corner = inverse, link, 1.0 / sqrt(next_pivot)
+        # The root's rows past j come out as zeros.
         for i in range(0, j, 4):
-            a, b, c, d = _four_dots(factor, j, root, i, i, j)
-            scale = 0.0 - inverse
-            root[i, j], root[i + 1, j], root[i + 2, j], root[i + 3, j] = (
-                a * scale,
-                b * scale,
-                c * scale,
-                d * scale,
-            )
-        root[j, j] = inverse
-    for j in range(size):
-        mean = variance = zero_like(root[j, j])
+            e, f, g, h = _eight_dots(factor, j, root, i, i)
+            _substitute(root, i, j, 0.0 - e, corner)
+            _substitute(root, i + 1, j, 0.0 - f, corner)
+            _substitute(root, i + 2, j, 0.0 - g, corner)
+            _substitute(root, i + 3, j, 0.0 - h, corner)
+        root[j, j], root[j + 1, j + 1] = inverse, corner[2]
+        root[j, j + 1] = (0.0 - link) * inverse * corner[2]
+        _substitute(factor, j + 2, j, _two(gram, j + 2, j) - c, corner)
+        _substitute(factor, j + 3, j, _two(gram, j + 3, j) - d, corner)
+        for i in range(j + 4, size + 1, 4):
+            a, b, c, d = _eight_dots(factor, j, factor, i, 0)
+            _substitute(factor, i, j, _two(gram, i, j) - a, corner)
+            _substitute(factor, i + 1, j, _two(gram, i + 1, j) - b, corner)
+            _substitute(factor, i + 2, j, _two(gram, i + 2, j) - c, corner)
+            _substitute(factor, i + 3, j, _two(gram, i + 3, j) - d, corner)
+        partial = _two(factor, size, j)
+        _substitute(factor, size, j, symbols.sites[j // 2], corner)
+        factor[size, j], factor[size, j + 1] = (
+            factor[size, j] + real(partial),
+            factor[size, j + 1] + imag(partial),
+        )
+    for j in range(0, size, 2):
+        mean = variance = zero_like(_two(root, j, j))
         for k in range(j, size):
-            mean, variance = fma(root[j, k], factor[size, k], mean), fma(root[j, k], root[j, k], variance)
-        vectors[MEAN, j], vectors[VARIANCE, j] = mean, variance
+            x = join(root[j, k], root[j + 1, k])
+            mean, variance = fma(x, factor[size, k], mean), fma(x, x, variance)
+        vectors[MEAN, j], vectors[VARIANCE, j] = real(mean), real(variance)
+        vectors[MEAN, j + 1], vectors[VARIANCE, j + 1] = imag(mean), imag(variance)
     return sound

@@ -1,168 +1,223 @@
-"""`inference.tree_search.run`, one vector at a time; the loops over paths are left to the vectoriser."""
+"""`inference.list_search.run`, one vector at a time.
+
+Paths lie on the lanes while their children are costed and counted, and layers while a survivor's
+point is cancelled.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
-from sdvb_torch.inference.tree_search import Tree
-from sdvb_torch.kernels.cpu.compiling import as_array, kernel, routine, share
-from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.inference.tree import Tree
+from sdvb_torch.kernels.cpu.buffers import Buffer, add_product, new_lanes, new_pairs, splat, tile_width
+from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
+from sdvb_torch.kernels.cpu.lanes import fma, lane_sum, mask_bits, where, zero_like
+from sdvb_torch.kernels.cpu.rows import Matrix, get_block, new_matrix, read_columns, read_row, spread
+
+CHILDREN_PER_PART = 2**17  # less work than this is not worth a thread
+WORD = 64  # children whose comparisons fill one integer
 
 
-def run(tree: Tree, constellation: Constellation, paths: int) -> tuple[Tensor, Tensor]:
-    through = tree.point_costs.new_empty(*tree.targets.shape, len(constellation))
+class Job(NamedTuple):
+    targets: np.ndarray  # [B T, K, 2]
+    triangles: np.ndarray  # [B, K, K, 2]
+    points: np.ndarray
+    point_costs: np.ndarray
+    through: np.ndarray  # [B T, K, M]
+    worst: np.ndarray
+    paths: int
+
+
+class Search(NamedTuple):
+    columns: Matrix  # the triangle's
+    remainders: Buffer  # pairs [2, blocks of layers, paths]; even and odd layers take turns
+    echoes: Buffer  # pairs [M]: what each point takes from a block of remainders
+    heads: Matrix  # row 0: each path's remainder at this layer; row 1: its cost, and scratch
+    children: Buffer  # [M groups], for groups of paths; infinite in lanes without a path
+    parents: np.ndarray  # [K, paths]
+    choices: np.ndarray  # [K, paths]
+    alive: np.ndarray  # [K + 1]: the paths that enter each layer
+
+
+def run(tree: Tree, paths: int) -> tuple[Tensor, Tensor]:
+    through = tree.point_costs.new_empty(*tree.targets.shape, len(tree.points))
     worst = tree.point_costs.new_empty(tree.targets.shape[:2])
-    inputs = tree.targets.flatten(0, 1), tree.triangle, tree.point_costs, constellation.points
-    arrays = (as_array(tensor) for tensor in (*inputs, through.flatten(0, 1), worst.flatten()))
-    _search(worst.numel() // 4, paths, *arrays)
+    paths = min(paths, len(tree.points) ** tree.targets.shape[-1])
+    inputs = tree.targets.flatten(0, 1), tree.triangle, tree.points, tree.point_costs
+    job = Job._make([*map(as_array, (*inputs, through.flatten(0, 1), worst.flatten())), paths])
+    _search(min(worst.numel(), through.numel() * paths // CHILDREN_PER_PART), job)
     return through, worst
 
 
 @kernel
-def _search(
-    part: int,
-    parts: int,
-    paths: int,
-    targets: np.ndarray,
-    triangles: np.ndarray,
-    point_costs: np.ndarray,
-    points: np.ndarray,
-    through: np.ndarray,
-    worst: np.ndarray,
-) -> None:
-    vectors, layers, _ = targets.shape
-    remainders, spare = (
-        np.empty((layers, 2, paths), targets.dtype),
-        np.empty((layers, 2, paths), targets.dtype),
+def _search(part: int, parts: int, job: Job) -> None:
+    like, (vectors, layers, size), width = job.targets, job.through.shape, tile_width(job.targets)
+    blocks = -(-layers // width)
+    search = Search(
+        new_matrix(like, layers + 1, layers),
+        new_pairs(like, (2, blocks, job.paths)),
+        new_pairs(like, (size,)),
+        new_matrix(like, 2, job.paths),
+        new_lanes(like, (size * -(-job.paths // width) + 4,)),
+        np.empty((layers, job.paths), np.uint32),
+        np.empty((layers, job.paths), np.uint32),
+        np.ones(layers + 1, np.int64),
     )
-    costs, children = np.empty(paths, targets.dtype), np.empty(paths * len(points), targets.dtype)
-    parents, choices = np.empty((layers, paths), np.uint32), np.empty((layers, paths), np.uint32)
-    kept, decided = np.empty(paths + 1, np.uint32), np.empty((2, paths), targets.dtype)
+    loaded, per_channel = -1, vectors // len(job.triangles)
     for vector in share(part, parts, vectors):
-        triangle = triangles[vector // (vectors // len(triangles))]
-        for layer in range(layers):
-            remainders[layer, 0, 0], remainders[layer, 1, 0] = (
-                targets[vector, layer, 0],
-                targets[vector, layer, 1],
-            )
-        costs[0], alive = 0, np.int64(1)
-        for layer in range(layers):
-            _expand(children, costs, remainders[layer], triangle[layer, layer, 0], points, point_costs, alive)
-            survivors = _select(kept, children, alive * len(points), paths)
-            for p in range(survivors):
-                choice = np.uint32(kept[p] // np.uint32(alive))
-                parents[layer, p], choices[layer, p] = kept[p] - choice * alive, choice
-                costs[p], decided[0, p], decided[1, p] = (
-                    children[kept[p]],
-                    points[choice, 0],
-                    points[choice, 1],
-                )
-            for later in range(layer + 1, layers):
-                _cancel(
-                    spare[later],
-                    remainders[later],
-                    parents[layer],
-                    triangle[later, layer],
-                    decided,
-                    survivors,
-                )
-            remainders, spare, alive = spare, remainders, survivors
-        worst[vector] = _trace_back(through[vector], costs, children, parents, choices, alive)
+        if loaded != vector // per_channel:
+            loaded = vector // per_channel
+            read_columns(search.columns, job.triangles[loaded])
+        read_row(search.columns, layers, job.targets[vector])
+        for block in range(blocks):
+            search.remainders[0, block, 0] = get_block(search.columns, layers, block)
+        _descend(job, search)
+        job.worst[vector] = _trace_back(job.through[vector], search)
 
 
 @routine
-def _expand(
-    children: np.ndarray,
-    costs: np.ndarray,
-    remainder: np.ndarray,
-    gain: float,
-    points: np.ndarray,
-    point_costs: np.ndarray,
-    alive: int,
-) -> None:
-    for m in range(len(points)):
-        re, im, extra, row = gain * points[m, 0], gain * points[m, 1], point_costs[m], children[m * alive :]
-        for p in range(alive):
-            a, b = remainder[0, p] - re, remainder[1, p] - im
-            row[p] = costs[p] + (a * a + b * b) + extra
+def _descend(job: Job, search: Search) -> None:
+    layers, threshold = len(search.parents), job.targets.dtype.type(4)
+    search.heads.entries[1, 0, 0] = 0
+    for layer in range(layers):
+        alive = search.alive[layer]
+        groups = _expand(job, search, layer, alive)
+        wanted = search.alive[layer + 1] = min(job.paths, alive * len(job.points))
+        if wanted < alive * len(job.points):
+            low, threshold = _thresholds(search.children, groups * len(job.points), wanted, threshold)
+            found = _collect(job, search, layer, groups, 0, -np.inf, low)
+            if found < wanted:  # ties
+                found = _collect(job, search, layer, groups, found, low, threshold)
+        else:
+            found = _collect(job, search, layer, groups, 0, -np.inf, np.inf)
+        search.alive[layer + 1] = found  # fewer only if costs overflow
+        _cancel(job, search, layer, found)
+
+
+@inlined
+def _expand(job: Job, search: Search, layer: int, alive: int) -> int:
+    width, heads = tile_width(job.targets), search.heads
+    groups, lane = -(-alive // width), np.uint64(layer % width)
+    remainders = search.remainders.array[layer & 1, layer // width]
+    for p in range(alive):
+        heads.entries[0, 0, p], heads.entries[0, 1, p] = (
+            remainders[p, lane],
+            remainders[p, lane + np.uint64(width)],
+        )
+    for p in range(alive, groups * width):
+        heads.entries[1, 0, p] = np.inf
+    gain = search.columns.entries[layer, 0, layer]
+    for m in range(len(job.points)):
+        re, im, extra = gain * job.points[m, 0], gain * job.points[m, 1], job.point_costs[m]
+        for group in range(groups):
+            a, b = heads.blocks[0, 0, group] - re, heads.blocks[0, 1, group] - im
+            search.children[m * groups + group] = fma(a, a, fma(b, b, heads.blocks[1, 0, group] + extra))
+    for spare in range(3):  # they are counted four groups at a time
+        search.children[len(job.points) * groups + spare] = np.inf
+    return groups
+
+
+@inlined
+def _count_below(values: Buffer, groups: int, threshold: float) -> int:
+    one = splat(values.array, 1.0)
+    a = b = c = d = zero_like(one)
+    for g in range(0, groups, 4):
+        a, b = a + where(values[g] < threshold, one, 0.0), b + where(values[g + 1] < threshold, one, 0.0)
+        c, d = c + where(values[g + 2] < threshold, one, 0.0), d + where(values[g + 3] < threshold, one, 0.0)
+    return int(lane_sum((a + b) + (c + d)))
 
 
 @routine
-def _count_below(values: np.ndarray, size: int, threshold: float) -> int:
-    count = np.int32(0)
-    for i in range(size):
-        count = np.int32(count + (values[i] < threshold))
-    return int(count)
+def _thresholds(values: Buffer, groups: int, wanted: int, guess: float) -> tuple[float, float]:
+    """At most `wanted` values lie below the first, and at least as many below the second.
 
-
-@routine
-def _select(kept: np.ndarray, values: np.ndarray, size: int, wanted: int) -> int:
-    """The positions of the `wanted` least values. Counting against a threshold beats sorting."""
-    if size <= wanted:
-        for i in range(size):
-            kept[i] = i
-        return size
-    cast = values.dtype.type
-    # Fewer than `wanted` values lie below `low`, and no fewer below `high`.
-    low = high = values[0]
-    reach = cast(16)
-    while _count_below(values, size, low) >= wanted:
-        low, high, reach = low - reach, low, reach + reach
-    while _count_below(values, size, high) < wanted and high < np.inf:
-        low, high, reach = high, high + reach, reach + reach
-    while True:
-        middle = low + (high - low) * cast(0.5)
+    They differ only if values tie. Counting against a threshold beats sorting.
+    """
+    cast = values.array.dtype.type
+    low = high = guess
+    below = above = _count_below(values, groups, guess)
+    reach = cast(2)
+    while below > wanted:
+        low, high, above, reach = low - reach, low, below, reach + reach
+        below = _count_below(values, groups, low)
+    while above < wanted and high < np.inf:
+        low, high, below, reach = high, high + reach, above, reach + reach
+        above = _count_below(values, groups, high)
+    while below < wanted < above:
+        # Interpolation, kept off the ends so that it cannot creep.
+        fraction = min(max(cast(wanted - below) / cast(above - below), cast(0.125)), cast(0.875))
+        middle = low + (high - low) * fraction
         if not low < middle < high:
-            break
-        count = _count_below(values, size, middle)
-        if count == wanted:
-            low = middle
-            break
-        low, high = (middle, high) if count < wanted else (low, middle)
-    found = np.uint64(0)
-    for i in range(size):
-        kept[found] = i
-        found += np.uint64(values[i] < low)
-    for i in range(size):  # ties at the threshold
-        if found == wanted:
-            break
-        if low <= values[i] < high:
-            kept[found] = i
-            found += np.uint64(1)
-    return int(np.int64(found))
+            middle = low + (high - low) * cast(0.5)
+            if not low < middle < high:
+                break
+        count = _count_below(values, groups, middle)
+        low, below = (middle, count) if count <= wanted else (low, below)
+        high, above = (middle, count) if count > wanted else (high, above)
+    return (low, low) if below == wanted else (high, high) if above == wanted else (low, high)
+
+
+@inlined
+def _collect(job: Job, search: Search, layer: int, groups: int, found: int, low: float, high: float) -> int:
+    """Children that cost from `low` to below `high` join the `found` survivors, while there is room."""
+    width, costs = tile_width(job.targets), search.heads.entries[1, 0]
+    parents, choices, count = search.parents[layer], search.choices[layer], np.uint64(found)
+    for m in range(len(job.points)):
+        for first in range(0, groups, WORD // width):
+            word = np.uint64(0)
+            for g in range(min(WORD // width, groups - first)):
+                children = search.children[m * groups + first + g]
+                word |= (mask_bits(children < high) & ~mask_bits(children < low)) << np.uint64(g * width)
+            values = search.children.array[m * groups + first :]
+            while word and count < np.uint64(len(parents)):
+                bit = trailing_zeros(word)
+                word &= word - np.uint64(1)
+                parents[count], choices[count] = np.uint64(first * width) + bit, m
+                costs[count] = values[bit // np.uint64(width), bit % np.uint64(width)]
+                count += np.uint64(1)
+    return int(np.int64(count))
+
+
+@inlined
+def _cancel(job: Job, search: Search, layer: int, alive: int) -> None:
+    width, layers, side = tile_width(job.targets), len(search.parents), layer & 1
+    parents, choices = search.parents[layer], search.choices[layer]
+    for block in range((layer + 1) // width, -(-layers // width) if layer + 1 < layers else 0):
+        column = get_block(search.columns, layer, block)
+        for m in range(len(job.points)):
+            point = spread(column, job.points[m, 0], job.points[m, 1])
+            search.echoes[m] = add_product(zero_like(column), column, point)
+        for p in range(alive):
+            remainder = search.remainders[side, block, parents[p]] - search.echoes[choices[p]]
+            search.remainders[1 - side, block, p] = remainder
 
 
 @routine
-def _cancel(
-    new: np.ndarray, old: np.ndarray, parents: np.ndarray, gain: np.ndarray, decided: np.ndarray, alive: int
-) -> None:
-    re, im = gain[0], gain[1]
-    for p in range(alive):
-        new[0, p], new[1, p] = old[0, parents[p]], old[1, parents[p]]
-    for p in range(alive):
-        new[0, p] -= re * decided[0, p] - im * decided[1, p]
-        new[1, p] -= re * decided[1, p] + im * decided[0, p]
-
-
-@routine
-def _trace_back(
-    through: np.ndarray,
-    costs: np.ndarray,
-    earlier: np.ndarray,
-    parents: np.ndarray,
-    choices: np.ndarray,
-    alive: int,
-) -> float:
-    """Fills `through`, and returns the worst survivor's cost. Both cost arrays are overwritten."""
-    best, worst = np.inf, -np.inf
+def _trace_back(through: np.ndarray, search: Search) -> float:
+    """Fills `through`, and returns the worst survivor's cost."""
+    costs, earlier = search.heads.entries[1, 0], search.heads.entries[1, 1]
+    alive, infinity = search.alive[len(through)], through.dtype.type(np.inf)
+    best, worst = infinity, -infinity
     for p in range(alive):
         best, worst = min(best, costs[p]), max(worst, costs[p])
     for layer in range(len(through) - 1, -1, -1):
-        through[layer] = np.inf
-        earlier[:alive] = np.inf
-        for p in range(alive):
-            if costs[p] < np.inf:
-                choice, parent = choices[layer, p], parents[layer, p]
-                through[layer, choice] = min(through[layer, choice], costs[p] - best)
-                earlier[parent] = min(earlier[parent], costs[p])
+        parents, choices, row = search.parents[layer], search.choices[layer], through[layer]
+        for m in range(len(row)):
+            row[m] = infinity
+        for p in range(search.alive[layer]):
+            earlier[p] = infinity
+        # Survivors come in runs of one point, whose minimum stays in a register.
+        choice, least = choices[0], infinity
+        for p in range(search.alive[layer + 1]):
+            cost, parent = costs[p], parents[p]
+            if choices[p] != choice:
+                row[choice] = min(row[choice], least - best)
+                choice, least = choices[p], infinity
+            least = cost if cost < least else least
+            earlier[parent] = cost if cost < earlier[parent] else earlier[parent]
+        if search.alive[layer + 1]:
+            row[choice] = min(row[choice], least - best)
         costs, earlier = earlier, costs
     return worst - best

@@ -11,16 +11,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from sdvb_torch.inference.truncated import interpolating_polynomial, lowest_exponent
+from sdvb_torch.kernels.cpu.compiling import REGISTER_BITS
 
 Value = Any  # a Lanes value, or a scalar that broadcasts to one
-
-REGISTER_BITS = 512 if binding.get_host_cpu_features().get("avx512f") else 256
 
 
 def lane_count(bits: int) -> int:
@@ -46,7 +45,7 @@ class _LanesModel(models.PrimitiveModel):
 
 def shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
     return builder.shuffle_vector(
-        first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
+        first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), list(picks))
     )
 
 
@@ -170,6 +169,35 @@ def _mask_test(comparison: str, pattern: int) -> Any:
 
 
 any_lane, all_lanes = _mask_test("!=", 0), _mask_test("==", -1)
+
+
+@intrinsic
+def mask_bits(typing: Any, mask: Any) -> Any:
+    """Lane l as bit l."""
+    return types.uint64(mask), lambda _, builder, __, args: builder.zext(
+        builder.bitcast(args[0], ir.IntType(mask.width)), ir.IntType(64)
+    )
+
+
+@intrinsic
+def lane_sum(typing: Any, lanes: Any) -> Any:
+    """Its rounding depends on the width, so it suits whole numbers."""
+
+    def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total = values[0]
+        while (half := total.type.count // 2) > 0:
+            halves = (shuffle(builder, total, total, range(first, first + half)) for first in (0, half))
+            total = builder.fadd(*halves)
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return lanes.dtype(lanes), lowering
+
+
+@intrinsic
+def filled(typing: Any, like: Any, value: Any) -> Any:
+    return like(like, value), lambda context, builder, _, args: broadcast(
+        context, builder, args[1], value, like
+    )
 
 
 @intrinsic

@@ -42,6 +42,8 @@ _PLAIN_NEAR, _PLAIN_WIDTH, _PLAIN_REACH = 3.5, 0.5, 10.0
 # t = TAIL_SCALE / (x + TAIL_SCALE) runs from here to 1 as x runs from 6 to 0.
 _LOWEST_T = 0.4
 
+Triple = tuple[Value, Value, Value]
+
 
 def _mills_coefficients(bits: int) -> tuple[float, ...]:
     def mills(nodes: np.ndarray) -> np.ndarray:
@@ -84,19 +86,43 @@ def _tail_integrals(x: Value) -> tuple[Value, Value, Value]:
 def gaussian_moments(
     mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value
 ) -> tuple[Value, Value]:
-    """The cheap textbook formula, in the lanes where it is accurate. `sharpness` is 1 / deviation."""
-    sign = _mirror_sign(mean, side)
-    near = maximum(fnma(sign, mean, -half_width) * sharpness, -_PLAIN_REACH)
+    """`sharpness` is 1 / deviation. A loop over many bins is faster with the four steps apart."""
+    near, far = bin_edges(mean, sharpness, half_width, side)
+    standard = standard_moments((near, *edge_terms(near)), (far, *edge_terms(far)))
+    return placed_moments(mean, deviation, sharpness, half_width, side, standard)
+
+
+@inlined
+def bin_edges(mean: Value, sharpness: Value, half_width: float, side: Value) -> tuple[Value, Value]:
+    """The near and the far one, in deviations from the mean, mirrored so that the far one is positive."""
+    near = maximum(fnma(_mirror_sign(mean, side), mean, -half_width) * sharpness, -_PLAIN_REACH)
     width = fma(absolute(side), 2 * REACH, (half_width + half_width) * sharpness)
-    far = minimum(near + width, _PLAIN_REACH)
-    near_density, far_density = bell(near), bell(far)
-    near_tail = near_density * _mills_ratio(absolute(near))
-    scale = 1.0 / fnma(far_density, _mills_ratio(far), where(near < 0.0, ROOT_TWO_PI - near_tail, near_tail))
+    return near, minimum(near + width, _PLAIN_REACH)
+
+
+@inlined
+def edge_terms(edge: Value) -> tuple[Value, Value]:
+    """The Gaussian's density there, and its mass beyond; both times sqrt(2 pi)."""
+    density = bell(edge)
+    return density, density * _mills_ratio(absolute(edge))
+
+
+@inlined
+def standard_moments(near_edge: Triple, far_edge: Triple) -> tuple[Value, Value, Value]:
+    """The cut unit Gaussian's mean and variance by the textbook, and a number above 0 where those fail."""
+    (near, near_density, near_tail), (far, far_density, far_tail) = near_edge, far_edge
+    scale = 1.0 / (where(near < 0.0, ROOT_TWO_PI - near_tail, near_tail) - far_tail)
     shift = (near_density - far_density) * scale
     variance = fnma(shift, shift, fma(fnma(far, far_density, near * near_density), scale, 1.0))
-    location, variance = fma(sign * deviation, shift, mean), deviation * deviation * variance
+    return shift, variance, maximum(near - _PLAIN_NEAR, _PLAIN_WIDTH - (far - near))
 
-    hard = maximum(near - _PLAIN_NEAR, _PLAIN_WIDTH - width) > 0.0
+
+@inlined
+def placed_moments(
+    mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value, standard: Triple
+) -> tuple[Value, Value]:
+    location = fma(_mirror_sign(mean, side) * deviation, standard[0], mean)
+    variance, hard = deviation * deviation * standard[1], standard[2] > 0.0
     if any_lane(hard):
         safe_location, safe_variance = _stable_moments(mean, deviation, sharpness, half_width, side)
         return where(hard, safe_location, location), where(hard, safe_variance, variance)

@@ -36,13 +36,17 @@ from sdvb_torch.kernels.cpu.lanes import (
 )
 from sdvb_torch.kernels.cpu.moments import (
     Alphabet,
+    bin_edges,
     bin_side,
-    gaussian_moments,
+    edge_terms,
     logistic_moments,
+    placed_moments,
+    standard_moments,
     symbol_moments,
 )
 
 ROWS = 4  # rows of a product that stay in registers together; buffers are padded to it
+STRETCH = 22  # antennas of a group whose moments are found together
 ENERGY, INVERSE_ENERGY, SHARPNESS, DEVIATION = range(4)  # the columns of `Tile.scales`
 
 
@@ -51,7 +55,7 @@ class Job(NamedTuple):
     channel: np.ndarray  # [B, N, K, 2]
     taps: np.ndarray
     controls: np.ndarray
-    antenna_order: np.ndarray
+    group_stride: int  # 0 without an ADC
     half_step: float
     open_threshold: float
     logistic: bool
@@ -73,6 +77,8 @@ class Tile(NamedTuple):
     matched: Buffer
     retreat: Buffer  # the old symbol means minus the new
     scales: Buffer
+    centers: Buffer
+    edges: Buffer  # two rows for each bin of a stretch
     output: Buffer
 
 
@@ -87,7 +93,7 @@ def run(problem: Problem, settings: Settings) -> History:
         as_array(problem.channel),
         as_array(problem.taps),
         as_array(problem.controls),
-        np.array([antenna for group in groups for antenna in group], dtype=np.int64),
+        len(groups),
         float(problem.half_step),
         float(problem.open_threshold),
         settings.moments == "logistic",
@@ -136,6 +142,8 @@ def _detect(part: int, parts: int, job: Job, alphabet: Alphabet, shared: bool | 
         new_pairs(like, (columns,)),
         new_pairs(like, (users,)),
         new_pairs(like, (3, 4)),
+        new_pairs(like, (STRETCH,)),
+        new_pairs(like, (2 * STRETCH, 3)),
         new_pairs(like, (2 * users + 1,)),
     )
     # A run is a stretch of vectors that tiles may span: one channel's, or all of them.
@@ -215,7 +223,7 @@ def _iterate(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int) -
 @inlined
 def _update_errors(job: Job, tile: Tile, gamma: Value, iteration: int) -> Value:
     """Returns tr(D Cov(e) D^H)."""
-    antennas, taps, order = job.samples.shape[1], shared_pairs(job.taps), job.antenna_order
+    antennas, taps = job.samples.shape[1], shared_pairs(job.taps)
     gain = job.controls[iteration, 1]
     # By the number of taps that fit above the last antenna: the paper's 1, 2 and 1, 5, 6.
     scales, energy = tile.scales, zero_like(tile.errors[0])
@@ -225,28 +233,52 @@ def _update_errors(job: Job, tile: Tile, gamma: Value, iteration: int) -> Value:
         scales[lag, SHARPNESS] = sqrt(2.0 * gain * gamma * energy)
         scales[lag, DEVIATION] = 1.0 / scales[lag, SHARPNESS]
 
-    spread, position = zero_like(energy), 0
-    while position < len(order):
-        # The moments are one long dependency chain; two unrelated antennas at once keep the core busy.
-        # They are joined like a pair, so `real` and `imag` of a result belong to i and to j.
-        i, j = order[position], order[min(position + 1, len(order) - 1)]
-        j = j if abs(j - i) >= len(job.taps) else i
-        position += 1 if i == j else 2
-        lags_i, lags_j = min(len(job.taps), antennas - i) - 1, min(len(job.taps), antennas - j) - 1
-        center = join(_center(tile, taps, i, lags_i), _center(tile, taps, j, lags_j))
-        deviation = join(scales[lags_i, DEVIATION], scales[lags_j, DEVIATION])
-        sharpness = join(scales[lags_i, SHARPNESS], scales[lags_j, SHARPNESS])
-        side = join(tile.sides[i], tile.sides[j])
-        if job.logistic:
-            mean, variance = logistic_moments(center, deviation, sharpness, job.half_step, side)
-        else:
-            mean, variance = gaussian_moments(center, deviation, sharpness, job.half_step, side)
-        _move_error(tile, taps, i, lags_i, real(mean) - tile.errors[i])
-        spread = fma(real(variance), scales[lags_i, ENERGY], spread)
-        if j != i:
-            _move_error(tile, taps, j, lags_j, imag(mean) - tile.errors[j])
-            spread = fma(imag(variance), scales[lags_j, ENERGY], spread)
+    # The moments are one long dependency chain. Short loops over unrelated antennas keep the core busy.
+    spread, stride, edges = zero_like(energy), job.group_stride, tile.edges
+    for group in range(min(stride, antennas)):
+        for start in range(group, antennas, STRETCH * stride):
+            count = min(STRETCH, -(-(antennas - start) // stride))
+            for n in range(count):
+                i = start + n * stride
+                lags = min(len(job.taps), antennas - i) - 1
+                center = tile.centers[n] = _center(tile, taps, i, lags)
+                near, far = bin_edges(center, scales[lags, SHARPNESS], job.half_step, tile.sides[i])
+                edges[2 * n, 0], edges[2 * n + 1, 0] = near, far
+            if not job.logistic:
+                _standardize(edges, 2 * count)
+            for n in range(count):
+                i = start + n * stride
+                lags = min(len(job.taps), antennas - i) - 1
+                cut = (
+                    tile.centers[n],
+                    scales[lags, DEVIATION],
+                    scales[lags, SHARPNESS],
+                    job.half_step,
+                    tile.sides[i],
+                )
+                if job.logistic:
+                    mean, variance = logistic_moments(*cut)
+                else:
+                    mean, variance = placed_moments(*cut, _row(edges, 2 * n))
+                _move_error(tile, taps, i, lags, mean - tile.errors[i])
+                spread = fma(variance, scales[lags, ENERGY], spread)
     return both(spread)
+
+
+@inlined
+def _standardize(edges: Buffer, rows: int) -> None:
+    """Even rows start with a bin's near edge, odd ones with its far edge. Even rows get the moments."""
+    for n in range(0, rows, 2):
+        density, tail = edge_terms(join(edges[n, 0], edges[n + 1, 0]))  # joined like a pair
+        edges[n, 1], edges[n + 1, 1] = real(density), imag(density)
+        edges[n, 2], edges[n + 1, 2] = real(tail), imag(tail)
+    for n in range(0, rows, 2):
+        edges[n, 0], edges[n, 1], edges[n, 2] = standard_moments(_row(edges, n), _row(edges, n + 1))
+
+
+@inlined
+def _row(edges: Buffer, row: int) -> tuple[Value, Value, Value]:
+    return edges[row, 0], edges[row, 1], edges[row, 2]
 
 
 @inlined

@@ -1,0 +1,70 @@
+"""Exact maximum-likelihood detection on the whitened model."""
+
+import torch
+from torch import Tensor
+
+from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
+from sdvb_torch.core.checks import check_choice, check_count
+from sdvb_torch.core.tensors import holds_data
+from sdvb_torch.detectors.base import Detector, built_in
+from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.inference import list_search, sphere_search
+from sdvb_torch.inference.sphere_search import Paths
+from sdvb_torch.inference.tree import Tree, sorted_tree
+from sdvb_torch.link.constellation import Constellation
+
+# `KBest`'s default list and the shipped receivers'. The longer one is not better for every vector.
+FALLBACK_PATHS = (64, 256)
+# The kernel first searches without a radius, for about as long as those lists would take.
+FIRST_NODES = 2000
+GROUP_ELEMENTS = 2**23  # numbers in the lists of the vectors that are searched together
+
+
+class ML(Detector):
+    """The most probable vector of symbols, priors included, by sphere search of the sorted tree.
+
+    On unquantised samples that is exact MAP; behind an ADC, MAP for the whitened model. It gives
+    hard decisions and no gradients; `KBest` gives soft outputs. The result's `exact` [B, T] is
+    true where the search finished. Elsewhere the decision is at least as probable as that of
+    `KBest` with 64 or 256 paths.
+
+    Args:
+        max_nodes: the nodes that a vector's search may enter, once K-best has given it a radius.
+    """
+
+    def __init__(self, constellation: Constellation, max_nodes: int = 100_000, backend: str = "auto") -> None:
+        super().__init__(constellation)
+        self.max_nodes = check_count("max_nodes", max_nodes, 1, 2**53)
+        self.backend = check_choice("backend", backend, CPU_BACKENDS)
+
+    @built_in
+    @torch.no_grad()
+    def forward(self, observation: Observation) -> Detection:
+        equations = observation.linear_model().normal_equations(self.backend)
+        tree, layers = sorted_tree(equations, self.constellation, self.backend, torch.complex128)
+        paths = Paths.unknown(tree)
+        if kernel := find_kernel("sphere", self.backend, *tree):
+            paths, exact = kernel(tree, paths, min(FIRST_NODES, self.max_nodes))
+        else:
+            exact = torch.zeros_like(paths.costs, dtype=torch.bool)
+        self._finish(tree, paths, exact)
+        indices = paths.choices.gather(2, layers[:, None].expand_as(paths.choices))
+        return Detection.hard(indices, self.constellation.like(observation.samples), exact=exact)
+
+    def _finish(self, tree: Tree, paths: Paths, exact: Tensor) -> None:
+        """Searches the open vectors again from K-best's decisions, in place, each as a channel of its own."""
+        if not holds_data(exact) or exact.all():
+            return
+        users = tree.targets.shape[-1]
+        group = max(1, GROUP_ELEMENTS // (max(*FALLBACK_PATHS, users) * (users + len(tree.points))))
+        k_best = find_kernel("kbest", self.backend, *tree) or list_search.run
+        search = find_kernel("sphere", self.backend, *tree) or sphere_search.run
+        for places in (~exact).nonzero().split(group):
+            where = places[:, :1], places[:, 1:]
+            part = tree._replace(targets=tree.targets[where], triangle=tree.triangle[places[:, 0]])
+            known = Paths(paths.choices[where], paths.costs[where])
+            for length in FALLBACK_PATHS:
+                known = known.or_better(Paths.through(part, k_best(part, length)[0].argmin(-1)))
+            found, exact[where] = search(part, known, self.max_nodes)
+            paths.choices[where] = found.choices
