@@ -137,8 +137,12 @@ class Scenario:
     @property
     def input_deviation(self) -> float:
         """sigma: the deviation of the ADC's input in one real dimension."""
-        gain = self._mean_column_energy if self.normalization == "none" else 1.0
-        return math.sqrt((gain * self.signal_power + self.noise_variance) / 2)
+        return math.sqrt((self.path_gain * self.signal_power + self.noise_variance) / 2)
+
+    @property
+    def path_gain(self) -> float:
+        """The columns' mean energy before the users' gains: 1, unless `normalization` is "none"."""
+        return self._mean_column_energy if self.normalization == "none" else 1.0
 
     def draw(
         self,
@@ -158,32 +162,40 @@ class Scenario:
         self, streams: Streams, rows: Tensor | None = None, dtype: torch.dtype = torch.complex64
     ) -> Trials:
         """`rows` picks among own channels; without it they are drawn with replacement."""
-        device, real = streams.device, dtype.to_real()
-        vectors, constellation = self.vectors_per_channel, self.constellation.to(device, dtype)
-        amplitudes = self._gains.sqrt().to(device, real)
-        channel = self._unit_channel(streams, rows, dtype).contiguous()
-        if self.user_gains_db is not None:
-            channel = channel * amplitudes
-
-        boundaries = constellation.priors.cumsum(0)[:-1]
-        indices = torch.bucketize(streams.uniform(vectors, self.users, dtype=real), boundaries, right=True)
-        noise = streams.normal(vectors, self.antennas, dtype=dtype)
+        device, real, vectors = streams.device, dtype.to_real(), self.vectors_per_channel
+        channel = self.draw_channels(streams, dtype, rows)
+        indices, noise = self.draw_indices(streams, vectors, dtype), self.draw_noise(streams, vectors, dtype)
+        constellation, amplitudes = self.constellation.to(device, dtype), self._gains.sqrt().to(device, real)
         identity = noise_shape = torch.ones((), dtype=real, device=device)
         if self._noise_shape is not None:
-            noise_shape, root = (matrix.to(device, dtype) for matrix in self._noise_shape)
-            noise, identity = noise @ root.mT, torch.eye(self.antennas, dtype=real, device=device)
+            noise_shape = self._noise_shape[0].to(device, dtype)
+            identity = torch.eye(self.antennas, dtype=real, device=device)
         received = torch.baddbmm(
             noise, constellation.points[indices], channel.mT, beta=self.noise_variance**0.5
         )
 
         known_channel, noise_cov = channel, self.noise_variance * noise_shape
         if self.channel_error_db is not None:
-            error = 10 ** (self.channel_error_db / 10)
-            error *= self._mean_column_energy if self.normalization == "none" else 1.0
+            error = 10 ** (self.channel_error_db / 10) * self.path_gain
             deviations = amplitudes * math.sqrt(error / self.antennas)
             known_channel = channel + deviations * streams.normal(self.antennas, self.users, dtype=dtype)
             noise_cov = noise_cov + error * self.signal_power * identity
         return Trials(channel, known_channel, indices, received, noise_cov)
+
+    def draw_channels(self, streams: Streams, dtype: torch.dtype, rows: Tensor | None = None) -> Tensor:
+        channel = self._unit_channel(streams, rows, dtype).contiguous()
+        return channel if self.user_gains_db is None else channel * self._gains.sqrt().to(channel.real)
+
+    def draw_indices(self, streams: Streams, vectors: int, dtype: torch.dtype) -> Tensor:
+        boundaries = self.constellation.to(streams.device, dtype).priors.cumsum(0)[:-1]
+        return torch.bucketize(
+            streams.uniform(vectors, self.users, dtype=dtype.to_real()), boundaries, right=True
+        )
+
+    def draw_noise(self, streams: Streams, vectors: int, dtype: torch.dtype) -> Tensor:
+        """With a mean variance of 1."""
+        noise = streams.normal(vectors, self.antennas, dtype=dtype)
+        return noise if self._noise_shape is None else noise @ self._noise_shape[1].to(noise).mT
 
     def _unit_channel(self, streams: Streams, rows: Tensor | None, dtype: torch.dtype) -> Tensor:
         if isinstance(self.channel, Tensor):
