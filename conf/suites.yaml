@@ -14,6 +14,7 @@ paper:
   noise_spectrum:
   channel_error:
 beyond:
+  deep:
   beyond_paper:
   learned_comparison:
   learned_users:

@@ -3,6 +3,10 @@
 The names in `__all__` are the public interface. Submodules are internal and may change.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from sdvb_torch.core.streams import Streams
 from sdvb_torch.detectors.base import Detector
 from sdvb_torch.detectors.checkpoint import ScenarioWarning, load_detector
 from sdvb_torch.detectors.detection import Detection, Trace
@@ -24,6 +28,10 @@ from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.link.step_rule import default_step
 from sdvb_torch.version import __version__
 
+if TYPE_CHECKING:
+    from sdvb_torch.experiments.report.results import Results
+    from sdvb_torch.experiments.study import load_results, merge, sweep, train
+
 __all__ = [
     "EP",
     "LMMSE",
@@ -38,14 +46,31 @@ __all__ = [
     "KBest",
     "OAMPNet2",
     "Observation",
+    "Results",
     "Scenario",
     "ScenarioWarning",
     "SigmaDeltaADC",
     "SingleUserBound",
+    "Streams",
     "Trace",
     "Trials",
     "UnfoldedSDVB",
     "__version__",
     "default_step",
     "load_detector",
+    "load_results",
+    "merge",
+    "sweep",
+    "train",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The names that need Hydra and matplotlib are loaded on first use."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("sdvb_torch.experiments.study"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

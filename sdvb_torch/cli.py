@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import shlex
 import signal
 import sys
@@ -12,13 +13,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import torch
-from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, warn_of_ignored
+import sdvb_torch
+from sdvb_torch.experiments.config.composing import SWEEP, TRAIN
+from sdvb_torch.experiments.config.keys import plain_message
+from sdvb_torch.experiments.config.overrides import Composed
+from sdvb_torch.experiments.config.user_yaml import read_value
+from sdvb_torch.experiments.inputs.sources import own_modules_importable
+from sdvb_torch.experiments.launching import Job
 from sdvb_torch.version import __version__
 
 _USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException, torch.linalg.LinAlgError)
@@ -26,29 +31,25 @@ _USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException, tor
 # Commands import their modules when called, so that --help and typing mistakes answer quickly.
 
 
-def _sweep(config: DictConfig) -> None:
-    from sdvb_torch.experiments.sweep.run import run_sweep
+def _sweep(config: DictConfig, job: Job) -> None:
+    from sdvb_torch.experiments.report.runs import JOB_SUFFIX
 
-    _allow_own_modules()
-    warn_of_ignored(config, HydraConfig.get().overrides.task)
-    run_sweep(config)
-
-
-def _train(config: DictConfig) -> None:
-    from sdvb_torch.experiments.training.loop import train
-
-    _allow_own_modules()
-    words = [word for word in HydraConfig.get().overrides.task if not word.startswith("output_dir=")]
-    words = [
-        f"conf={word.partition('=')[2]}" if word.startswith(f"{TRAIN.group}=") else word for word in words
-    ]
-    train(config, shlex.join(["sdvb", "train", *words]))
+    results = sdvb_torch.sweep(Composed(config, job.command.chosen, ""))
+    if config.shard.count == 1:
+        print(f"{results}\nresults: {results.folder}")
+    job.note_folder(results.folder if config.shard.count == 1 else results.folder.parent, JOB_SUFFIX)
 
 
-def _export(config: DictConfig) -> None:
+def _train(config: DictConfig, job: Job) -> None:
+    words = [word for word in job.words if not word.startswith("output_dir=")]
+    sdvb_torch.train(Composed(config, job.command.chosen, shlex.join(["sdvb", "train", *words])))
+
+
+def _export(config: DictConfig, job: Job) -> None:
     from sdvb_torch.experiments.export import export_trials
 
-    export_trials(config)
+    with own_modules_importable():
+        export_trials(config)
 
 
 _HYDRA_COMMANDS = {
@@ -87,13 +88,28 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.add_argument("-o", "--output", type=Path, help="the default is outputs/<suite>")
 
     plot = commands.add_parser("plot", help="draw a finished run again, or overlay several")
-    plot.add_argument("runs", nargs="+", type=Path, help="run folders")
-    plot.add_argument("-o", "--output", type=Path, help="the picture's name; a PNG and a PDF are written")
-    plot.add_argument("--labels", nargs="+", help="a name for each run")
+    table = commands.add_parser(
+        "table", help="print a run's points, or the SNR at which its curves reach a rate"
+    )
+    for command in (plot, table):
+        command.add_argument(
+            "runs",
+            nargs="+",
+            help="run folders, or one that holds some" + "; and plot.key=value" * (command is plot),
+        )
+        command.add_argument("--labels", nargs="+", help="a name for each run")
+        command.add_argument("--metric", help="ser, ber ...; the default is the run's own")
+    plot.add_argument("-o", "--output", type=Path, help="the name of the .png, .pdf, .svg and .dat files")
+    table.add_argument("--snr-at", nargs="+", type=float, default=[], metavar="RATE")
+    table.add_argument("--latex", action="store_true")
 
-    merge = commands.add_parser("merge", help="merge the shards of a sweep")
-    merge.add_argument("folders", nargs="+", type=Path, help="the sweep's output_dir, or its shard folders")
-    merge.add_argument("-o", "--output", type=Path, help="the default is the folder that holds the shards")
+    merge = commands.add_parser("merge", help="merge a sweep's shards, or pool runs that differ in the seed")
+    merge.add_argument(
+        "folders", nargs="+", type=Path, help="the runs or shards, or a folder that holds them"
+    )
+    merge.add_argument(
+        "-o", "--output", type=Path, help="by default the shards' folder, or `pooled` beside the runs"
+    )
 
     _add_detect_options(
         commands.add_parser("detect", help="run a detector on a file of samples and channels")
@@ -111,7 +127,7 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
     detect.add_argument(
         "--detector",
         default="sdvb",
-        help="sdvb (the default), lmmse, ep, sdep, kbest, a checkpoint, or module.Class",
+        help="sdvb (the default), lmmse, ep, sdep, kbest, ml, a checkpoint, or module.Class",
     )
     detect.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="a detector argument"
@@ -132,24 +148,30 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
 def _run(words: Sequence[str]) -> None:
     if words and words[0] in _HYDRA_COMMANDS:
         application, task, _ = _HYDRA_COMMANDS[words[0]]
-        application.launch(_exiting_on_error(task), words[1:])
-        return
-    options = _parser().parse_args(words or ["--help"])
-    _allow_own_modules()
+        command = application.read(words[1:])
+        application.launch(_as_job(task, Job(command)), command)
+    else:
+        with own_modules_importable():
+            _run_plain(_parser().parse_args(words or ["--help"]))
+
+
+def _run_plain(options: argparse.Namespace) -> None:
     if options.command == "reproduce":
         from sdvb_torch.experiments.reproduce import run_suite
 
         run_suite(options.suite, options.output or Path("outputs", options.suite), options.overrides)
     elif options.command == "plot":
-        from sdvb_torch.experiments.report.plots import plot_runs
-
-        stem = options.output
-        stem = stem.with_suffix("") if stem and stem.suffix in (".png", ".pdf") else stem
-        print(plot_runs(options.runs, stem, options.labels))
+        pairs = [word[5:].split("=", 1) for word in options.runs if re.match(r"plot\.\w+=", word)]
+        settings = {key: read_value(text, key) for key, text in pairs}
+        folders = [word for word in options.runs if not re.match(r"plot\.\w+=", word)] or ["."]
+        results = sdvb_torch.load_results(*folders, labels=options.labels)
+        print(results.save(options.output, **{"metric": options.metric, **settings}))
+    elif options.command == "table":
+        results = sdvb_torch.load_results(*options.runs, labels=options.labels)
+        print(results.table(options.metric, snr_at=options.snr_at, latex=options.latex))
     elif options.command == "merge":
-        from sdvb_torch.experiments.sweep.shards import merge_shards
-
-        merge_shards(options.folders, options.output)
+        results = sdvb_torch.merge(*options.folders, output_dir=options.output)
+        print(f"{results}\nresults: {results.folder}")
     elif options.command == "detect":
         from sdvb_torch.experiments.detect import detect_file
 
@@ -160,36 +182,23 @@ def _run(words: Sequence[str]) -> None:
         run_benchmark(options.device, options.quick, options.output)
 
 
-def _exiting_on_error(task: Callable[[DictConfig], None]) -> Callable[[DictConfig], None]:
+def _as_job(task: Callable[[DictConfig, Job], None], job: Job) -> Callable[[DictConfig], None]:
     """Hydra adds a line of its own to a failure, which only helps to tell the jobs of a multirun apart."""
 
     def guarded(config: DictConfig) -> None:
         try:
-            task(config)
+            job.prepare(config)
+            task(config, job)
         except _USER_ERRORS as error:
-            if _wants_traceback() or HydraConfig.get().mode == RunMode.MULTIRUN:
+            if _wants_traceback() or job.is_one_of_many:
                 raise
-            sys.exit(f"error: {_one_line(error)}")
+            sys.exit(f"error: {plain_message(error)}")
 
     return guarded
 
 
 def _wants_traceback() -> bool:
     return os.environ.get("SDVB_TRACEBACK") == "1"
-
-
-def _allow_own_modules() -> None:
-    """`_target_` may name a module in the working directory."""
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-
-
-def _one_line(error: BaseException) -> str:
-    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-    noise = ("object_type", "reference_type", "To append", "Config search path", "provider=", "See http")
-    text = "; ".join(line for line in lines if not line.startswith(noise))
-    cause = error.__cause__ if isinstance(error, HydraException) else None
-    return f"{text}: {_one_line(cause)}" if cause and _one_line(cause) not in text else text
 
 
 @contextmanager
@@ -216,9 +225,9 @@ def main(words: Sequence[str] | None = None) -> None:
         with _plain_messages():
             _run(sys.argv[1:] if words is None else words)
     except KeyboardInterrupt:
-        print("interrupted; the same command continues the run", file=sys.stderr)
+        print("interrupted; the same command, without any restart=true, continues the run", file=sys.stderr)
         sys.exit(130)
     except _USER_ERRORS as error:
         if _wants_traceback():
             raise
-        sys.exit(f"error: {_one_line(error)}")
+        sys.exit(f"error: {plain_message(error)}")

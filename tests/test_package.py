@@ -14,7 +14,8 @@ from pathlib import Path
 import pytest
 
 from sdvb_torch.cli import _parser, main
-from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, flattened, plain
+from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
+from sdvb_torch.experiments.config.schema import flattened
 from tests.support import ROOT, rows, run
 
 LAYERS = ["version", "core", "link", "inference", "kernels", "detectors", "experiments", "cli"]

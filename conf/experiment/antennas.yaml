@@ -6,4 +6,4 @@ name: antennas
 scenario: {snr_db: 8, users: 30}
 sweep: {axis: scenario.antennas, values: [64, 128, 192, 256, 320, 384]}
 stop: {max_channels: 256}
-plot: {title: "QPSK, 3 bits, 8 dB, K = 30, d = λ/6, sector 0° ± 20°"}
+plot: {title: "{constellation}, {bits}, {snr}, {users}, {spacing}, {channel}"}

@@ -6,4 +6,4 @@ name: channel_error
 scenario: {center_deg: 20, snr_db: 12}
 sweep: {axis: scenario.channel_error_db, values: [-30, -20, -15, -10, -5, -2.5, 0, 5]}
 stop: {max_channels: 512}
-plot: {title: "QPSK, 3 bits, 12 dB, d = λ/6, sector 20° ± 20°"}
+plot: {title: "{constellation}, {bits}, {snr}, {spacing}, {channel}"}

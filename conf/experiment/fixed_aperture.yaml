@@ -6,6 +6,6 @@ name: fixed_aperture
 scenario:
   snr_db: 18
   coupling: true
-  spacing_wavelengths: ${div:21,${.antennas}}  # 14 cm at 45 GHz
+  spacing_wavelengths: ${sdvb.div:21,${.antennas}}  # 14 cm at 45 GHz
 sweep: {axis: scenario.antennas, values: [42, 84, 126, 168, 210, 252, 294]}
-plot: {title: "QPSK, 3 bits, 18 dB, coupling, d = 21 λ / N (λ/2 to λ/14)"}
+plot: {title: "{constellation}, {bits}, {snr}, {coupling}, {spacing}"}

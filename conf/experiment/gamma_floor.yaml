@@ -6,16 +6,16 @@ name: gamma_floor
 scenario: {center_deg: 20, snr_db: 12}
 receivers:
   held_down:
-    label: MF-VB, unquantised, 0.3 γ
+    label: "{vb}, {order}, 0.3 γ"
     quantized: false
     detector: {_target_: sdvb_torch.UnfoldedSDVB, iterations: 50, initial_gains: [0.3, 0.3]}
     color: "#777777"
     marker: "v"
   sdvb2_held_down:
-    label: SD-VB, 2nd order, 0.3 γ
+    label: "{vb}, {order}, 0.3 γ"
     detector: {_target_: sdvb_torch.UnfoldedSDVB, iterations: 50, initial_gains: [0.3, 0.3]}
     color: "#661100"
     marker: "<"
 sweep: {axis: adc.bits, values: [2, 3, 4, 6, 8]}
 stop: {min_errors: 0, min_channels: 384, max_channels: 384}
-plot: {title: "QPSK, 12 dB, d = λ/6, sector 20° ± 20°"}
+plot: {title: "{constellation}, {snr}, {spacing}, {channel}"}

@@ -3,4 +3,4 @@
 defaults: [learned_spacing, _self_]
 name: learned_sector
 sweep: {axis: scenario.center_deg, values: [-40, -20, 0, 20, 40, 50, 60]}
-plot: {title: "Trained for a sector at 20°; QPSK, 3 bits, 4 dB"}
+plot: {title: "Trained for a sector at 20°: {constellation}, {bits}, {snr}"}

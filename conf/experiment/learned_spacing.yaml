@@ -5,6 +5,6 @@ defaults:
 name: learned_spacing
 scenario: {center_deg: 20, snr_db: 4, vectors_per_channel: 24}
 vb: {iterations: 20}
-sweep: {axis: scenario.spacing_wavelengths, values: [0.1, 0.125, "${div:1,6}", 0.2, 0.25, "${div:1,3}", 0.5]}
+sweep: {axis: scenario.spacing_wavelengths, values: [0.1, 0.125, "${sdvb.div:1,6}", 0.2, 0.25, "${sdvb.div:1,3}", 0.5]}
 stop: {min_errors: 50, min_channels: 128, max_channels: 1024}
-plot: {title: "Trained at d = λ/6; QPSK, 3 bits, 4 dB"}
+plot: {title: "Trained at d = λ/6: {constellation}, {bits}, {snr}"}

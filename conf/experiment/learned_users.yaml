@@ -6,4 +6,4 @@ defaults:
   - override /receivers: [sdvb2, unfolded2, oampnet2, ep2]
 name: learned_users
 sweep: {axis: scenario.users, values: [12, 14, 16, 18, 20, 24]}
-plot: {title: "Trained for K = 16; QPSK, 3 bits, 4 dB"}
+plot: {title: "Trained for K = 16: {constellation}, {bits}, {snr}"}

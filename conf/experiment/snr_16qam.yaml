@@ -10,4 +10,4 @@ sweep:
     - {label: no coupling, scenario: {coupling: false}}
     - {label: coupling, scenario: {coupling: true}}
 stop: {min_errors: 200, min_channels: 128, max_channels: 512}
-plot: {title: "16-QAM, 3 bits, d = λ/4, sector 20° ± 20°"}
+plot: {title: "{constellation}, {bits}, {spacing}, {channel}"}

@@ -11,4 +11,4 @@ sweep:
     - {label: 3 bits, adc: {bits: 3}}
     - {label: 1 bit, adc: {bits: 1}}
 stop: {max_channels: 384}
-plot: {title: "QPSK, 12 dB, d = λ/6, sector 20° ± 20°", panels: true, log_axis: true}
+plot: {title: "{constellation}, {snr}, {spacing}, {channel}", panels: true, log_axis: true}

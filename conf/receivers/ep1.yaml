@@ -1,5 +1,5 @@
 # @package receivers.ep1
-label: EP, 1st order
+label: "EP, {order}"
 adc: {order: 1}
 detector: {_target_: sdvb_torch.EP}
 color: "#56B4E9"

@@ -1,5 +1,5 @@
 # @package receivers.ep2
-label: EP, 2nd order
+label: "EP, {order}"
 adc: {order: 2}
 detector: {_target_: sdvb_torch.EP}
 color: "#332288"

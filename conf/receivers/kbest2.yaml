@@ -1,5 +1,5 @@
 # @package receivers.kbest2
-label: K-best, 2nd order
+label: "K-best, {order}"
 adc: {order: 2}
 detector: {_target_: sdvb_torch.KBest, paths: 256}
 color: "#AA4499"

@@ -1,5 +1,5 @@
 # @package receivers.lmmse1
-label: LMMSE, 1st order
+label: "LMMSE, {order}"
 adc: {order: 1}
 detector: {_target_: sdvb_torch.LMMSE}
 color: "#009E73"

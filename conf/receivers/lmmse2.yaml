@@ -1,5 +1,5 @@
 # @package receivers.lmmse2
-label: LMMSE, 2nd order
+label: "LMMSE, {order}"
 adc: {order: 2}
 detector: {_target_: sdvb_torch.LMMSE}
 color: "#005A41"

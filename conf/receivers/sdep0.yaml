@@ -1,5 +1,5 @@
 # @package receivers.sdep0
-label: SDEP, conventional ADC
+label: "SDEP, {order}"
 adc: {order: 0}
 detector: {_target_: sdvb_torch.SDEP}
 color: "#997700"

@@ -1,5 +1,5 @@
 # @package receivers.sdep1
-label: SDEP, 1st order
+label: "SDEP, {order}"
 adc: {order: 1}
 detector: {_target_: sdvb_torch.SDEP}
 color: "#CC79A7"

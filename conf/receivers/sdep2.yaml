@@ -1,5 +1,5 @@
 # @package receivers.sdep2
-label: SDEP, 2nd order
+label: "SDEP, {order}"
 adc: {order: 2}
 detector: {_target_: sdvb_torch.SDEP}
 color: "#882255"

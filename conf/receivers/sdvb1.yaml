@@ -1,6 +1,6 @@
 # @package receivers.sdvb1
 defaults: [shared/vb@_here_, _self_]
-label: SD-VB, 1st order
+label: "{vb}, {order}"
 adc: {order: 1}
 color: "#0072B2"
 marker: "^"

@@ -46,6 +46,13 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
+def check_flag(name: str, value: object) -> bool:
+    """Text is refused, since "no" would count as true."""
+    if isinstance(value, str):
+        raise ValueError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
 def check_amplitudes(name: str, tensor: Tensor) -> None:
     """Refuse NaN, infinity, and scales whose squares would overflow or vanish. One host read."""
     if not holds_data(tensor):

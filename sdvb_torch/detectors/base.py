@@ -1,20 +1,33 @@
 """The interface that all detectors share."""
 
 import copy
+import math
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import torch
 from torch import nn
 
-from sdvb_torch.core.tensors import unrepeated
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.core.tensors import holds_data, real_parts, unrepeated
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.link.constellation import Constellation
 
+Forward = TypeVar("Forward", bound=Callable[..., Detection])
+
+# Double precision reaches this much further than single, and nothing is trusted beyond the second.
+DOUBLE_GAIN_DB, MAX_LEVEL_DB = 87.0, 140.0
+
 
 class Detector(nn.Module):
     """An `nn.Module` from `Observation` to `Detection`, built from a constellation and keywords."""
+
+    # The level ||H||^2 / noise variance, the SNR times N, above which a shipped detector computes in
+    # double precision. None if it does not read the noise.
+    _single_limit_db: float | None = 90.0
 
     def __init__(self, constellation: Constellation) -> None:
         super().__init__()
@@ -26,20 +39,51 @@ class Detector(nn.Module):
         raise NotImplementedError
 
 
-Forward = TypeVar("Forward", bound=Callable[..., Detection])
-
-
 def built_in(forward: Forward) -> Forward:
-    """For the shipped detectors' `forward`: an expanded view of one channel runs as one channel."""
+    """What every shipped detector's `forward` does first.
+
+    It sets torch's global settings aside, runs an expanded view of one channel as one channel, and
+    takes double precision where single would not do.
+    """
 
     @wraps(forward)
-    def wrapped(self: nn.Module, observation: Observation, *arguments: Any, **options: Any) -> Detection:
-        channel, shape = unrepeated(observation.channel), observation.samples.shape[:2]
-        if len(channel) == shape[0]:
-            return forward(self, observation, *arguments, **options)
-        folded = copy.copy(observation)
-        folded.samples, folded.channel = observation.samples.flatten(0, 1)[None], channel
-        folded.sent = None if observation.sent is None else observation.sent.flatten(0, 1)[None]
-        return forward(self, folded, *arguments, **options).regrouped(shape)
+    @plain_arithmetic()
+    def wrapped(self: Detector, observation: Observation, *arguments: Any, **options: Any) -> Detection:
+        shape, dtype = observation.samples.shape[:2], observation.samples.dtype
+        prepared = _folded(observation)
+        if _needs_double(self, prepared):
+            prepared = prepared.in_double()
+        detection = forward(self, prepared, *arguments, **options)
+        return detection if prepared is observation else detection.as_for(shape, dtype)
 
     return cast(Forward, wrapped)
+
+
+def _folded(observation: Observation) -> Observation:
+    channel = unrepeated(observation.channel)
+    if len(channel) == len(observation.channel):
+        return observation
+    folded = copy.copy(observation)
+    folded.samples, folded.channel = observation.samples.flatten(0, 1)[None], channel
+    folded.sent = None if observation.sent is None else observation.sent.flatten(0, 1)[None]
+    return folded
+
+
+def _needs_double(detector: Detector, observation: Observation) -> bool:
+    limit, noise, adc = detector._single_limit_db, observation.noise_cov, observation.adc
+    if limit is None or noise is None or not holds_data(observation.channel):
+        return False
+    norm = torch.linalg.vector_norm(real_parts(observation.channel.detach()).flatten(1), dim=1).max()
+    signal = detector.constellation.energy * float(norm) ** 2
+    variance = least = float(torch.atleast_2d(noise.detach()).diagonal().real.min())
+    if adc is not None:  # about what is left of the quantisation noise in its null
+        least += adc.base_step**2 / 6 / observation.channel.shape[1] ** (2 * adc.order)
+    reach = min(limit + DOUBLE_GAIN_DB, MAX_LEVEL_DB)
+    if 0 < least < signal * 10 ** (-reach / 10):
+        warnings.warn(
+            f"noise_cov is more than {reach:.0f} dB below the signal of the whole array, which is beyond the "
+            f"precision of {type(detector).__name__}: its results may be wrong",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return observation.samples.dtype == torch.complex64 and signal > variance * math.pow(10, limit / 10)

@@ -43,7 +43,7 @@ def make_checkpoint(
 
 def checkpoint_path(name_or_path: str | os.PathLike[str]) -> Path:
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.pt"))}
-    path = shipped.get(str(name_or_path), Path(name_or_path))
+    path = shipped.get(str(name_or_path), Path(name_or_path).expanduser())
     if not path.is_file():
         raise FileNotFoundError(
             f"no checkpoint file {name_or_path}; the shipped ones are {', '.join(shipped)}"
@@ -71,12 +71,18 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return content
 
 
-def restore_detector(path: Path, **options: Any) -> Any:
+def restore_detector(path: Path, into: nn.Module | None = None, /, **options: Any) -> Any:
     """The frozen detector, with `trained_for` and `constellation` as attributes."""
     content = read_checkpoint(path)
     constellation = Constellation(content["points"], content["priors"])
+    if into is not None and options:
+        raise ValueError(f"{', '.join(options)} cannot act on a module that is built already")
+    if into is None and "live" in content["detector"]:
+        raise ValueError(f"{path} was trained from a live module; give one: load_detector(path, into=module)")
     with torch.random.fork_rng(devices=[]):  # building draws initial weights
-        detector: Any = build_detector({**content["detector"], **options}, constellation)
+        detector: Any = (
+            into if into is not None else build_detector({**content["detector"], **options}, constellation)
+        )
     try:
         detector.load_state_dict(content["weights"])
     except RuntimeError as error:
@@ -89,14 +95,17 @@ def restore_detector(path: Path, **options: Any) -> Any:
     return detector.eval().requires_grad_(False)
 
 
-def load_detector(name_or_path: str | os.PathLike[str], **options: Any) -> nn.Module:
+def load_detector(
+    name_or_path: str | os.PathLike[str], into: nn.Module | None = None, **options: Any
+) -> nn.Module:
     """A shipped detector by name, or one from a checkpoint file.
 
     It comes frozen, so that `backend="auto"` takes the fused kernel; `requires_grad_()` thaws it.
     `options` replace constructor arguments, for example `backend="torch"`. Calling it on other
-    sizes or another ADC than `trained_for` records gives a `ScenarioWarning`.
+    sizes or another ADC than `trained_for` records gives a `ScenarioWarning`. With `into`, that
+    module gets the weights, and none is built.
     """
-    detector = restore_detector(checkpoint_path(name_or_path), **options)
+    detector = restore_detector(checkpoint_path(name_or_path), into, **options)
     detector.register_forward_pre_hook(_check_observation, with_kwargs=True)
     return detector
 

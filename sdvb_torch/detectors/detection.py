@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.constellation import LOG_ZERO, Constellation
 
 
 class Trace(NamedTuple):
@@ -83,18 +83,21 @@ class Detection:
     def log_probs(self, log_probs: Tensor) -> None:
         self._log_probs = log_probs
 
-    def regrouped(self, shape: Sequence[int]) -> "Detection":
-        """The same vectors as `shape` = (B, T)."""
+    def as_for(self, shape: Sequence[int], dtype: torch.dtype) -> "Detection":
+        """The same vectors as `shape` = (B, T), in the precision of `dtype`."""
 
-        def regroup(tensor: Tensor, axis: int = 0) -> Tensor:
+        def adapted(tensor: Tensor, axis: int = 0) -> Tensor:
+            if tensor.is_floating_point():
+                tensor = tensor.clamp_min(LOG_ZERO).to(dtype.to_real())
             return tensor.flatten(axis, axis + 1).unflatten(axis, shape)
 
         result = copy.copy(self)
-        result.indices, result.layer_logits = regroup(self.indices), tuple(map(regroup, self.layer_logits))
+        result.constellation = self.constellation.to(self.indices.device, dtype)
+        result.indices, result.layer_logits = adapted(self.indices), tuple(map(adapted, self.layer_logits))
         result._log_probs, result.exact = (
-            None if t is None else regroup(t) for t in (self._log_probs, self.exact)
+            None if t is None else adapted(t) for t in (self._log_probs, self.exact)
         )
-        result.trace = self.trace and Trace(*(regroup(series, 1) for series in self.trace))
+        result.trace = self.trace and Trace(*(adapted(series, 1) for series in self.trace))
         return result
 
     @property

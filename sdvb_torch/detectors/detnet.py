@@ -14,10 +14,11 @@ from sdvb_torch.link.constellation import Constellation
 class _Layer(nn.Module):
     def __init__(self, users: int, points: int, hidden: int, memory: int) -> None:
         super().__init__()
-        self.matched_step, self.gram_step = nn.Parameter(torch.tensor(0.5)), nn.Parameter(torch.tensor(0.5))
-        self.sharpness = nn.Parameter(torch.tensor(1.0))
-        self.hidden = nn.Linear(2 * users + memory, hidden)
-        self.output = nn.Linear(hidden, users * points + memory)
+        self.matched_step, self.gram_step, self.sharpness = (
+            nn.Parameter(torch.tensor(start, dtype=torch.float32)) for start in (0.5, 0.5, 1.0)
+        )
+        self.hidden = nn.Linear(2 * users + memory, hidden, dtype=torch.float32)
+        self.output = nn.Linear(hidden, users * points + memory, dtype=torch.float32)
         nn.init.zeros_(self.output.bias)
         nn.init.normal_(self.output.weight, std=1e-3)
 

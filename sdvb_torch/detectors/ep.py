@@ -18,6 +18,8 @@ class EP(Detector):
         damping: the weight of a site's new value, so 1 is undamped.
     """
 
+    _single_limit_db = 44.0
+
     def __init__(
         self, constellation: Constellation, iterations: int = 30, damping: float = 0.03, backend: str = "auto"
     ) -> None:

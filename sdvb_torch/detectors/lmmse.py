@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from sdvb_torch.core.checks import check_choice
+from sdvb_torch.core.checks import check_choice, check_flag
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
@@ -34,7 +34,7 @@ class LMMSE(Detector):
         # YAML and Hydra read a bare `true` as a boolean.
         model = "true" if noise_model in (True, "True") else noise_model
         self.noise_model = check_choice("noise_model", model, ("true", "paper"))
-        self.unbiased = self.noise_model == "true" if unbiased is None else unbiased
+        self.unbiased = self.noise_model == "true" if unbiased is None else check_flag("unbiased", unbiased)
 
     @built_in
     def forward(self, observation: Observation) -> Detection:

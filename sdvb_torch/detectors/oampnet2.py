@@ -8,6 +8,7 @@ from sdvb_torch.core.tensors import from_parts, power
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.inference.linalg import batched_eigh
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.link.constellation import Constellation
 
@@ -26,15 +27,16 @@ class OAMPNet2(Detector):
     def __init__(self, constellation: Constellation, layers: int = 10) -> None:
         super().__init__(constellation)
         self.layers = check_count("layers", layers, 1, 1000)
-        self.gamma, self.theta = nn.Parameter(torch.ones(layers)), nn.Parameter(torch.ones(layers))
+        ones = torch.ones(layers, dtype=torch.float32)
+        self.gamma, self.theta = nn.Parameter(ones.clone()), nn.Parameter(ones.clone())
         # The last layer's x is not used.
-        self.phi, self.xi = nn.Parameter(torch.ones(layers - 1)), nn.Parameter(torch.zeros(layers - 1))
+        self.phi, self.xi = nn.Parameter(ones[1:].clone()), nn.Parameter(0 * ones[1:])
 
     @built_in
     def forward(self, observation: Observation) -> Detection:
         dtype, prior = observation.samples.dtype, self.constellation
         gram, matched = observation.normal_equations(torch.complex128)
-        gains, basis = torch.linalg.eigh(gram)
+        gains, basis = batched_eigh(gram)
         heard = (gains > 1e-10 * gains[:, -1:] + 1e-20)[:, None]
         gains = torch.where(heard, gains[:, None], 1e-12)
         # In this basis y = sqrt(gains) x + noise, one scalar channel for each eigenvalue.

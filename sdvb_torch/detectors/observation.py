@@ -1,5 +1,6 @@
 """What a detector is given."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_amplitudes
+from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import as_complex, converted, holds_data
 from sdvb_torch.inference.whitening import LinearModel, NormalEquations, Whitened, variance_if_white
 from sdvb_torch.link.adc import SigmaDeltaADC
@@ -61,6 +63,15 @@ class Observation:
         samples = trials.received if adc is None else adc(trials.received)
         return cls(samples, trials.known_channel, adc, trials.noise_cov)
 
+    def in_double(self) -> "Observation":
+        promoted = copy.copy(self)
+        promoted.samples, promoted.channel = (
+            converted(t, torch.complex128) for t in (self.samples, self.channel)
+        )
+        if self.noise_cov is not None:
+            promoted.noise_cov = self.noise_cov.to(torch.promote_types(self.noise_cov.dtype, torch.float64))
+        return promoted
+
     def known_noise(self) -> Tensor:
         if self.noise_cov is None:
             raise ValueError("this detector needs Observation(noise_cov=...): a variance or an [N, N] matrix")
@@ -73,13 +84,17 @@ class Observation:
             errors = self.adc.taps_like(samples), self.adc.step_like(samples) ** 2 / 6
             return LinearModel(samples, self.channel, noise, *errors)
         if noise.ndim == 0 and holds_data(noise) and noise == 0:
-            raise ValueError("noise_cov must be positive for samples that are not quantised")
+            raise ValueError(
+                f"noise_cov must be positive in {noise.dtype} for samples that are not quantised"
+            )
         return LinearModel(samples, self.channel, noise, samples.new_zeros(0), samples.real.new_zeros(()))
 
+    @plain_arithmetic()
     def whitened(self) -> Whitened:
         """The samples and the channel after whitening, at a cost quadratic in N."""
         return self.linear_model().whitened()
 
+    @plain_arithmetic()
     def normal_equations(self, dtype: torch.dtype | None = None) -> NormalEquations:
         """H^H H [B, K, K] and H^H y [B, T, K] after whitening; faster than through `whitened`."""
         return self.linear_model().normal_equations().to(dtype or self.samples.dtype)
@@ -101,7 +116,11 @@ def _check_shapes(samples: Tensor, channel: Tensor, sent: Tensor | None) -> None
 
 def _checked_noise(noise_cov: Any, samples: Tensor) -> Tensor:
     antennas = samples.shape[-1]
-    noise = noise_cov if isinstance(noise_cov, Tensor) else torch.as_tensor(noise_cov, dtype=torch.complex128)
+    noise = (
+        noise_cov
+        if isinstance(noise_cov, Tensor)
+        else torch.as_tensor(noise_cov, dtype=torch.complex128, device="cpu")
+    )
     if noise.shape not in ((), (1,), (antennas, antennas)):
         raise ValueError(f"noise_cov must be a variance or [{antennas}, {antennas}], got {list(noise.shape)}")
     if holds_data(noise):

@@ -26,6 +26,8 @@ class SDEP(Detector):
             count as closed do not recover.
     """
 
+    _single_limit_db = 36.0
+
     def __init__(
         self,
         constellation: Constellation,

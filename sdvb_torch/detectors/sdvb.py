@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.backends import BACKENDS, find_kernel
-from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
+from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_flag, check_number
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection, Trace
 from sdvb_torch.detectors.observation import Observation
@@ -30,6 +30,8 @@ class SDVB(Detector):
         checkpointing: recompute each iteration in the backward pass, which bounds training memory.
     """
 
+    _single_limit_db = None
+
     def __init__(
         self,
         constellation: Constellation,
@@ -51,7 +53,7 @@ class SDVB(Detector):
         self.moments = check_choice("moments", moments, MOMENTS)
         self.prior_shape = check_number("prior_shape", prior_shape, 0)
         self.prior_rate = check_number("prior_rate", prior_rate, 0)
-        self.checkpointing = checkpointing
+        self.checkpointing = check_flag("checkpointing", checkpointing)
 
     def controls(self) -> Tensor:
         """[iterations, 4], with the columns of `variational.NEUTRAL_CONTROLS`."""

@@ -36,10 +36,10 @@ class UnfoldedSDVB(SDVB):
     ) -> None:
         super().__init__(constellation, iterations, **{"tolerance": 0.0, **options})
         first, last = (math.log(check_number("initial_gains", gain, positive=True)) for gain in initial_gains)
-        self.log_symbol_gain = nn.Parameter(torch.linspace(first, last, iterations))
-        self.log_bin_gain = nn.Parameter(torch.zeros(iterations))
-        self.log_symbol_step = nn.Parameter(torch.zeros(iterations))
-        self.feedback = nn.Parameter(torch.zeros(iterations))
+        self.log_symbol_gain = nn.Parameter(torch.linspace(first, last, iterations, dtype=torch.float32))
+        self.log_bin_gain = nn.Parameter(torch.zeros_like(self.log_symbol_gain))
+        self.log_symbol_step = nn.Parameter(torch.zeros_like(self.log_symbol_gain))
+        self.feedback = nn.Parameter(torch.zeros_like(self.log_symbol_gain))
 
     def controls(self) -> Tensor:
         logarithms = self.log_symbol_gain, self.log_bin_gain, self.log_symbol_step

@@ -12,8 +12,9 @@ from sdvb_torch.experiments.config.building import build_adc, choose_device
 from sdvb_torch.experiments.files.arrays import MAX_ELEMENTS, check_destination
 from sdvb_torch.experiments.files.captures import write_capture
 from sdvb_torch.experiments.sweep.plan import plan_curves, typed
-from sdvb_torch.experiments.sweep.receivers import Source
+from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.workers import start_workers
+from sdvb_torch.link.step_rule import StepRule
 
 
 def export_trials(raw: DictConfig) -> Path:
@@ -37,13 +38,13 @@ def export_trials(raw: DictConfig) -> Path:
         )
 
     curve = matching[0]
-    source = Source.of(curve, config.seed, device, config.sweep.block_channels)
+    source = Source.of(curve, config, device)
     scenario = source.scenario
     most = min(MAX_ELEMENTS // scenario.elements_per_channel, source.available or MAX_ELEMENTS)
     channels = check_count("export.channels", options.channels, 1, most)
     # Under the sweep's own threading, so that these are its trials to the last bit.
     with start_workers(device):
-        adc = build_adc(curve.adc, scenario) if curve.adc else None
+        adc = build_adc(curve.adc, scenario, StepRule(scenario)) if curve.adc else None
         blocks = [source.draw([block]) for block in range(-(-channels // source.block_size))]
         samples = torch.cat([Observation.of(trials, adc).samples for trials in blocks])[:channels]
     indices = torch.cat([trials.indices for trials in blocks])[:channels].cpu()
@@ -52,7 +53,7 @@ def export_trials(raw: DictConfig) -> Path:
         "samples": samples,
         "channel": torch.cat([trials.known_channel for trials in blocks])[:channels],
         "indices": indices,
-        "symbols": scenario.constellation.points[indices],
+        "symbols": exact.points[indices].to(source.dtype),
         "noise_cov": blocks[0].noise_cov,
         "points": exact.points,
         "priors": exact.priors,

@@ -4,9 +4,9 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from sdvb_torch.experiments.config.composing import CONF, SWEEP
+from sdvb_torch.experiments.config.composing import CONF
 from sdvb_torch.experiments.config.user_yaml import read_yaml
-from sdvb_torch.experiments.sweep.run import run_sweep
+from sdvb_torch.experiments.study import sweep
 
 
 def suites() -> dict[str, dict[str, list[str]]]:
@@ -25,5 +25,7 @@ def run_suite(suite: str, folder: Path, overrides: Sequence[str]) -> None:
     started = time.monotonic()
     for name, words in suites()[suite].items():
         print(f"\n{name}", flush=True)
-        run_sweep(SWEEP.compose([*words, f"output_dir={folder / name}", *overrides]))
+        conf, *settings = words
+        results = sweep(conf.removeprefix("conf="), [*settings, f"output_dir={folder / name}", *overrides])
+        print(f"{results}\nresults: {results.folder}")
         print(f"{(time.monotonic() - started) / 60:.1f} minutes so far", flush=True)

@@ -5,6 +5,9 @@ from torch import Tensor
 
 from sdvb_torch.core.tensors import holds_data
 
+# cuSOLVER is reported to refuse batches of more than about 32,000 matrices.
+EIGH_BATCH = 2**14
+
 
 def raise_if_failed(failed: Tensor, what: str) -> None:
     if holds_data(failed) and failed.any():
@@ -25,6 +28,11 @@ def checked_inverse_root(matrix: Tensor, what: str) -> Tensor:
     inverse, failed = inverse_root(matrix)
     raise_if_failed(failed, what)
     return inverse
+
+
+def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = zip(*(torch.linalg.eigh(part) for part in matrices.split(EIGH_BATCH)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
 
 
 def real_matrix(matrix: Tensor) -> Tensor:

@@ -1,12 +1,10 @@
-"""Small-scale fading. Channels are [B, N, K] with unit mean power in each entry."""
+"""Plane waves at a uniform linear array. Channels are [B, N, K]."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.backends import find_kernel
-from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import real_parts
 
 
@@ -19,24 +17,6 @@ def array_response(frequencies: Tensor, positions: Tensor) -> Tensor:
     """exp(-j omega n), [..., positions]."""
     phase = -frequencies[..., None] * positions
     return torch.complex(phase.cos(), phase.sin())
-
-
-def sector_channel(
-    streams: Streams,
-    antennas: int,
-    users: int,
-    paths: int,
-    spacing_wavelengths: float,
-    center_deg: float,
-    spread_deg: float,
-    dtype: torch.dtype,
-    unit_norm: bool = False,
-) -> Tensor:
-    """The paper's geometric model: Gaussian path gains, angles uniform over the sector."""
-    angles = center_deg + spread_deg * (streams.uniform(users, paths, dtype=dtype.to_real()) - 0.5)
-    gains = streams.normal(users, paths, dtype=dtype) * paths**-0.5
-    frequencies = 2 * math.pi * spacing_wavelengths * torch.deg2rad(angles).sin()
-    return (find_kernel("sector", "auto", gains) or sum_of_paths)(gains, frequencies, antennas, unit_norm)
 
 
 def sum_of_paths(gains: Tensor, frequencies: Tensor, antennas: int, unit_norm: bool) -> Tensor:
@@ -59,7 +39,7 @@ def unit_columns(channel: Tensor) -> Tensor:
 def sector_covariance(
     antennas: int, spacing_wavelengths: float, center_deg: float, spread_deg: float
 ) -> Tensor:
-    """E h h^H of `sector_channel`, [N, N], by the midpoint rule."""
+    """E h h^H for paths spread evenly over a sector, [N, N], by the midpoint rule."""
     nodes = 4096 + 8 * antennas
     angles = center_deg + spread_deg * ((torch.arange(nodes, dtype=torch.float64) + 0.5) / nodes - 0.5)
     frequencies = 2 * math.pi * spacing_wavelengths * torch.deg2rad(angles).sin()

@@ -38,6 +38,7 @@ class Constellation:
         points: [M], complex64 on the CPU until `to` says otherwise.
         priors, log_priors: [M].
         mean, variance, energy: E s, E |s - E s|^2 and E |s|^2.
+        entropy: the bits that a symbol carries.
     """
 
     def __init__(self, points: Tensor | Sequence[complex], priors: Priors = None) -> None:
@@ -54,6 +55,7 @@ class Constellation:
             self.mean = 0j
         self.energy = float(self._exact_priors @ power(exact))
         self.variance = float(self._exact_priors @ power(exact - self.mean))
+        self.entropy = float(torch.special.entr(self._exact_priors).sum()) / math.log(2)
         self._exact_grid = _as_grid(exact, self._exact_priors)
         self._copies: dict[tuple[torch.device, torch.dtype], Constellation] = {}
         self._place(torch.device("cpu"), torch.complex64)
@@ -64,7 +66,7 @@ class Constellation:
         if size not in (4, 16, 64, 256):
             raise ValueError(f"square QAM has 4, 16, 64 or 256 points, got {size}")
         signs = 1 - 2 * _binary(size).double()
-        amplitudes = torch.zeros(size, 2, dtype=torch.float64)
+        amplitudes = torch.zeros_like(signs[:, :2])
         for depth, pair in enumerate(reversed(signs.split(2, dim=1))):
             amplitudes = pair * (2**depth - amplitudes)
         return cls._with_unit_energy(torch.view_as_complex(amplitudes), priors)
@@ -72,7 +74,7 @@ class Constellation:
     @classmethod
     def psk(cls, size: int, priors: Priors = None) -> Constellation:
         """M-PSK with its first point at 1, Gray-labelled when M is a power of two."""
-        position = torch.arange(check_count("the PSK size", size, 2, MAX_POINTS))
+        position = torch.arange(check_count("the PSK size", size, 2, MAX_POINTS), device="cpu")
         circle = torch.exp(2j * math.pi * position.double() / size)
         parts = torch.view_as_real(circle)
         parts[parts.abs() < 1e-15] = 0
@@ -165,8 +167,8 @@ def _log(probabilities: Tensor) -> Tensor:
 
 
 def _binary(size: int) -> Tensor:
-    shifts = torch.arange((size - 1).bit_length()).flip(0)
-    return (torch.arange(size)[:, None] >> shifts) & 1 == 1
+    shifts = torch.arange((size - 1).bit_length(), device="cpu").flip(0)
+    return (torch.arange(size, device="cpu")[:, None] >> shifts) & 1 == 1
 
 
 def _as_grid(points: Tensor, priors: Tensor) -> Grid | None:

@@ -58,7 +58,7 @@ class Coupling:
     def transfer(self, antennas: int, spacing_wavelengths: float) -> Tensor:
         """T = (I + Z / R)^-1."""
         impedance = self.impedance(antennas, spacing_wavelengths)
-        return torch.linalg.inv(torch.eye(antennas) + impedance / self.load_ohm)
+        return torch.linalg.inv(torch.eye(antennas, device="cpu") + impedance / self.load_ohm)
 
     def noise_covariance(self, antennas: int, spacing_wavelengths: float) -> Tensor:
         """R in V^2. With the default circuit it is a multiple of the identity."""
@@ -69,7 +69,7 @@ class Coupling:
         resistance = self.noise_resistance_ohm or self.load_ohm
         amplifier = (
             impedance @ impedance.mH
-            + resistance**2 * torch.eye(antennas, dtype=torch.float64)
+            + resistance**2 * torch.eye(antennas, dtype=torch.float64, device="cpu")
             - 2 * resistance * (complex(self.correlation).conjugate() * impedance).real
         )
         covariance = transfer @ (current_variance * amplifier + 4 * thermal * impedance.real) @ transfer.mH

@@ -3,24 +3,41 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_choice, check_count, check_number
+from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
-from sdvb_torch.core.tensors import power
-from sdvb_torch.link.channel import sector_channel, sector_covariance, spatial_frequency, unit_columns
+from sdvb_torch.core.tensors import holds_data, power
+from sdvb_torch.link.channel import spatial_frequency, unit_columns
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
+from sdvb_torch.link.fading import ChannelModel, Checked, Rayleigh, Sector
+from sdvb_torch.link.steering import warn_if_off_steering
 
 NORMALIZATIONS = ("column", "average", "none")
+# Each named model, with the optional settings that it takes.
+MODELS = {
+    "sector": ("user_centers_deg", "user_spreads_deg"),
+    "rician": ("user_centers_deg", "user_spreads_deg", "rice_factor_db"),
+    "rayleigh": (),
+    "correlated": ("antenna_correlation", "channel_cov"),
+}
 SIZE_LIMITS = {"antennas": 8192, "users": 512, "paths": 1024, "vectors_per_channel": 1_000_000}
 # Numbers that one channel's trials may take, so that a block of one channel always fits in memory.
 MAX_CHANNEL_ELEMENTS = 2**25
+SAMPLE_ELEMENTS = 2**22  # in the channels that stand for a user's model when its mean is needed
+
+
+class _Default(str):
+    """A value that nobody chose."""
 
 
 @dataclass(frozen=True)
@@ -47,13 +64,19 @@ class Scenario:
     """An uplink at one SNR = E ||H s||^2 / tr R. The defaults are those of the paper's section V.
 
     Attributes:
-        channel: "sector", "rayleigh", or your own channels [B, N, K].
+        constellation: a `Constellation`, or a name such as "16QAM".
+        channel: "sector", "rician", "rayleigh" or "correlated"; your own channels [B, N, K], as a
+            tensor or a NumPy array; or your own model, `(streams, antennas, users) -> [B, N, K]`.
         normalization: "column" gives each column unit norm and "average" unit mean square norm,
             after coupling and before the users' gains. "none" keeps own channels as they are,
             and sets the noise as if their columns had unit norm.
         user_gains_db: the large-scale gains beta_k.
         channel_error_db: the detector gets H plus white Gaussian error of this relative power,
             and a noise covariance that includes it.
+        user_centers_deg, user_spreads_deg: a sector for each user. The ADC still steers to `center_deg`.
+        rice_factor_db: for "rician", the power of the direct path over that of the others.
+        antenna_correlation: for "correlated", that of neighbours; it falls exponentially with distance.
+        channel_cov: for "correlated", E h h^H up to a factor, [N, N] or [K, N, N].
     """
 
     antennas: int = 128
@@ -61,17 +84,23 @@ class Scenario:
     vectors_per_channel: int = 100
     snr_db: float = 12.0
     constellation: Constellation = field(default_factory=lambda: Constellation.qam(4))
-    channel: str | Tensor = "sector"
+    channel: str | Tensor | ChannelModel = "sector"
     paths: int = 20
     spacing_wavelengths: float = 1 / 6
     center_deg: float = 0.0
     spread_deg: float = 40.0
-    normalization: str = "column"
+    normalization: str = _Default("column")
     user_gains_db: Sequence[float] | None = None
     coupling: Coupling | None = None
     channel_error_db: float | None = None
+    user_centers_deg: Sequence[float] | None = None
+    user_spreads_deg: Sequence[float] | None = None
+    rice_factor_db: float | None = None
+    antenna_correlation: float | None = None
+    channel_cov: Tensor | None = None
 
     def __post_init__(self) -> None:
+        self._convert()
         for name, limit in SIZE_LIMITS.items():
             check_count(name, getattr(self, name), 1, limit)
         if self.elements_per_channel > MAX_CHANNEL_ELEMENTS:
@@ -84,21 +113,63 @@ class Scenario:
         check_number("center_deg", self.center_deg, -90, 90)
         check_number("spread_deg", self.spread_deg, 0, 360)
         check_choice("normalization", self.normalization, NORMALIZATIONS)
-        if self.channel_error_db is not None:
-            check_number("channel_error_db", self.channel_error_db, -200, 40)
-        if self.user_gains_db is not None:
-            if len(self.user_gains_db) != self.users:
-                raise ValueError(
-                    f"user_gains_db has {len(self.user_gains_db)} entries for {self.users} users"
-                )
-            for gain in self.user_gains_db:
-                check_number("user_gains_db", gain, -100, 100)
+        optional = {
+            "channel_error_db": (-200, 40),
+            "rice_factor_db": (-100, 100),
+            "antenna_correlation": (0, 1),
+        }
+        for name, limits in optional.items():
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), *limits)
+        each_user = {
+            "user_gains_db": (-100, 100),
+            "user_centers_deg": (-90, 90),
+            "user_spreads_deg": (0, 360),
+        }
+        for name, limits in each_user.items():
+            if (values := getattr(self, name)) is not None:
+                if len(values) != self.users:
+                    raise ValueError(f"{name} has {len(values)} entries for {self.users} users")
+                for value in values:
+                    check_number(name, value, *limits)
+        self._check_model_settings()
+        self._warn_if_fading_is_lost()
+
+    def _convert(self) -> None:
+        def keep(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)
+
+        if isinstance(self.constellation, str):
+            keep("constellation", Constellation.named(self.constellation))
+        if not isinstance(self.constellation, Constellation):
+            raise TypeError(f"constellation must be a Constellation or a name, got {self.constellation!r}")
+        if isinstance(self.coupling, bool):
+            keep("coupling", Coupling() if self.coupling else None)
+        if isinstance(self.channel, np.ndarray):
+            keep("channel", torch.from_numpy(self.channel.copy()))
+        if isinstance(self.channel, Tensor) and self.channel.ndim == 2:
+            keep("channel", self.channel[None])
+        if self.channel_cov is not None:
+            keep("channel_cov", torch.as_tensor(self.channel_cov, dtype=torch.complex128, device="cpu"))
+
+    def _check_model_settings(self) -> None:
+        taken: Sequence[str] = ()
         if isinstance(self.channel, Tensor):
             self._check_own_channels(self.channel)
-        else:
-            check_choice("channel", self.channel, ("sector", "rayleigh"))
+        elif not callable(self.channel):
+            taken = MODELS[check_choice("channel", self.channel, MODELS)]
             if self.normalization == "none":
                 raise ValueError("normalization 'none' is for your own channels; use column or average")
+        for model, names in MODELS.items():
+            if idle := [name for name in names if name not in taken and getattr(self, name) is not None]:
+                raise ValueError(f"{idle[0]} would have no effect: it is a setting of channel={model}")
+        if "rice_factor_db" in taken and self.rice_factor_db is None:
+            raise ValueError("channel=rician needs rice_factor_db")
+        if "channel_cov" in taken and (self.antenna_correlation is None) == (self.channel_cov is None):
+            raise ValueError("channel=correlated needs either antenna_correlation or channel_cov")
+        square = (self.antennas, self.antennas)
+        if self.channel_cov is not None and self.channel_cov.shape not in (square, (self.users, *square)):
+            raise ValueError(f"channel_cov must be [N, N] or [K, N, N], got {list(self.channel_cov.shape)}")
 
     def _check_own_channels(self, channels: Tensor) -> None:
         if channels.shape[1:] != (self.antennas, self.users) or len(channels) == 0:
@@ -111,6 +182,20 @@ class Scenario:
             raise ValueError(
                 "channel has a zero column, which cannot get unit norm: use normalization average"
             )
+
+    def _warn_if_fading_is_lost(self) -> None:
+        if not isinstance(self.normalization, _Default) or self.channel == "sector":
+            return
+        if (
+            isinstance(self.channel, Tensor)
+            and (self.channel.to(torch.complex128).norm(dim=1) - 1).abs().max() < 1e-4
+        ):
+            return
+        warnings.warn(
+            "the default normalization, column, gives every column of the channel unit norm, which removes "
+            "the fading of each user's power: set normalization to average to keep it, or to column",
+            stacklevel=4,
+        )
 
     @property
     def elements_per_channel(self) -> int:
@@ -151,84 +236,129 @@ class Scenario:
         *,
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.complex64,
+        in_order: bool | None = None,
     ) -> Trials:
-        """Simulate `channels` channels. Global random state is neither read nor changed."""
+        """Simulate `channels` channels. Global random state is neither read nor changed.
+
+        Own channels are resampled with replacement, or with `in_order` taken from the first on.
+        Either way they pass through `normalization`.
+        """
         streams = Streams(
             check_count("seed", seed, 0), [0], check_count("channels", channels), device, "draw"
         )
+        if not isinstance(self.channel, Tensor):
+            if in_order:
+                raise ValueError("in_order is for your own channels, but this scenario has a channel model")
+        elif in_order:
+            check_count("channels, when taken in order,", channels, 1, len(self.channel))
+            return self.draw_from(streams, torch.arange(channels, device="cpu"), dtype)
+        elif in_order is None and len(self.channel) > 1:
+            warnings.warn(
+                "draw resamples your channels with replacement: in_order=True takes them in order, "
+                "and in_order=False resamples without this warning",
+                stacklevel=2,
+            )
         return self.draw_from(streams, dtype=dtype)
 
+    @plain_arithmetic()
     def draw_from(
         self, streams: Streams, rows: Tensor | None = None, dtype: torch.dtype = torch.complex64
     ) -> Trials:
         """`rows` picks among own channels; without it they are drawn with replacement."""
-        device, real, vectors = streams.device, dtype.to_real(), self.vectors_per_channel
-        channel = self.draw_channels(streams, dtype, rows)
-        indices, noise = self.draw_indices(streams, vectors, dtype), self.draw_noise(streams, vectors, dtype)
-        constellation, amplitudes = self.constellation.to(device, dtype), self._gains.sqrt().to(device, real)
-        identity = noise_shape = torch.ones((), dtype=real, device=device)
-        if self._noise_shape is not None:
-            noise_shape = self._noise_shape[0].to(device, dtype)
-            identity = torch.eye(self.antennas, dtype=real, device=device)
-        received = torch.baddbmm(
-            noise, constellation.points[indices], channel.mT, beta=self.noise_variance**0.5
-        )
+        streams, vectors = streams.giving(dtype), self.vectors_per_channel
+        channel = self._draw_channels(streams, rows)
+        indices, noise = self._draw_indices(streams, vectors), self._draw_noise(streams, vectors)
+        symbols = self.constellation.like(channel).points[indices]
+        received = torch.baddbmm(noise, symbols, channel.mT, beta=self.noise_variance**0.5)
 
+        identity = noise_shape = channel.real.new_ones(())
+        if self._noise_shape is not None:
+            noise_shape, identity = self._noise_shape[0].to(channel), torch.eye(self.antennas).to(identity)
         known_channel, noise_cov = channel, self.noise_variance * noise_shape
         if self.channel_error_db is not None:
             error = 10 ** (self.channel_error_db / 10) * self.path_gain
-            deviations = amplitudes * math.sqrt(error / self.antennas)
-            known_channel = channel + deviations * streams.normal(self.antennas, self.users, dtype=dtype)
+            deviations = self._gains.sqrt().to(channel.real) * math.sqrt(error / self.antennas)
+            known_channel = channel + deviations * streams.normal(self.antennas, self.users)
             noise_cov = noise_cov + error * self.signal_power * identity
         return Trials(channel, known_channel, indices, received, noise_cov)
 
-    def draw_channels(self, streams: Streams, dtype: torch.dtype, rows: Tensor | None = None) -> Tensor:
-        channel = self._unit_channel(streams, rows, dtype).contiguous()
+    @plain_arithmetic()
+    def check_model(self) -> None:
+        """Refuses a user's channel model that does not draw from its streams alone."""
+        if isinstance(self._model, Checked):
+            self._model.check_repeatable(self.antennas, self.users)
+
+    @plain_arithmetic()
+    def check_steering(self, steering: float) -> None:
+        """Warns if channels that `center_deg` does not place have their energy away from `steering`."""
+        if (
+            not isinstance(self.channel, str)
+            or self.user_centers_deg is not None
+            or self.channel_cov is not None
+        ):
+            count = min(max(SAMPLE_ELEMENTS // self.elements_per_channel, 1), 64)
+            channels = self._draw_channels(Streams(0, [0], count, purpose="check"))
+            warn_if_off_steering(channels, steering, self.spacing_wavelengths)
+
+    def _draw_channels(self, streams: Streams, rows: Tensor | None = None) -> Tensor:
+        channel = self._unit_channel(streams, rows).contiguous()
         return channel if self.user_gains_db is None else channel * self._gains.sqrt().to(channel.real)
 
-    def draw_indices(self, streams: Streams, vectors: int, dtype: torch.dtype) -> Tensor:
-        boundaries = self.constellation.to(streams.device, dtype).priors.cumsum(0)[:-1]
-        return torch.bucketize(
-            streams.uniform(vectors, self.users, dtype=dtype.to_real()), boundaries, right=True
-        )
+    def _draw_indices(self, streams: Streams, vectors: int) -> Tensor:
+        boundaries = self.constellation.to(streams.device, streams.dtype).priors.cumsum(0)[:-1]
+        return torch.bucketize(streams.uniform(vectors, self.users), boundaries, right=True)
 
-    def draw_noise(self, streams: Streams, vectors: int, dtype: torch.dtype) -> Tensor:
+    def _draw_noise(self, streams: Streams, vectors: int) -> Tensor:
         """With a mean variance of 1."""
-        noise = streams.normal(vectors, self.antennas, dtype=dtype)
+        noise = streams.normal(vectors, self.antennas)
         return noise if self._noise_shape is None else noise @ self._noise_shape[1].to(noise).mT
 
-    def _unit_channel(self, streams: Streams, rows: Tensor | None, dtype: torch.dtype) -> Tensor:
-        if isinstance(self.channel, Tensor):
+    def _unit_channel(self, streams: Streams, rows: Tensor | None) -> Tensor:
+        model, by_column = self._model, self.normalization == "column"
+        if isinstance(model, Sector) and by_column and self.coupling is None:
+            return model(streams, self.antennas, self.users, unit_norm=True)
+        if isinstance(model, Tensor):
             if rows is None:
-                rows = (streams.uniform(dtype=torch.float64) * len(self.channel)).long()
-            # Double precision until normalised: path loss can underflow a float32 square.
-            fading = self.channel[rows.to(self.channel.device)].to(streams.device, torch.complex128)
-        elif self.channel == "sector":
-            sizes, at_once = (
-                (self.antennas, self.users, self.paths),
-                self.normalization == "column" and not self.coupling,
-            )
-            fading = sector_channel(streams, *sizes, *self._geometry, dtype, unit_norm=at_once)
-            if at_once:
-                return fading
+                rows = (streams.uniform(dtype=torch.float64) * len(model)).long()
+            fading = model[rows.to(model.device)]
         else:
-            fading = streams.normal(self.antennas, self.users, dtype=dtype)
+            fading = model(streams, self.antennas, self.users)
+        if isinstance(model, Tensor | Checked):
+            # Double precision until normalised: path loss can underflow a float32 square.
+            fading = fading.to(streams.device, torch.complex128)
+        if isinstance(model, Checked) and by_column and holds_data(fading) and not fading.any(1).all():
+            raise ValueError(f"{model.name} gave a zero column, which cannot get unit norm")
         if self._transfer is not None:
             fading = self._transfer.to(fading) @ fading
-        if self.normalization == "column":
+        if by_column:
             fading = unit_columns(fading)
         elif self.normalization == "average":
             fading = fading / math.sqrt(self._mean_column_energy)
-        return fading.to(dtype)
+        return fading.to(streams.dtype)
 
-    @property
-    def _geometry(self) -> tuple[float, float, float]:
-        return self.spacing_wavelengths, self.center_deg, self.spread_deg
+    @cached_property
+    def _model(self) -> Tensor | Sector | Rayleigh | Checked:
+        if isinstance(self.channel, Tensor):
+            return self.channel
+        if callable(self.channel):
+            return Checked(self.channel)
+        if self.antenna_correlation is not None:
+            return Rayleigh.exponential(self.antennas, self.antenna_correlation, self.steering)
+        if self.channel in ("rayleigh", "correlated"):
+            return Rayleigh(self.channel_cov)
+        centers, spreads = (
+            [float(degrees) for degrees in ([common] if own is None else own)]
+            for own, common in (
+                (self.user_centers_deg, self.center_deg),
+                (self.user_spreads_deg, self.spread_deg),
+            )
+        )
+        return Sector(self.paths, self.spacing_wavelengths, centers, spreads, self.rice_factor_db)
 
     @cached_property
     def _gains(self) -> Tensor:
         decibels = [0.0] * self.users if self.user_gains_db is None else list(self.user_gains_db)
-        return 10 ** (torch.tensor(decibels, dtype=torch.float64) / 10)
+        return 10 ** (torch.tensor(decibels, dtype=torch.float64, device="cpu") / 10)
 
     @cached_property
     def _transfer(self) -> Tensor | None:
@@ -251,17 +381,22 @@ class Scenario:
         return covariance, root
 
     @cached_property
+    @plain_arithmetic()
     def _mean_column_energy(self) -> float:
-        """E ||T h||^2 before normalisation."""
-        transfer = self._transfer
-        if isinstance(self.channel, Tensor):
-            parts = (part.to("cpu", torch.complex128) for part in self.channel.split(256))
-            total = sum(float(power(part if transfer is None else transfer @ part).sum()) for part in parts)
-            return total / (len(self.channel) * self.users)
-        if transfer is None:
-            return self.antennas
-        if self.channel == "rayleigh":
-            return float(power(transfer).sum())
-        return float(
-            (transfer @ sector_covariance(self.antennas, *self._geometry) @ transfer.mH).trace().real
-        )
+        """E ||T h||^2 before normalisation. For a user's model it is the mean over a fixed stream."""
+        model, transfer = self._model, self._transfer
+        if isinstance(model, Sector | Rayleigh):
+            if transfer is None:
+                return self.antennas
+            return float(
+                (transfer @ model.covariance(self.antennas) * transfer.conj()).real.sum((-2, -1)).mean()
+            )
+        if isinstance(model, Checked):
+            blocks = range(min(max(SAMPLE_ELEMENTS // (256 * self.antennas * self.users), 1), 256))
+            streams = (Streams(0, [block], 256, purpose="mean").giving(torch.complex128) for block in blocks)
+            model = torch.cat([model(stream, self.antennas, self.users) for stream in streams])
+        parts = (part.detach().to("cpu", torch.complex128) for part in model.split(256))
+        total = sum(float(power(part if transfer is None else transfer @ part).sum()) for part in parts)
+        if total == 0:
+            raise ValueError("the channel model gives nothing but zeros")
+        return total / (len(model) * self.users)

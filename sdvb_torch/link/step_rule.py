@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.backends import find_kernel
+from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import power
 from sdvb_torch.link.adc import SigmaDeltaADC, torch_loop
@@ -44,7 +45,11 @@ def default_step(scenario: Scenario, order: int, bits: int, steering: float | No
     The mean is taken on the CPU over a fixed stream that no sweep evaluates on, so the step is
     a property of the scenario and not of a run's seed. `steering` defaults to the sector's centre.
     """
-    return StepRule(scenario).step(scenario, order, bits, scenario.steering if steering is None else steering)
+    steering = scenario.steering if steering is None else steering
+    step = StepRule(scenario).step(scenario, order, bits, steering)
+    if order > 0:
+        scenario.check_steering(steering)
+    return step
 
 
 class StepRule:
@@ -54,6 +59,7 @@ class StepRule:
         self._scenario = scenario
         self._octaves: dict[tuple[int, int, float, int], float] = {}
 
+    @plain_arithmetic()
     def step(self, scenario: Scenario, order: int, bits: int, steering: float) -> float:
         adc = SigmaDeltaADC(order, bits, 1.0, steering)
         position = _INTERVALS * math.sqrt(scenario.noise_variance / 2) / scenario.input_deviation
@@ -77,21 +83,20 @@ class StepRule:
             1, _CHANNEL_ELEMENTS // (max(scenario.antennas, 3 * scenario.paths) * max(scenario.users, 16))
         )
         blocks = min(_BLOCKS, max(1, most // _SEARCHES))
-        channels = scenario.draw_channels(
-            Streams(0, [0], min(most, _SEARCHES * blocks), purpose="step"), torch.complex128
-        )
-        streams = Streams(0, [1], blocks, purpose="step")
-        indices = scenario.draw_indices(streams, _BLOCK_VECTORS, torch.complex128)
+        count = min(most, _SEARCHES * blocks)
+        channels = scenario._draw_channels(Streams(0, [0], count, purpose="step").giving(torch.complex128))
+        streams = Streams(0, [1], blocks, purpose="step").giving(torch.complex128)
+        indices = scenario._draw_indices(streams, _BLOCK_VECTORS)
         symbols = scenario.constellation.like(channels).points[indices] / math.sqrt(
             scenario.constellation.energy
         )
         scale = math.sqrt(2 * scenario.constellation.energy / (scenario.path_gain * scenario.signal_power))
-        noise = math.sqrt(2) * scenario.draw_noise(streams, _BLOCK_VECTORS, torch.complex128)
+        noise = math.sqrt(2) * scenario._draw_noise(streams, _BLOCK_VECTORS)
         return Probe(_rounded(channels, scale), symbols, noise)
 
 
 def _rounded(values: Tensor, scale: float = 1.0) -> Tensor:
-    parts = (torch.view_as_real(values) * (scale * 2**11)).round_().float()
+    parts = (torch.view_as_real(values.detach()) * (scale * 2**11)).round_().float()
     return torch.view_as_complex(parts.mul_(2**-11))
 
 

@@ -11,9 +11,7 @@ def test_the_quick_benchmark_reports_every_detector_and_peer(tmp_path):
     rates = dict(
         re.findall(r"^\| ([^|]+) \| ([\d,]+) \|", (tmp_path / "report.md").read_text(), re.MULTILINE)
     )
-    assert {"SDVB", "SDVB, eager torch", "EP", "SDEP", "KBest", "UnfoldedSDVB", "Sionna K-best, real"} < set(
-        rates
-    )
+    assert {"SDVB", "EP", "SDEP", "ML", "KBest, 64 paths", "Sionna K-best, 256 paths, real"} < set(rates)
 
 
 def test_a_sweep_is_measured_from_outside():

@@ -19,7 +19,8 @@ RUNS = {name: words for runs in suites().values() for name, words in runs.items(
 @pytest.mark.filterwarnings("ignore::sdvb_torch.ScenarioWarning")
 @pytest.mark.parametrize("name", RUNS)
 def test_every_experiment_runs(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("sdvb_torch.link.step_rule._SAMPLES", 2**12)
+    monkeypatch.setattr("sdvb_torch.link.step_rule._BLOCKS", 1)
+    monkeypatch.setattr("sdvb_torch.link.step_rule._SEARCHES", 2)
     tiny = (
         "stop.max_channels=2",
         "sweep.block_channels=2",

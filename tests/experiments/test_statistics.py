@@ -11,8 +11,7 @@ from tests.support import QPSK, observe
 
 
 def tally(errors, symbols=1600):
-    errors = np.asarray(errors)
-    return Tally.of(symbols, np.stack([errors, errors, 0 * errors]))
+    return Tally.of(symbols, np.asarray(errors))
 
 
 def population(name):
@@ -36,11 +35,11 @@ def test_the_interval_covers_under_the_stopping_rule(name, stop):
     truth, covered, naive, widths = channels.mean() / 1600, [], [], []
     for _ in range(400):
         total = Tally(1600)
-        while not quota.is_met(total):
+        while not quota.is_met({"ser": total}):
             total += tally(random.choice(channels, 32))
         low, high = total.interval()
         covered.append(low <= truth <= high)
-        naive.append(abs(total.ser - truth) <= 1.96 * (total.ser / total.symbols) ** 0.5)
+        naive.append(abs(total.mean - truth) <= 1.96 * (total.mean / total.size) ** 0.5)
         widths.append((high - low) / truth)
     assert np.mean(covered) >= 0.93
     assert np.median(widths) < 0.4 if name == "even" else np.mean(naive) < 0.7
@@ -48,8 +47,8 @@ def test_the_interval_covers_under_the_stopping_rule(name, stop):
 
 def test_one_bad_channel_does_not_meet_min_errors():
     quota = Quota(StopConfig(100, 16, 1000), ShardConfig(), 16)
-    assert not quota.is_met(tally([800] + [0] * 15))
-    assert quota.is_met(tally([7] * 16))
+    assert not quota.is_met({"ser": tally([800] + [0] * 15)})
+    assert quota.is_met({"ser": tally([7] * 16)})
 
 
 def test_no_errors_give_the_exact_bound_on_bad_channels():
@@ -59,4 +58,4 @@ def test_no_errors_give_the_exact_bound_on_bad_channels():
 @pytest.mark.parametrize("errors", [[5], [0, 1], [0, 1600], [1600, 1600], [1599, 1600], [3, 3, 3]])
 def test_tiny_runs_give_ordered_intervals(errors):
     low, high = tally(errors).interval()
-    assert 0 <= low <= tally(errors).ser <= high <= 1 and low < high
+    assert 0 <= low <= tally(errors).mean <= high <= 1 and low < high

@@ -1,7 +1,6 @@
 import errno
 import json
 import os
-import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -11,7 +10,8 @@ import pytest
 
 from sdvb_torch.cli import main
 from sdvb_torch.experiments.sweep import run as sweep_run
-from tests.support import ROOT, SDVB, SMALL_SWEEP, refusal, rows, snapshot, sweep, wait_until
+from sdvb_torch.experiments.sweep.records import Record
+from tests.support import ROOT, SDVB, SMALL_SWEEP, refusal, snapshot, sweep, wait_until
 
 LONG = ["stop.min_channels=400", "stop.max_channels=400", "receivers=[sdvb2,lmmse1]"]
 # A detector that takes its time, so that a signal finds the run in the middle.
@@ -21,7 +21,7 @@ SLOWED = [*LONG, "receivers.lmmse1.detector._target_=tests.experiments.slow_dete
 def channels_saved(folder):
     path = folder / "state.json"
     return (
-        sum(record["tally"]["channels"] for record in json.loads(path.read_text())["progress"])
+        sum(Record.from_json(record).channels for record in json.loads(path.read_text())["progress"])
         if path.exists()
         else 0
     )
@@ -98,10 +98,3 @@ def test_the_default_folder_follows_the_config(in_scratch):
     for seed in (0, 1, 0):
         main(["sweep", *SMALL_SWEEP, "receivers=[lmmse1]", f"seed={seed}"])
     assert len(list(Path("outputs").glob("snr_sweep-*/results.csv"))) == 2
-
-
-def test_a_run_folder_of_format_version_1_opens_whole(tmp_path):
-    shutil.copytree(ROOT / "tests" / "data" / "run_v1", tmp_path / "run")
-    stored = rows(tmp_path / "run")
-    (tmp_path / "run" / "results.csv").unlink()
-    assert sweep(tmp_path / "run") == stored

@@ -1,5 +1,6 @@
 import csv
 import json
+import weakref
 
 import pytest
 import torch
@@ -11,7 +12,8 @@ import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.experiments.report import plots
-from sdvb_torch.experiments.sweep import monte_carlo, workers
+from sdvb_torch.experiments.sweep import workers
+from sdvb_torch.experiments.sweep.source import Source
 from tests.support import SMALL_SWEEP, refusal, rows, snapshot, sweep
 
 
@@ -65,20 +67,29 @@ def test_counts_ignore_threads_other_receivers_other_points_and_global_state(tmp
     assert sweep(tmp_path / "c", *words, "receivers=[sdvb2]", "sweep.values=[10]", "seed=1") != alone
 
 
-def test_batches_of_any_size_count_alike_and_shrink_when_memory_runs_out(tmp_path, monkeypatch):
-    expected, sizes, count_errors = sweep(tmp_path / "a"), [], monte_carlo.count_errors
+def test_batches_of_any_size_count_alike_and_shrink_when_memory_runs_out(tmp_path, monkeypatch, threads):
+    """The stand-in allocator counts the blocks that are alive, so a failed batch must be let go."""
+    threads(1)
+    expected, sizes, alive, draw = sweep(tmp_path / "a"), [], weakref.WeakSet(), Source.draw
+
+    class Buffer:
+        pass
 
     def grow(self, blocks):
         self.blocks = min(2 * self.blocks, self._ceiling)
 
-    def scarce(trials, receivers):
-        sizes.append(len(trials.indices) // 8)
-        if sizes[-1] > 2:
+    def scarce(source, blocks):
+        sizes.append(len(blocks))
+        buffers = [Buffer() for _ in blocks]
+        buffers.append(buffers)  # a circle, as frames and tracebacks make
+        alive.update(buffers[:-1])
+        if len(alive) > 2:
             raise torch.OutOfMemoryError
-        return count_errors(trials, receivers)
+        buffers.clear()
+        return draw(source, blocks)
 
     monkeypatch.setattr(workers.BatchSizer, "completed", grow)
-    monkeypatch.setattr(monte_carlo, "count_errors", scarce)
+    monkeypatch.setattr(Source, "draw", scarce)
     assert sweep(tmp_path / "b") == expected and max(sizes) > 2
 
 
@@ -89,10 +100,12 @@ def test_gpu_batches_double_until_the_free_memory_is_used(monkeypatch):
         "memory_reserved": 0,
         "mem_get_info": (1000, 2000),
     }
-    for name, value in fakes.items():
-        monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
+    started = []
+    monkeypatch.setattr(torch.cuda, "init", lambda: started.append(True))
+    for name, value in fakes.items():  # like torch's, they fail until CUDA is initialised
+        monkeypatch.setattr(torch.cuda, name, lambda device, value=value: started[0] and value)
     monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda device: 50 * sizer.blocks)
-    sizer, sizes = workers.BatchSizer(torch.device("cuda")), []
+    sizer, sizes = workers.BatchSizer(torch.device("cuda:0")), []
     for _ in range(5):
         sizer.completed(sizer.blocks)
         sizes.append(sizer.blocks)
@@ -143,10 +156,19 @@ def legend(figure):
     }
 
 
-def test_a_point_without_errors_is_an_upper_bound(tmp_path, capsys, figures):
-    (row,) = sweep(tmp_path, "receivers=[near_ml]", "sweep.values=[50]")
+def test_a_point_without_errors_ends_its_curve_and_is_a_bound_in_the_table(tmp_path, capsys, figures):
+    measured, row = sweep(tmp_path, "receivers=[ml]", "sweep.values=[8,50]")
     assert (row["symbol_errors"], row["channels"]) == ("0", "60") and float(row["ser_high"]) > 0
-    assert "< 6.0e-02" in capsys.readouterr().out and plots.BOUND_LABEL in legend(figures[0])
+    assert "< 6.0e-02" in capsys.readouterr().out and plots.END_LABEL in legend(figures[0])
+    drawn = {tuple(point) for line in figures[0].axes[0].lines for point in line.get_xydata() if point[1] > 0}
+    assert drawn == {(8, float(measured["ser"]))} and figures[0].axes[0].get_xlim()[1] > 50
+
+
+def test_a_sweep_reports_the_share_of_exact_searches(tmp_path, capsys):
+    budget = "+receivers.ml.detector.max_nodes=5"
+    limited, free, other = sweep(tmp_path, "receivers=[ml,ml2,ep2]", "sweep.values=[0]", budget)
+    assert 0 < float(limited["exact_share"]) < float(free["exact_share"]) == 1 and other["exact_share"] == ""
+    assert "100.00%" in capsys.readouterr().out
 
 
 @pytest.mark.renders
@@ -247,8 +269,3 @@ def test_the_spectrum_has_its_null_and_the_conventional_level(tmp_path):
 def test_a_bad_setting_is_named_and_nothing_is_written(word, cause, tmp_path):
     assert cause in refusal("sweep", *SMALL_SWEEP, f"output_dir={tmp_path}", word)
     assert not snapshot(tmp_path)
-
-
-def test_a_setting_that_the_sweep_overrules_warns(tmp_path):
-    with pytest.warns(UserWarning, match="swept axis"):
-        sweep(tmp_path, "scenario.snr_db=3", "receivers=[lmmse1]")

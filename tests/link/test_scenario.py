@@ -6,7 +6,7 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.core.streams import Streams
-from sdvb_torch.link.channel import sector_channel
+from sdvb_torch.link.fading import Sector
 from tests.support import SHAPED
 
 COLOURED = sd.Coupling(noise_resistance_ohm=5, correlation=0.3 + 0.2j)
@@ -27,7 +27,7 @@ def test_noise_is_white_for_the_papers_circuit_only():
 
 
 def test_the_sector_channel_is_a_sum_of_steering_vectors():
-    channel = sector_channel(Streams(0, [0], 2), 11, 3, 4, 0.2, 25, 40, torch.complex128)
+    channel = Sector(4, 0.2, [25], [40])(Streams(0, [0], 2).giving(torch.complex128), 11, 3)
     streams = Streams(0, [0], 2)
     angles = (5 + 40 * streams.uniform(3, 4, dtype=torch.float64)).deg2rad()
     gains = streams.normal(3, 4, dtype=torch.complex128)

@@ -1,6 +1,7 @@
 """Sionna's detectors, given their best case."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from sdvb_torch.detectors.observation import Observation
 
 
 def sionna_detectors(
-    observation: Observation, paths: int, ep_iterations: int
+    observation: Observation, lists: Sequence[int], ep_iterations: int
 ) -> dict[str, Callable[[], Tensor]]:
     """Calls that return QPSK decisions [B, T, K]; none if Sionna is not installed.
 
@@ -30,9 +31,10 @@ def sionna_detectors(
     detectors = {
         "Sionna EP, 10 iterations": EPDetector("symbol", 2, l=10, **common),
         f"Sionna EP, {ep_iterations} iterations": EPDetector("symbol", 2, l=ep_iterations, **common),
-        "Sionna K-best, complex": KBestDetector("symbol", users, paths, "qam", 2, **common),
-        "Sionna K-best, real": KBestDetector("symbol", users, paths, "qam", 2, use_real_rep=True, **common),
     }
+    for paths, form in product(lists, ("complex", "real")):
+        detector = KBestDetector("symbol", users, paths, "qam", 2, use_real_rep=form == "real", **common)
+        detectors[f"Sionna K-best, {paths} paths, {form}"] = detector
 
     def call(detector: Callable[..., Tensor]) -> Callable[[], Tensor]:
         return lambda: detector(samples, channel, identity)

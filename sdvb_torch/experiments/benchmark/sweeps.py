@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 from sdvb_torch.experiments.report.tables import TIMING_FILE, read_table
 
-_LAUNCHER = """import resource, subprocess, sys
+_LAUNCHER = """import importlib.util, subprocess, sys
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+if importlib.util.find_spec("resource"):  # Windows has none
+    import resource
+    print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 _RSS_BYTES = 1 if sys.platform == "darwin" else 1024
 
 
 class SweepCost(NamedTuple):
     seconds: float
     detector_seconds: float
-    peak_gigabytes: float
+    peak_gigabytes: float | None
 
 
 def sweep_cost(*overrides: str) -> SweepCost:
@@ -34,6 +36,5 @@ def sweep_cost(*overrides: str) -> SweepCost:
         if process.returncode:
             raise ValueError(f"the sweep {' '.join(overrides)} failed")
         rows = read_table(Path(folder, TIMING_FILE), ["detector_seconds"])
-    return SweepCost(
-        seconds, sum(row["detector_seconds"] for row in rows), int(process.stdout) * _RSS_BYTES / 1e9
-    )
+    peak = int(process.stdout) * _RSS_BYTES / 1e9 if process.stdout else None
+    return SweepCost(seconds, sum(row["detector_seconds"] for row in rows), peak)

@@ -11,18 +11,31 @@ import torch
 @dataclass(frozen=True)
 class Workload:
     call: Callable[[], object]
-    units: float  # vectors, or floating-point operations, in one call
+    units: float  # vectors, channels or floating-point operations, in one call
 
 
-def measure(workloads: dict[str, Workload], device: torch.device, rounds: int) -> dict[str, float]:
-    """Median units a second. Taking turns lets a machine's changing load weigh on all alike."""
-    seconds: dict[str, list[float]] = {name: [] for name in workloads}
+class Rates(dict[str, list[float]]):
+    """Units a second, in each round."""
+
+    def median(self, name: str) -> float:
+        return statistics.median(self[name])
+
+    def ratio(self, name: str, other: str) -> float:
+        """The median over the rounds, so that a machine's changing load weighs on both alike."""
+        return statistics.median(a / b for a, b in zip(self[name], self[other], strict=True))
+
+    def fastest(self, prefix: str) -> str:
+        return max((name for name in self if name.startswith(prefix)), key=self.median)
+
+
+def measure(workloads: dict[str, Workload], device: torch.device, rounds: int) -> Rates:
+    rates = Rates({name: [] for name in workloads})
     for _ in range(rounds + 1):
         for name, workload in workloads.items():
             started = time.perf_counter()
             workload.call()
             if device.type == "cuda":
                 torch.cuda.synchronize(device)
-            seconds[name].append(time.perf_counter() - started)
+            rates[name].append(workload.units / (time.perf_counter() - started))
     # The first round compiles and warms the caches.
-    return {name: workloads[name].units / statistics.median(times[1:]) for name, times in seconds.items()}
+    return Rates({name: values[1:] for name, values in rates.items()})

@@ -1,19 +1,24 @@
 """Scenarios, ADCs and devices from their configs."""
 
+import inspect
+import math
+import pkgutil
 from dataclasses import asdict, fields
+from functools import partial, update_wrapper
 from typing import Any
 
 import torch
 
-from sdvb_torch.core.checks import check_number
+from sdvb_torch.core.checks import check_choice, check_count, check_number
 from sdvb_torch.experiments.config.schema import AdcConfig, ScenarioConfig
-from sdvb_torch.experiments.files.channels import read_channels
+from sdvb_torch.experiments.files.channels import read_channels, read_only_array
+from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.channel import spatial_frequency
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario
-from sdvb_torch.link.step_rule import default_step
+from sdvb_torch.link.step_rule import StepRule
 
 
 def choose_device(name: str) -> torch.device:
@@ -39,8 +44,14 @@ def _complex(name: str, text: str) -> complex:
         raise ValueError(f"{name} takes complex numbers such as 1-0.5j, got {text!r}") from None
 
 
+def working_dtype(precision: str) -> torch.dtype:
+    dtypes = {"single": torch.complex64, "double": torch.complex128}
+    return dtypes[check_choice("precision", precision, dtypes)]
+
+
 def build_scenario(config: ScenarioConfig) -> Scenario:
-    settings = {field.name: getattr(config, field.name) for field in fields(Scenario)}
+    shared = {field.name for field in fields(Scenario)} & {field.name for field in fields(config)}
+    settings = {name: getattr(config, name) for name in shared - {"normalization"}}
     if config.points is None:
         settings["constellation"] = Constellation.named(config.constellation, config.priors)
     else:
@@ -49,8 +60,18 @@ def build_scenario(config: ScenarioConfig) -> Scenario:
         )
     circuit = {**asdict(config.circuit), "correlation": _complex("correlation", config.circuit.correlation)}
     settings["coupling"] = Coupling(**circuit) if config.coupling else None
-    settings["channel"] = config.channel.lower()
-    settings["normalization"] = (config.normalization or "column").lower()
+    settings["channel"] = _channel(config.channel)
+    if config.normalization is not None:
+        settings["normalization"] = config.normalization.lower()
+    if config.channel_cov_file is not None:
+        settings["channel_cov"] = read_only_array(config.channel_cov_file)
+    if config.ebn0_db is not None:
+        bits = (
+            settings["constellation"].entropy
+            * check_count("users", config.users)
+            / check_count("antennas", config.antennas)
+        )
+        settings["snr_db"] = check_number("scenario.ebn0_db", config.ebn0_db) + 10 * math.log10(bits)
     if config.channel_file is not None:
         if config.normalization is None:
             raise ValueError(
@@ -63,10 +84,30 @@ def build_scenario(config: ScenarioConfig) -> Scenario:
     return Scenario(**settings)
 
 
-def build_adc(
-    config: AdcConfig, scenario: Scenario, *, calibrate: bool = True, **options: Any
-) -> SigmaDeltaADC:
-    """Without `calibrate`, a placeholder stands for the default step: enough to check the settings."""
+def _channel(described: Any) -> Any:
+    if not isinstance(described, dict):
+        return str(described).lower()
+    if "live" in described:
+        return live_object(described)
+    options = dict(described)
+    name = options.pop("_target_", None)
+    try:
+        target = pkgutil.resolve_name(name)
+        model: Any = (
+            target(**options)
+            if inspect.isclass(target)
+            else update_wrapper(partial(target, **options), target)
+        )
+        inspect.signature(model, follow_wrapped=False).bind("streams", "antennas", "users")
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"scenario.channel needs a `_target_` that takes (streams, antennas, users); {name}: {error}"
+        ) from None
+    return model
+
+
+def build_adc(config: AdcConfig, scenario: Scenario, rule: StepRule | None, **options: Any) -> SigmaDeltaADC:
+    """Without a `rule`, a placeholder stands for the default step: enough to check the settings."""
     if config.step is not None and config.step_sigmas is not None:
         raise ValueError("set adc.step or adc.step_sigmas, not both")
     steering = scenario.steering
@@ -78,14 +119,14 @@ def build_adc(
     elif config.step_sigmas is not None:
         step = check_number("adc.step_sigmas", config.step_sigmas, positive=True) * scenario.input_deviation
     else:
-        step = default_step(scenario, config.order, config.bits, steering) if calibrate else 1.0
+        step = rule.step(scenario, config.order, config.bits, steering) if rule else 1.0
     step *= check_number("adc.step_scale", config.step_scale, positive=True)
     return SigmaDeltaADC(config.order, config.bits, step, steering, **options)
 
 
 def training_conditions(scenario: ScenarioConfig, adc: AdcConfig | None) -> dict[str, Any]:
     """What a checkpoint records, and a sweep compares: all that shapes the problem but the SNR."""
-    unrelated = ("snr_db", "vectors_per_channel", "constellation", "points", "priors")
+    unrelated = ("snr_db", "ebn0_db", "vectors_per_channel", "constellation", "points", "priors")
     conditions = {key: value for key, value in asdict(scenario).items() if key not in unrelated}
     conditions["normalization"] = scenario.normalization or "column"
     conditions["spacing_wavelengths"] = round(scenario.spacing_wavelengths, 4)

@@ -1,21 +1,27 @@
 """From command-line words to a Hydra config."""
 
+import operator
 import re
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import hydra
 from hydra.core.config_store import ConfigStore
+from hydra.core.singleton import Singleton
 from omegaconf import DictConfig, OmegaConf
 
-from sdvb_torch.experiments.config.schema import SweepConfig, TrainConfig
-from sdvb_torch.experiments.config.user_yaml import TEXT_KEYS, read_yaml, spelled_number
+from sdvb_torch.experiments.config.schema import SweepConfig, TrainConfig, flattened
+from sdvb_torch.experiments.config.user_yaml import read_yaml
+from sdvb_torch.experiments.config.words import for_hydra, key_of, listed_files
 
 _PACKAGE = Path(__file__).parents[2]
 # Inside the package in a wheel, beside it in a checkout.
@@ -23,7 +29,14 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 ConfigStore.instance().store("sweep_schema", SweepConfig)
 ConfigStore.instance().store("train_schema", TrainConfig)
-OmegaConf.register_new_resolver("div", lambda a, b: a / b, replace=True)
+OmegaConf.register_new_resolver("sdvb.div", operator.truediv, replace=True)
+_composing = threading.Lock()
+
+
+class Command(NamedTuple):
+    words: list[str]  # for Hydra
+    chosen: set[str]  # the keys that the user set, in words or in a YAML file
+    files: dict[str, str]  # the user's YAML files, by their names in Hydra's store
 
 
 @dataclass(frozen=True)
@@ -38,38 +51,69 @@ class Application:
         paths = sorted((CONF / self.group).glob("*.yaml"))
         return {path.stem: path.read_text("utf-8").splitlines()[1].lstrip("# ") for path in paths}
 
-    def compose(self, words: Sequence[str]) -> DictConfig:
-        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-            return hydra.compose(self.config_name, [self._for_hydra(word) for word in words])
+    def compose(self, words: Sequence[str] | Command) -> DictConfig:
+        command = words if isinstance(words, Command) else self.read(words)
+        with _composing, _fresh_hydra(), hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+            return hydra.compose(self.config_name, command.words)
 
-    def launch(self, task: Callable[[DictConfig], Any], words: Sequence[str]) -> None:
+    def launch(self, task: Callable[[DictConfig], Any], command: Command) -> None:
         """Run `task` under Hydra, which brings --multirun, its launchers and --cfg."""
+        words = command.words
+        if "hydra/launcher=local" in words and not hasattr(signal, "SIGUSR2"):
+            warnings.warn("this system lacks the local launcher's signals: jobs run in turn", stacklevel=1)
+            words = [
+                word
+                for word in words
+                if not word.lstrip("+").startswith(("hydra/launcher", "hydra.launcher"))
+            ]
         if {"hydra/launcher=slurm", "hydra/launcher=local"} & set(words) and not find_spec("submitit"):
             raise ValueError("this launcher needs the cluster extra (hydra-submitit-launcher)")
-        with _arguments([self._for_hydra(word) for word in words]):
+        if not OmegaConf.has_resolver("div"):  # for files that Hydra reads by itself
+            OmegaConf.register_new_resolver("div", operator.truediv)
+        original, sys.argv = sys.argv, ["sdvb", *words]
+        try:
             hydra.main(str(CONF), self.config_name, version_base="1.3")(task)()
+        finally:
+            sys.argv = original
 
-    def _for_hydra(self, word: str) -> str:
-        key, equals, value = word.partition("=")
-        if not equals or key.startswith("-"):
-            return word
-        if key == "conf":
-            names = [value] if Path(value).suffix else value.split(",")
-            return f"{self.group}={','.join(self._overlay(name) for name in names)}"
-        if key.lstrip("+").rpartition(".")[2] in TEXT_KEYS:
-            is_plain = value == "null" or value.startswith(("'", '"')) or "${" in value
-            return word if is_plain else f"{key}={_quoted(value)}"
-        number = spelled_number(value)
-        return word if number is None or value.isdigit() else f"{key}={number}"
+    def read(self, words: Sequence[str]) -> Command:
+        command, folders = Command([], set(), {}), _config_folders(words)
+        multirun = bool({"--multirun", "-m", "hydra.mode=MULTIRUN"} & set(words))
+        for word in words:
+            key, _, value = word.partition("=")
+            if key in ("conf", self.group):
+                names = (self._overlay(name, folders, command) for name in listed_files(value))
+                command.words.append(f"{self.group}={','.join(names)}")
+                continue
+            command.words.append(for_hydra(word, multirun))
+            if "=" in word and not word.startswith(("-", "~")):
+                command.chosen.add(key_of(word))
+        return command
 
-    def _overlay(self, name: str) -> str:
+    def _overlay(self, name: str, folders: list[Path], command: Command) -> str:
+        places = (
+            folder / group / f"{name}{end}"
+            for folder in folders
+            for group in (self.group, "")
+            for end in (".yaml", ".yml", "")
+        )
+        path = next((place for place in (*places, Path(name).expanduser()) if place.is_file()), None)
         if name in self.overlays():
+            if path is not None and folders:
+                warnings.warn(f"conf={name} is the shipped one; for your own, give conf={path}", stacklevel=1)
             return name
-        path = Path(name)
-        if not path.is_file():
+        if path is None:
             raise ValueError(f"conf={name} is neither a YAML file nor one of: {', '.join(self.overlays())}")
         stored = "own_" + re.sub(r"\W", "_", path.stem, flags=re.ASCII)
-        content = {"name": path.stem, **read_yaml(path)}
+        while command.files.setdefault(stored, name) != name:
+            stored += "_"
+        own = read_yaml(path)
+        if "precision" not in own or "export" not in own:  # else a run's config.yaml, which lists every key
+            command.chosen.update(flattened(own))
+        content = {
+            "name": "run" if path.parent in [folder / self.group for folder in folders] else path.stem,
+            **own,
+        }
         if isinstance(content.get("receivers"), list):  # as on the command line
             content["defaults"] = [
                 *content.get("defaults", []),
@@ -86,41 +130,30 @@ class Application:
 SWEEP, TRAIN = Application("sweep", "experiment"), Application("train", "training")
 
 
-def _quoted(text: str) -> str:
-    escaped = re.sub(r"(\\*)('|$)", lambda match: match[1] * 2 + ("\\'" if match[2] else ""), text)
-    return f"'{escaped}'"
+def _config_folders(words: Sequence[str]) -> list[Path]:
+    split = [part for word in words for part in (word.split("=", 1) if word.startswith("-") else [word])]
+    return [
+        Path(value).expanduser() for option, value in pairwise(split) if option in ("--config-dir", "-cd")
+    ]
 
 
 @contextmanager
-def _arguments(words: list[str]) -> Iterator[None]:
-    original, sys.argv = sys.argv, ["sdvb", *words]
+def _fresh_hydra() -> Iterator[None]:
+    """The caller may be a Hydra application, whose state is set aside meanwhile."""
+    instances = Singleton._instances
+
+    def take_out() -> dict[type, Any]:
+        names = ("GlobalHydra", "VersionBase", "JobRuntime")
+        return {kind: instances.pop(kind) for kind in list(instances) if kind.__name__ in names}
+
+    theirs = take_out()
     try:
         yield
     finally:
-        sys.argv = original
+        take_out()
+        instances.update(theirs)
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
     """Resolved, as dicts and lists."""
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
-
-
-def flattened(tree: Any, prefix: str = "") -> dict[str, Any]:
-    """Nested dicts as one dict with dotted keys."""
-    if not isinstance(tree, dict):
-        return {prefix.removesuffix("."): tree}
-    return {
-        key: value
-        for name, branch in tree.items()
-        for key, value in flattened(branch, f"{prefix}{name}.").items()
-    }
-
-
-def warn_of_ignored(config: DictConfig, words: Sequence[str]) -> None:
-    """A key that the swept axis or every case sets cannot be set on the command line as well."""
-    cases = [set(flattened(case)) for case in plain(config)["sweep"]["cases"]]
-    for key in {word.partition("=")[0].lstrip("+") for word in words}:
-        if key == config.sweep.axis:
-            warnings.warn(f"{key} is the swept axis, so its value is ignored: set sweep.values", stacklevel=2)
-        elif cases and all(key in case for case in cases):
-            warnings.warn(f"every case sets {key}, so its value is ignored: add sweep.cases=[]", stacklevel=2)

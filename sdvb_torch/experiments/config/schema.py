@@ -1,6 +1,10 @@
-"""Every config key with its type and default. docs/experiments.md explains them."""
+"""Every config key with its type and default. docs/experiments.md explains them.
 
-from dataclasses import dataclass, field
+A default never changes: a stored run that lacks a key is taken to have run with it.
+"""
+
+from collections.abc import Container
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 
@@ -23,7 +27,7 @@ class ScenarioConfig:
     constellation: str = "QPSK"
     points: list[str] | None = None
     priors: list[float] | None = None
-    channel: str = "sector"
+    channel: Any = "sector"  # a name, or `_target_` with its arguments
     paths: int = 20
     spacing_wavelengths: float = 1 / 6
     center_deg: float = 0.0
@@ -36,6 +40,12 @@ class ScenarioConfig:
     channel_file: str | None = None
     channel_variable: str | None = None
     channel_axes: str | None = None
+    ebn0_db: float | None = None
+    user_centers_deg: list[float] | None = None
+    user_spreads_deg: list[float] | None = None
+    rice_factor_db: float | None = None
+    antenna_correlation: float | None = None
+    channel_cov_file: str | None = None
 
 
 @dataclass
@@ -77,6 +87,7 @@ class AxisConfig:
     measure: str = "ser"
     block_channels: int | None = None
     trace_channels: int = 8
+    metrics: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -84,6 +95,7 @@ class StopConfig:
     min_errors: int = 100
     min_channels: int = 64
     max_channels: int = 1024
+    metric: str = "ser"
 
 
 @dataclass
@@ -98,6 +110,15 @@ class PlotConfig:
     panels: bool = False
     log_axis: bool = False
     cost_at: float | None = None
+    metric: str | None = None
+    style: str = "screen"
+    size: list[float] | None = None
+    xlim: list[float] | None = None
+    ylim: list[float] | None = None
+    legend: str = "below"
+    intervals: str = "bars"
+    curves: list[str] | None = None
+    hide: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -114,6 +135,8 @@ class RunConfig:
     seed: int = 0
     device: str = "auto"
     output_dir: str | None = None
+    precision: str = "single"
+    restart: bool = False
     scenario: ScenarioConfig = field(default_factory=ScenarioConfig)
     adc: AdcConfig = field(default_factory=AdcConfig)
 
@@ -150,3 +173,28 @@ class TrainConfig(RunConfig):
     quantized: bool = True
     detector: dict[str, Any] = field(default_factory=dict)
     train: LoopConfig = field(default_factory=LoopConfig)
+
+
+def flattened(tree: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested dicts as one dict with dotted keys."""
+    if not isinstance(tree, dict):
+        return {prefix.removesuffix("."): tree}
+    return {
+        key: value
+        for name, branch in tree.items()
+        for key, value in flattened(branch, f"{prefix}{name}.").items()
+    }
+
+
+# Below these, the keys are whatever a class or function takes.
+OPEN_SECTIONS = ("receivers.", "detector.", "scenario.channel.")
+
+
+def defaults(config: Container[str]) -> dict[str, Any]:
+    """With dotted keys, for a sweep's config or a training run's."""
+    return flattened(asdict(TrainConfig() if "train" in config else SweepConfig()))
+
+
+def list_keys() -> set[str]:
+    sections = ScenarioConfig, AxisConfig, PlotConfig, LoopConfig
+    return {entry.name for section in sections for entry in fields(section) if "list" in str(entry.type)}

@@ -1,32 +1,43 @@
 """A user's own YAML, however an editor saved it."""
 
+import math
 import re
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-TEXT_KEYS = {
-    "label",
-    "name",
-    "title",
-    "output_dir",
-    "file",
-    "receiver",
-    "channel_file",
-    "channel_variable",
-    "marker",
-    "color",
-}
-_FLOAT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+PATH_KEYS = {"checkpoint", "channel_file", "channel_cov_file", "channel_variable"}
+TEXT_KEYS = {*PATH_KEYS, "label", "name", "title", "output_dir", "file", "receiver", "marker", "color"}
+MAX_RANGE = 10_000
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+RANGE = rf"{NUMBER}(?: *: *{NUMBER}){{1,2}}"
 
 
 def spelled_number(text: str) -> int | float | None:
     """A decimal number, as an int where it is whole, so that `1e5` serves as a count."""
-    if not _FLOAT.fullmatch(text):
+    if not re.fullmatch(NUMBER, text):
         return None
     number = float(text)
     return int(number) if number.is_integer() and abs(number) < 2**53 else number
+
+
+def spelled_range(text: str) -> list[Any] | None:
+    """MATLAB's a:b and a:step:b, which include b. Decimal arithmetic keeps 0:0.1:1 exact."""
+    if not re.fullmatch(RANGE, text):
+        return None
+    first, *middle, last = map(Decimal, text.split(":"))
+    step = middle[0] if middle else Decimal(1)
+    count = math.floor((last - first) / step) + 1 if step else 0
+    if not 1 <= count <= MAX_RANGE:
+        raise ValueError(f"the range {text}, as first:step:last, must have 1 to {MAX_RANGE:,} points")
+    return [spelled_number(str(first + index * step)) for index in range(count)]
+
+
+def with_own_resolvers(text: str) -> str:
+    """Ours is registered as sdvb.div, since a user's Hydra application may have a `div` of its own."""
+    return text.replace("${div:", "${sdvb.div:")
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -46,6 +57,18 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content
 
 
+def read_value(text: str, key: str = "") -> Any:
+    """One value, as it would be read from a file."""
+    if key in TEXT_KEYS:
+        return text
+    try:
+        loader = yaml.SafeLoader(text)
+        node = loader.get_single_node()
+    except yaml.YAMLError:
+        raise ValueError(f"cannot read the value {text!r}") from None
+    return node and _construct(loader, node, Path("the command line"), key)
+
+
 def _construct(loader: Any, node: Any, path: Path, key: str) -> Any:
     if not node.tag.removeprefix("tag:yaml.org,2002:").isalpha():
         raise ValueError(f"{path}, line {node.start_mark.line + 1}: the tag {node.tag} is not read")
@@ -62,13 +85,25 @@ def _construct(loader: Any, node: Any, path: Path, key: str) -> Any:
             str(name.value): _construct(loader, value, path, str(name.value)) for name, value in node.value
         }
     if isinstance(node, yaml.SequenceNode):
-        return [_construct(loader, item, path, key) for item in node.value]
+        items = [_construct(loader, item, path, key) for item in node.value]
+        ranges = [
+            isinstance(item, yaml.ScalarNode) and isinstance(value, list)
+            for item, value in zip(node.value, items, strict=True)
+        ]
+        return [
+            x for value, is_range in zip(items, ranges, strict=True) for x in (value if is_range else [value])
+        ]
     if node.tag.endswith(":null"):
         return None
-    # YAML 1.1 would read the label `007` as 7, `no` as false, and the count `010` as 8.
-    if key in TEXT_KEYS or node.style:
-        return node.value
+    # YAML 1.1 would read the label `007` as 7, `no` as false, the count `010` as 8, and `1:20` as 80.
+    if key in (*TEXT_KEYS, "time") or node.style or node.tag.endswith(":timestamp"):
+        return with_own_resolvers(node.value)
     if node.tag.endswith(":int") and node.value.isdigit():
         return int(node.value)
-    number = spelled_number(node.value)
-    return loader.construct_object(node) if number is None else number
+    for spelled in (spelled_number(node.value), spelled_range(node.value)):
+        if spelled is not None:
+            return spelled
+    if node.tag.endswith((":int", ":float")) and ":" in node.value:
+        raise ValueError(f"{path}, line {node.start_mark.line + 1}: {node.value} is no range a:b or a:step:b")
+    value = loader.construct_object(node)
+    return with_own_resolvers(value) if isinstance(value, str) else value

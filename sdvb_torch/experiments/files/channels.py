@@ -63,3 +63,10 @@ def _read(
     # A repeated matrix is no new evidence about the population of channels.
     distinct = list({hash(channel.tobytes()): row for row, channel in enumerate(channels)}.values())
     return torch.from_numpy(channels if len(distinct) == len(channels) else channels[distinct])
+
+
+def read_only_array(path: str) -> Tensor:
+    file = ArrayFile(path)
+    if len(file.shapes) != 1:
+        raise ValueError(f"{path} must hold one array, but has {', '.join(file.shapes) or 'none'}")
+    return torch.from_numpy(file.complex_numbers(*file.shapes))

@@ -2,23 +2,28 @@
 
 import hashlib
 import json
+import os
 import platform
 import re
+import time
+import warnings
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import metadata
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import filelock
 import yaml
 
-from sdvb_torch.experiments.config.composing import flattened
+from sdvb_torch.experiments.config.identity import added_receivers, digest, first_difference
 from sdvb_torch.experiments.files.atomic import write_text
+from sdvb_torch.experiments.files.state import FORMAT, STATE_FILE, VERSION, read_state
+from sdvb_torch.experiments.inputs.digests import SOURCE
 from sdvb_torch.version import __version__
 
-FORMAT, VERSION = "sdvb_torch.run", 1
-STATE_FILE = "state.json"
+SET_ASIDE = "set-aside"
 _OUR_FILES = (
     "config.yaml",
     "versions.json",
@@ -28,6 +33,11 @@ _OUR_FILES = (
     "best.pt",
     "last.pt",
 )
+_OUR_OTHER_FILES = re.compile(
+    r"(ser|ser_user\d+|user_ser|ber|rate|bler|nmse|cost|spectrum)(\.new)?\.(png|pdf|svg|dat)|(results\.new|timing(\.new)?)\.csv"
+)
+# Shipped experiments never lose a receiver. With these, a run from before they came is still found.
+_GAINED_RECEIVERS = {"beyond_paper": {"receivers.ml"}, "learned_comparison": {"receivers.ml"}}
 
 
 def slug(text: str) -> str:
@@ -40,65 +50,63 @@ def slug(text: str) -> str:
     )
 
 
-def file_digest(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
-
-
 def folder_for(config: Mapping[str, Any], inputs: Mapping[str, Any]) -> Path:
     """By default named after the config, so that the same command, requeued or typed again, continues."""
     if config["output_dir"] is not None:
         return Path(config["output_dir"]).expanduser()
-    settings = {key: value for key, value in flattened(config).items() if key != "shard.index"}
-    digest = hashlib.sha256(json.dumps([settings, inputs], sort_keys=True).encode()).hexdigest()[:8]
-    return Path("outputs", f"{slug(config['name'])}-{digest}")
-
-
-def read_state(folder: Path) -> dict[str, Any]:
-    path = folder / STATE_FILE
-    try:
-        state = json.loads(path.read_bytes())
-        recognised = state["format"] == FORMAT
-    except (ValueError, KeyError, TypeError):
-        recognised = False
-    if not recognised:
-        raise ValueError(f"{path} is damaged, or was not written by sdvb_torch; it is left as it is")
-    if state.get("version") != VERSION:
-        raise ValueError(f"{path} has format version {state.get('version')}; this release reads {VERSION}")
-    return state
-
-
-def first_difference(old: Mapping[str, Any], new: Mapping[str, Any], free: Collection[str]) -> str | None:
-    """Compares the config and inputs of two states, apart from the keys in `free`."""
-    before, after = (flattened(state["config"]) | state["inputs"] for state in (old, new))
-    for key in {**before, **after}:
-        if key not in (*free, "output_dir", "device") and before.get(key) != after.get(key):
-            return f"{key} is {before.get(key, 'absent')} there and {after.get(key, 'absent')} here"
-    return None
+    name, wanted = slug(config["name"]), {"config": config, "inputs": inputs}
+    own = Path("outputs", f"{name}-{digest(config, inputs, ['shard.index'])[:8]}")
+    # Release 1.0.0 made the name from other things, so its folders are known by their content.
+    for folder in [] if own.exists() else sorted(Path("outputs").glob(f"{name}-{'?' * 8}")):
+        for path in [*sorted(folder.glob(f"shard-*/{STATE_FILE}")), folder / STATE_FILE][:1]:
+            with suppress(ValueError, OSError, KeyError):
+                state = read_state(path.parent)
+                gained = _GAINED_RECEIVERS.get(name, set()).intersection(added_receivers(state, wanted))
+                if state["config"]["output_dir"] is None and not first_difference(
+                    state, wanted, ["shard.index", *gained]
+                ):
+                    return folder
+    return own
 
 
 class RunFolder:
     """`progress` is the caller's JSON data, and `inputs` names what else the results depend on."""
 
     def __init__(self, path: Path, config: Mapping[str, Any], inputs: Mapping[str, Any]) -> None:
-        self.path = path
-        self._state = {"format": FORMAT, "version": VERSION, "config": config, "inputs": inputs}
+        self.path, self._restart = path, config.get("restart", False)
+        # The stored config must not start again when it is given as conf=.
+        self.state: dict[str, Any] = {
+            "format": FORMAT,
+            "version": VERSION,
+            "config": {**config, "restart": False},
+            "inputs": inputs,
+        }
         self.progress: Any = None
         self.earlier_config: dict[str, Any] | None = None
 
     @contextmanager
     def claimed(self, free: Collection[str] = ()) -> Iterator["RunFolder"]:
-        """Lock the folder and read what an earlier run left. Only the keys in `free` may differ."""
+        """Lock the folder and read the earlier run, which may lack receivers and differ in `free`."""
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             lock = filelock.FileLock(self.path / ".lock", timeout=1).acquire()
         except filelock.Timeout:
             raise ValueError(f"{self.path} is in use by another process") from None
         with lock:
+            if self._restart and not self._was_restarted_by_this_job():
+                set_aside(self.path)
             self._read_earlier(free)
             for leftover in self.path.glob(".partial-*"):
                 leftover.unlink()
             yield self
+
+    def _was_restarted_by_this_job(self) -> bool:
+        """Slurm requeues a job with the same words, restart=true among them."""
+        self.state["restarted_by"] = os.environ.get("SLURM_JOB_ID")
+        with suppress(ValueError, OSError):
+            is_requeued = int(os.environ.get("SLURM_RESTART_COUNT", "0")) > 0
+            return is_requeued and read_state(self.path).get("restarted_by") == self.state["restarted_by"]
+        return False
 
     def _read_earlier(self, free: Collection[str]) -> None:
         if not (self.path / STATE_FILE).exists():
@@ -110,23 +118,46 @@ class RunFolder:
         earlier = read_state(self.path)
         if not earlier["progress"]:
             return
-        if difference := first_difference(earlier, self._state, free):
-            raise ValueError(f"{self.path} holds a different run: {difference}. Choose another output_dir")
+        if difference := first_difference(
+            earlier, self.state, [*free, *added_receivers(earlier, self.state)]
+        ):
+            raise ValueError(
+                f"{self.path} holds a different run: {difference}. Choose another output_dir, "
+                "or set the old results aside with restart=true"
+            )
+        if earlier["version"] == 1 and any(name.startswith(SOURCE) for name in self.state["inputs"]):
+            warnings.warn(
+                f"{self.path} has no record of your modules' source: if it has changed, add restart=true",
+                stacklevel=1,
+            )
         self.progress, self.earlier_config = earlier["progress"], earlier["config"]
 
     def save(self, progress: Any) -> None:
         self.progress = progress
-        write_text(self.path / STATE_FILE, json.dumps({**self._state, "progress": progress}))
+        write_text(self.path / STATE_FILE, json.dumps({**self.state, "progress": progress}))
 
     def describe(self, progress: Any) -> None:
         """Save, along with the resolved config and the versions."""
         self.save(progress)
-        write_text(
-            self.path / "config.yaml",
-            yaml.safe_dump(self._state["config"], sort_keys=False, allow_unicode=True),
-        )
+        config = yaml.safe_dump(self.state["config"], sort_keys=False, allow_unicode=True)
+        write_text(self.path / "config.yaml", config, is_derived=True)
         versions = {"sdvb_torch": __version__, "python": platform.python_version()}
         versions |= {
             name: metadata.version(name) for name in ("torch", "numpy", "scipy", "numba", "hydra-core")
         }
-        write_text(self.path / "versions.json", json.dumps(versions, indent=2) + "\n")
+        write_text(self.path / "versions.json", json.dumps(versions, indent=2) + "\n", is_derived=True)
+
+
+def set_aside(folder: Path) -> None:
+    """Moves a run's files into a folder below, where they still open as a run."""
+    ours = [
+        path for path in folder.iterdir() if path.name in _OUR_FILES or _OUR_OTHER_FILES.fullmatch(path.name)
+    ]
+    if not (folder / STATE_FILE).exists():  # then they are someone else's
+        return
+    stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
+    target = next(path for n in count(1) if not (path := folder / SET_ASIDE / f"{stamp}_{n}").exists())
+    target.mkdir(parents=True)
+    for path in (*ours, folder / STATE_FILE):  # the state last: without it the rest would look foreign
+        path.rename(target / path.name)
+    print(f"the old results are in {target}")

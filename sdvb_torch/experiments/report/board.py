@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 
+from sdvb_torch.experiments.files.atomic import latest
 from sdvb_torch.experiments.files.run_folder import slug
 from sdvb_torch.experiments.report.tables import result_row
 from sdvb_torch.experiments.sweep.plan import is_number
@@ -42,8 +43,10 @@ class Board:
         self._writers: dict[str, SummaryWriter] = {}
 
     def __enter__(self) -> "Board":
-        shutil.rmtree(self._folder, ignore_errors=True)
         return self
+
+    def clear(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
 
     def __exit__(self, *_: object) -> None:
         for writer in self._writers.values():
@@ -55,11 +58,11 @@ class Board:
         return self._writers[name]
 
     def log_point(self, records: Sequence[Record]) -> None:
-        for record in (record for record in records if record.tally.channels):
+        for record in (record for record in records if record.channels):
             writer, row = self._writer(slug(record.receiver)), result_row(self._axis, record)
             step = self._steps[self._values.index(record.value)]
-            for name in ("ser", "ser_low", "ser_high", "ber", "overload_rate", "value"):
-                if is_number(row[name]):
+            for name in (*(name + end for name in record.tallies for end in ("", "_low", "_high")), "value"):
+                if is_number(row.get(name)):
                     writer.add_scalar(f"{name}/{self._unit}", row[name], step)
             for name, series in (record.convergence or {}).items():
                 for iteration, value in enumerate(series, start=1):
@@ -69,4 +72,4 @@ class Board:
             writer.flush()
 
     def log_picture(self, path: Path) -> None:
-        self._writer("").add_image("plot", imread(path)[..., :3], dataformats="HWC")
+        self._writer("").add_image("plot", imread(latest(path))[..., :3], dataformats="HWC")

@@ -1,8 +1,8 @@
-"""Plots from the files of finished runs; nothing is simulated here."""
+"""Figures from the curves of finished runs; nothing is simulated here."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,185 +11,202 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.transforms import offset_copy
 
-from sdvb_torch.experiments.config.user_yaml import read_yaml
-from sdvb_torch.experiments.files.atomic import replacing
-from sdvb_torch.experiments.report.style import axis_label, line_style, literal, receiver_style
-from sdvb_torch.experiments.report.tables import RESULTS_FILE, SPECTRUM_FILE, TIMING_FILE, read_table
+from sdvb_torch.experiments.config.schema import PlotConfig
+from sdvb_torch.experiments.files.atomic import replacing, write_text
+from sdvb_torch.experiments.report.pgfplots import plot_data
+from sdvb_torch.experiments.report.series import Series
+from sdvb_torch.experiments.report.style import STYLES, axis_label, line_style, literal, metric_label
 
-_Y_LABELS = {"ser": "Symbol error rate", "power_db": "Quantisation noise / input power (dB)"}
-BOUND_LABEL = "no errors: 95 % upper bound"
+END_LABEL = "no errors at the next point"
+_END_MARK: dict[str, Any] = {"marker": r"$\downarrow$", "linestyle": "", "markeredgewidth": 0.2}
 
-
-@dataclass
-class _Series:
-    label: str
-    variant: str  # the case, and the run if there are several
-    style: dict[str, Any]
-    rows: list[dict[str, Any]] = field(default_factory=list)
+Entries = list[tuple[str, Line2D]]
 
 
-@dataclass
-class _Run:
-    folder: Path
-    config: dict[str, Any]
-    measure: str
-    rows: list[dict[str, Any]]
-
-    @classmethod
-    def read(cls, path: Path) -> "_Run":
-        folder = path.parent if path.is_file() else path
-        measure, name = (
-            ("power_db", SPECTRUM_FILE) if (folder / SPECTRUM_FILE).exists() else ("ser", RESULTS_FILE)
-        )
-        table = path if path.is_file() else folder / name
-        if not table.exists():
-            raise ValueError(f"{path} holds no {RESULTS_FILE}")
-        config = read_yaml(folder / "config.yaml") if (folder / "config.yaml").exists() else {}
-        return cls(folder, config, measure, read_table(table, [measure, f"{measure}_low", f"{measure}_high"]))
+def save(series: list[Series], metric: str, settings: PlotConfig, stem: Path) -> Path:
+    with matplotlib.rc_context(STYLES[settings.style].parameters):
+        picture = _save(_figure(Figure, series, metric, settings), stem)
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    write_text(stem.with_name(f"{stem.name}.dat"), plot_data(series), is_derived=True)
+    return picture
 
 
-def plot_runs(paths: Sequence[Path], stem: Path | None = None, labels: Sequence[str] | None = None) -> Path:
-    """Draw one run, or overlay several, as `stem`.png and .pdf. Returns the PNG's path."""
-    runs = [_Run.read(path) for path in paths]
-    first, options = runs[0], runs[0].config.get("plot", {})
-    if len(axes := {row["axis"] for run in runs for row in run.rows}) > 1:
-        raise ValueError(f"runs over different axes cannot be overlaid: {', '.join(sorted(axes))}")
-    if labels is None:
-        names = [run.folder.resolve().name for run in runs]
-        labels = (
-            [""] if len(runs) == 1 else names if len(set(names)) == len(runs) else [str(p) for p in paths]
-        )
-    if len(set(labels)) != len(runs):
-        raise ValueError(f"{len(runs)} runs need {len(runs)} different labels")
-    stem = stem or (
-        first.folder / ("ser" if first.measure == "ser" else "spectrum")
-        if len(runs) == 1
-        else Path("overlay")
-    )
-    if len(runs) == 1 and options.get("cost_at") is not None:
-        _plot_cost(
-            first, options["cost_at"], stem.with_name("cost" if stem.name == "ser" else f"{stem.name}_cost")
-        )
-    return _save(_curves_figure(_series(runs, labels), first.measure, options), stem)
+def draw(series: list[Series], metric: str, settings: PlotConfig, axes: Axes | None) -> Axes:
+    """The caller's own axes keep their size and fonts."""
+    if axes is None:
+        from matplotlib import pyplot
+
+        with matplotlib.rc_context(STYLES[settings.style].parameters):
+            return _figure(pyplot.figure, series, metric, settings).axes[0]
+    entries = _fill([axes], [""], series, metric, settings)
+    axes.set_title(literal(settings.title), fontsize="medium")
+    _legend(axes, entries, replace(settings, legend="best") if settings.legend == "below" else settings, 1)
+    return axes
 
 
-def _series(runs: Sequence[_Run], labels: Sequence[str]) -> list[_Series]:
-    series: dict[tuple[str, str], _Series] = {}
-    for run, run_label in zip(runs, labels, strict=True):
-        for row in run.rows:
-            label = row["receiver"].removesuffix(f", {row['case']}") if row["case"] else row["receiver"]
-            variant = ", ".join(filter(None, (run_label, row["case"])))
-            blank = _Series(label, variant, receiver_style(row["family"], run.config))
-            series.setdefault((run_label, row["receiver"]), blank).rows.append(row)
-    return list(series.values())
-
-
-def _curves_figure(series: list[_Series], measure: str, options: dict[str, Any]) -> Figure:
-    variants = list(dict.fromkeys(curve.variant for curve in series if curve.variant))
-    panels = variants if options.get("panels") and variants else [""]
-    figure = Figure(figsize=(3.6 + 2.8 * len(panels), 5.0), layout="constrained")
+def _figure(make: Callable[..., Figure], series: list[Series], metric: str, settings: PlotConfig) -> Figure:
+    style, variants = STYLES[settings.style], _variants(series)
+    panels = variants if settings.panels and variants else [""]
+    lines = len({curve.label for curve in series}) + len(variants) * (panels == [""])
+    width, height, columns = style.layout(len(panels), lines if settings.legend == "below" else 0)
+    figure = make(figsize=settings.size or (width, height), layout="constrained")
     row_of_axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    lines = {} if panels != [""] else {variant: line_style(index) for index, variant in enumerate(variants)}
-    for axes, panel in zip(row_of_axes, panels, strict=True):
-        for curve in series:
-            if panel in ("", curve.variant) or not curve.variant:
-                _draw(axes, curve, measure, lines.get(curve.variant, "-"))
-        _dress(axes, series[0].rows, options.get("log_axis", False))
-        axes.set_title(literal(panel), fontsize=10)
-    row_of_axes[0].set_ylabel(_Y_LABELS[measure])
-    rows = [row for curve in series for row in curve.rows]
-    if measure == "ser":
-        # Lower ends of intervals can reach zero; the points set the range.
-        shown = [row["ser"] or row["ser_high"] for row in rows]
-        row_of_axes[0].set(yscale="log", ylim=(min(shown) / 3, min(1.05, 2.5 * max(shown))))
-
-    entries = {curve.label: Line2D([], [], markerfacecolor="white", **curve.style) for curve in series}
-    keys = {variant: Line2D([], [], color="0.3", linestyle=line) for variant, line in lines.items()}
-    if measure == "ser" and any(row["ser"] == 0 for row in rows):
-        keys[BOUND_LABEL] = Line2D([], [], color="0.3", linestyle="", marker=r"$\downarrow$", markersize=8)
-    _legend(figure, [*entries.items(), *keys.items()], 3 if len(panels) == 1 else 4)
-    figure.suptitle(literal(options.get("title") or ""), fontsize=11)
+    _legend(row_of_axes[0], _fill(row_of_axes, panels, series, metric, settings), settings, columns)
+    if settings.title:
+        figure.suptitle(literal(settings.title), wrap=True)
     return figure
 
 
-def _draw(axes: Axes, curve: _Series, measure: str, line: Any) -> None:
-    numeric = all(isinstance(row["value"], float) for row in curve.rows)
-    x = [row["value"] if numeric else literal(str(row["value"])) for row in curve.rows]
-    empty = [measure == "ser" and row["ser"] == 0 for row in curve.rows]
-    y, low, high = (
-        [math.nan if skip else row[column] for row, skip in zip(curve.rows, empty, strict=True)]
-        for column in (measure, f"{measure}_low", f"{measure}_high")
+def _variants(series: list[Series]) -> list[str]:
+    return list(dict.fromkeys(curve.variant for curve in series if curve.variant))
+
+
+def _fill(
+    row_of_axes: Sequence[Axes], panels: list[str], series: list[Series], metric: str, settings: PlotConfig
+) -> Entries:
+    """Returns the legend's entries."""
+    style, labels = STYLES[settings.style], list(dict.fromkeys(curve.label for curve in series))
+    by_variant = (
+        {} if panels != [""] else {variant: line_style(i) for i, variant in enumerate(_variants(series))}
     )
-    look = {**curve.style, "markerfacecolor": "white", "markersize": 5.5, "linewidth": 1.3}
-    axes.plot(x, y, linestyle=line, markevery=1 + len(x) // 24, **look)
-    axes.vlines(x, low, high, color=curve.style["color"], linewidth=0.9, alpha=0.45)
-    for position, row, bounded in zip(x, curve.rows, empty, strict=True):
-        if bounded:
-            axes.plot([position], [row["ser_high"]], alpha=0.45, **{**look, "markersize": 4})
-            arrow = {"arrowstyle": "<-", "color": curve.style["color"], "alpha": 0.45, "shrinkA": 0}
-            axes.annotate(
-                "", (position, row["ser_high"]), (0, -13), textcoords="offset points", arrowprops=arrow
+    # Without colour, dashes help to tell the receivers apart, unless the cases need them.
+    by_label = (
+        {label: line_style(i) for i, label in enumerate(labels)}
+        if style.is_for_print and not by_variant
+        else {}
+    )
+    looks = {
+        curve.label: style.look(curve.style) | {"linestyle": by_label.get(curve.label, "-")}
+        for curve in series
+    }
+    has_ends = False
+    for axes, panel in zip(row_of_axes, panels, strict=True):
+        for curve in (curve for curve in series if panel in ("", curve.variant) or not curve.variant):
+            look = looks[curve.label] | (
+                {"linestyle": by_variant[curve.variant]} if curve.variant in by_variant else {}
             )
+            has_ends |= _draw(axes, curve, look, settings.intervals)
+        _dress(axes, [row for curve in series for row in curve.rows], settings)
+        axes.set_title(literal(panel), fontsize="medium")
+    row_of_axes[0].set_ylabel(metric_label(metric))
+    shown = [row["y"] for curve in series for row in curve.rows if not curve.is_blank(row)]
+    if series[0].is_logarithmic:
+        # Lower ends of intervals can reach zero; the points set the range.
+        low, high = min(shown, default=1e-3), max(shown, default=1)
+        row_of_axes[0].set(yscale="log", ylim=(low / 3, 2.5 * high if high > 1 else min(1.05, 2.5 * high)))
+    if settings.ylim:
+        row_of_axes[0].set_ylim(settings.ylim[0], settings.ylim[1])
+
+    measured = {curve.label for curve in series if not all(map(curve.is_blank, curve.rows))}
+    entries = [
+        (label + " (no errors)" * (label not in measured), Line2D([], [], **looks[label])) for label in labels
+    ]
+    entries += [
+        (variant, Line2D([], [], color="0.3", linestyle=line, linewidth=1))
+        for variant, line in by_variant.items()
+    ]
+    return entries + [(END_LABEL, Line2D([], [], color="0.3", markersize=7, **_END_MARK))] * has_ends
 
 
-def _dress(axes: Axes, rows: list[dict[str, Any]], log_axis: bool) -> None:
+def _draw(axes: Axes, curve: Series, look: dict[str, Any], intervals: str) -> bool:
+    """A point without errors is left out, and its measured neighbour gets an arrow. True if one did."""
+    numeric = not any(isinstance(row["value"], str) for row in curve.rows)
+    x = [row["value"] if numeric else literal(str(row["value"])) for row in curve.rows]
+    blank = [curve.is_blank(row) for row in curve.rows]
+    y, low, high = (
+        [
+            math.nan if skip or row[column] is None else row[column]
+            for row, skip in zip(curve.rows, blank, strict=True)
+        ]
+        for column in ("y", "y_low", "y_high")
+    )
+    axes.plot(x, y, markevery=1 + len(x) // 24, label=literal(curve.name), **look)
+    if intervals == "bars":
+        axes.vlines(x, low, high, color=look["color"], linewidth=0.7 * look["linewidth"], alpha=0.45)
+    elif intervals == "band":
+        axes.fill_between(x, low, high, color=look["color"], linewidth=0, alpha=0.15)
+    ends = [i for i in range(len(x)) if not blank[i] and any(blank[max(i - 1, 0) : i + 2])]
+    if ends:
+        size = look["markersize"]
+        below = offset_copy(axes.transData, axes.get_figure(root=True), y=-1.4 * size, units="points")
+        axes.plot(
+            [x[i] for i in ends],
+            [y[i] for i in ends],
+            color=look["color"],
+            markersize=1.4 * size,
+            transform=below,
+            **_END_MARK,
+        )
+    if numeric:  # the axis spans the points without errors too
+        axes.update_datalim([(value, 1) for value in x], updatey=False)
+    return bool(ends)
+
+
+def _dress(axes: Axes, rows: list[dict[str, Any]], settings: PlotConfig) -> None:
     values = [row["value"] for row in rows]
-    if all(isinstance(value, float) for value in values):
-        if log_axis and min(values) > 0:
+    if not any(isinstance(value, str) for value in values):
+        if settings.log_axis and min(values) > 0:
             axes.set_xscale("log", base=2)
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
             axes.tick_params(axis="x", which="minor", bottom=False)
             axes.xaxis.set_minor_formatter(NullFormatter())
-        elif all(value.is_integer() for value in values):
+        elif all(float(value).is_integer() for value in values):
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.autoscale(axis="x")
+    if settings.xlim:
+        axes.set_xlim(settings.xlim[0], settings.xlim[1])
     axes.set_xlabel(axis_label(rows[0]["axis"]))
     axes.grid(color="0.85", linewidth=0.6)
     axes.grid(which="minor", axis="y", color="0.94", linewidth=0.4)
     axes.set_axisbelow(True)
 
 
-def _legend(figure: Figure, entries: list[tuple[str, Line2D]], columns: int) -> None:
+def _legend(axes: Axes, entries: Entries, settings: PlotConfig, columns: int) -> None:
+    if settings.legend == "none":
+        return
     # Texts are set afterwards, because matplotlib hides labels that start with an underscore.
-    handles = [handle for _, handle in entries]
-    legend = figure.legend(
-        handles, ["x"] * len(entries), loc="outside lower center", ncols=columns, frameon=False, fontsize=8.5
-    )
+    blanks = [handle for _, handle in entries], ["x"] * len(entries)
+    if settings.legend == "below":
+        legend = axes.figure.legend(*blanks, loc="outside lower center", ncols=columns, frameon=False)
+    else:
+        legend = axes.legend(*blanks, loc=settings.legend)  # type: ignore[call-overload]
     for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
         text.set_text(literal(label))
 
 
-def _plot_cost(run: _Run, value: float, stem: Path) -> None:
-    """SER against the measured time a vector, at the point nearest to `value`."""
-    if (
-        not all(isinstance(row["value"], float) for row in run.rows)
-        or not (run.folder / TIMING_FILE).exists()
-    ):
+def save_cost(
+    series: list[Series], metric: str, settings: PlotConfig, rates: dict[tuple[str, Any], float], stem: Path
+) -> None:
+    """The metric against the measured time a vector, at the point nearest to `settings.cost_at`."""
+    rows, wanted = [row for curve in series for row in curve.rows], settings.cost_at or 0
+    if not rates or any(isinstance(row["value"], str) for row in rows):
         return
-    nearest = min((row["value"] for row in run.rows), key=lambda candidate: abs(candidate - value))
-    timing = read_table(run.folder / TIMING_FILE, ["vectors_per_second"])
-    cost = {row["receiver"]: 1e6 / row["vectors_per_second"] for row in timing if row["value"] == nearest}
-    series = _series([run], [""])
-    for curve in series:
-        at_point = [row for row in curve.rows if row["value"] == nearest]
-        curve.rows = [
-            {**row, "value": cost[row["receiver"]], "axis": "Time a vector (µs)"} for row in at_point
-        ]
-    title = f"SER against cost at {run.rows[0]['axis'].rpartition('.')[2]} = {nearest:g}"
-    figure = _curves_figure([curve for curve in series if curve.rows], "ser", {"title": title})
-    figure.axes[0].set_xscale("log")
-    figure.axes[0].xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
-    figure.axes[0].xaxis.set_minor_formatter(NullFormatter())
-    figure.axes[0].xaxis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}"))
-    _save(figure, stem)
+    nearest = min((row["value"] for row in rows), key=lambda candidate: abs(candidate - wanted))
+    costs = [
+        replace(
+            curve, rows=[row | {"value": 1e6 / rates[row["receiver"], nearest], "axis": "Time a vector (µs)"}]
+        )
+        for curve in series
+        for row in curve.rows
+        if row["value"] == nearest
+    ]
+    title = f"{metric_label(metric)} against cost at {rows[0]['axis'].rpartition('.')[2]} = {nearest:g}"
+    with matplotlib.rc_context(STYLES[settings.style].parameters):
+        own = replace(settings, title=title, panels=False, log_axis=False, xlim=None, ylim=None)
+        figure = _figure(Figure, costs, metric, own)
+        figure.axes[0].set_xscale("log")
+        figure.axes[0].xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+        figure.axes[0].xaxis.set_minor_formatter(NullFormatter())
+        figure.axes[0].xaxis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}"))
+        _save(figure, stem)
 
 
 def _save(figure: Figure, stem: Path) -> Path:
     stem.parent.mkdir(parents=True, exist_ok=True)
-    # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        for suffix in ("pdf", "png"):
-            path = stem.with_name(f"{stem.name}.{suffix}")
-            with replacing(path) as scratch:
-                figure.savefig(scratch, format=suffix, dpi=170)
-    return path
+    for suffix in ("png", "pdf", "svg"):
+        with replacing(stem.with_name(f"{stem.name}.{suffix}"), is_derived=True) as scratch:
+            figure.savefig(scratch, format=suffix)
+        figure.set_layout_engine("none")  # the first pass has laid it out
+    return stem.with_name(f"{stem.name}.png")

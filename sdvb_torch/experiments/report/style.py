@@ -1,10 +1,17 @@
 """How curves look. A receiver has one colour and marker, and a case has one line style."""
 
+import math
 import zlib
+from dataclasses import dataclass
 from typing import Any
 
-from matplotlib.colors import is_color_like
+from matplotlib.colors import is_color_like, to_rgb
+from matplotlib.legend import Legend
 from matplotlib.markers import MarkerStyle
+
+from sdvb_torch.core.checks import check_choice, check_number
+from sdvb_torch.experiments.config.schema import PlotConfig
+from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -13,6 +20,9 @@ _LINES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 
 _AXIS_LABELS = {
     "scenario.snr_db": "SNR (dB)",
+    "scenario.ebn0_db": "$E_b/N_0$ (dB)",
+    "scenario.rice_factor_db": "Rice factor (dB)",
+    "adc.order": "ADC order",
     "scenario.antennas": "Antennas $N$",
     "scenario.users": "Users $K$",
     "scenario.spacing_wavelengths": r"Antenna spacing $d/\lambda$",
@@ -25,6 +35,84 @@ _AXIS_LABELS = {
     "vb.iterations": "Iterations",
     "angle_deg": "Angle of arrival (degrees)",
 }
+
+# Publishers refuse the Type 3 fonts that matplotlib embeds by default.
+_COMMON: dict[Any, Any] = {
+    "pdf.fonttype": 42,
+    "ps.fonttype": 42,
+    "svg.fonttype": "path",
+    "savefig.bbox": "standard",
+}
+_SIZES = (
+    "font.size",
+    "axes.titlesize",
+    "axes.labelsize",
+    "xtick.labelsize",
+    "ytick.labelsize",
+    "legend.fontsize",
+    "figure.titlesize",
+)
+_PRINT = {
+    **dict.fromkeys(_SIZES, 8),
+    # STIX is a Times that comes with matplotlib.
+    "font.family": "serif",
+    "font.serif": ["STIXGeneral"],
+    "mathtext.fontset": "stix",
+    "axes.linewidth": 0.6,
+    "legend.handlelength": 2.4,
+    "legend.columnspacing": 1.0,
+    "legend.labelspacing": 0.25,
+    "legend.handletextpad": 0.5,
+    "savefig.dpi": 400,
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    parameters: dict[Any, Any]  # matplotlib's
+    is_for_print: bool
+
+    def layout(self, panels: int, legend_entries: int) -> tuple[float, float, int]:
+        """The width and height in inches, and the columns of a legend below."""
+        if self.is_for_print:
+            return 3.5, 2.7 + 0.14 * math.ceil(legend_entries / 2), 2
+        return 3.6 + 2.8 * panels, 5.0, 3 if panels == 1 else 4
+
+    def look(self, own: dict[str, Any]) -> dict[str, Any]:
+        if not self.is_for_print:
+            return own | {"markerfacecolor": "white", "markersize": 5.5, "linewidth": 1.3}
+        red, green, blue = color = to_rgb(own["color"])
+        darkening = min(
+            1.0, 0.45 / max(0.299 * red + 0.587 * green + 0.114 * blue, 0.01)
+        )  # pale prints poorly
+        sizes = {"markersize": 4, "linewidth": 0.9, "markeredgewidth": 0.8}
+        return own | sizes | {"markerfacecolor": "white", "color": tuple(darkening * part for part in color)}
+
+
+STYLES = {
+    "screen": Style(_COMMON | {"legend.fontsize": 8.5, "figure.titlesize": 11, "savefig.dpi": 170}, False),
+    "ieee": Style(_COMMON | _PRINT, True),
+}
+
+
+def check_plot(settings: PlotConfig) -> None:
+    check_choice("plot.style", settings.style, STYLES)
+    check_choice("plot.legend", settings.legend, ("below", "none", *Legend.codes))
+    check_choice("plot.intervals", settings.intervals, ("bars", "band", "none"))
+    for name in ("size", "xlim", "ylim"):
+        if (pair := getattr(settings, name)) is not None and (
+            len(pair) != 2 or not all(map(math.isfinite, pair))
+        ):
+            raise ValueError(f"plot.{name} takes two numbers, got {pair}")
+    for inches in settings.size or ():
+        check_number("plot.size, in inches,", inches, 1, 40)
+    if settings.curves == []:
+        raise ValueError("plot.curves is empty; null draws all")
+
+
+def metric_label(metric: str) -> str:
+    special = {"power_db": "Quantisation noise / input power (dB)", EACH_USER: "Symbol error rate"}
+    return special.get(metric) or metric_named(metric).label
 
 
 def literal(text: str) -> str:

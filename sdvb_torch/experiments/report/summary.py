@@ -1,17 +1,21 @@
-"""What a finished sweep leaves and prints."""
+"""What a finished sweep leaves."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from sdvb_torch.experiments.report.board import Board
-from sdvb_torch.experiments.report.plots import plot_runs
-from sdvb_torch.experiments.report.tables import terminal_table, write_results
+from sdvb_torch.experiments.report.results import Results
+from sdvb_torch.experiments.report.tables import write_results
 from sdvb_torch.experiments.sweep.records import Record
 
 
-def publish(folder: Path, config: dict[str, Any], records: Sequence[Record], board: Board) -> None:
+def publish(folder: Path, config: dict[str, Any], records: Sequence[Record], board: Board) -> Results:
     write_results(folder, config["sweep"]["axis"], records)
-    board.log_picture(plot_runs([folder], folder / "ser"))
-    print(terminal_table(config["sweep"]["axis"], records))
-    print(f"results: {folder}")
+    results = Results.read(folder)
+    # A picture that an earlier run left would show fewer counts.
+    others = [name for name in results.metrics if name == "ser" or (folder / f"{name}.png").exists()]
+    for metric in set(others) - {results.main_metric}:
+        results.save(metric=metric)
+    board.log_picture(results.save())
+    return results

@@ -1,37 +1,20 @@
 """One scenario at one point: blocks of channels go through its receivers until each has had enough."""
 
+import gc
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import replace
-from typing import Any
 
 import torch
 
 from sdvb_torch.detectors.sdvb import SDVB
-from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.sweep.quota import Quota
-from sdvb_torch.experiments.sweep.receivers import Outcome, Receiver, Source, count_errors, trace_convergence
-from sdvb_torch.experiments.sweep.records import Record
-from sdvb_torch.experiments.sweep.statistics import Tally
+from sdvb_torch.experiments.sweep.receivers import Outcome, Receiver, measure, trace_convergence
+from sdvb_torch.experiments.sweep.records import Record, added
+from sdvb_torch.experiments.sweep.source import Source
+from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import BatchSizer, Workers
-
-
-def blank_record(receiver: Receiver, source: Source, value: Any) -> Record:
-    curve, scenario = receiver.curve, source.scenario
-    vectors, constellation = scenario.vectors_per_channel, scenario.constellation
-    bits = constellation.bits_per_symbol if constellation.has_labels else None
-    quantizations = 0 if curve.adc is None else 2 * vectors * scenario.antennas
-    return Record(
-        curve.name,
-        curve.family,
-        curve.case,
-        value,
-        Tally(vectors * scenario.users),
-        bits,
-        quantizations,
-        vectors,
-    )
 
 
 class MonteCarlo:
@@ -46,36 +29,32 @@ class MonteCarlo:
         self.receivers = {receiver.curve.name: receiver for receiver in receivers}
         self.records = {record.receiver: record for record in records}
 
-    def run(self, trace_channels: int) -> Iterator[Record]:
+    def run(self, steps: Steps, trace_channels: int) -> Iterator[Record]:
         """Yields a record whenever it has changed."""
-        self._calibrate()
+        self._calibrate(steps)
         self._trace(trace_channels)
         yield from self.records.values()
         sizer = BatchSizer(self.source.device)
         while self._unfinished():
-            try:
-                yield from self._simulate(sizer)
-            except torch.OutOfMemoryError:
-                sizer.ran_out(sizer.blocks)
+            yield from self._simulate(sizer)
 
     def _unfinished(self) -> list[Receiver]:
         return [receiver for name, receiver in self.receivers.items() if not self.records[name].done]
 
     def _position(self, receiver: Receiver) -> int:
-        return self.records[receiver.curve.name].tally.channels // self.source.block_size
+        return self.records[receiver.curve.name].channels // self.source.block_size
 
-    def _calibrate(self) -> None:
+    def _calibrate(self, steps: Steps) -> None:
         scenario = self.source.scenario
-        settings = {r.curve.front_end_key: r.curve.adc for r in self.receivers.values() if r.curve.adc}
+        curves = {r.curve.front_end_key: r.curve for r in self.receivers.values() if r.curve.adc}
         built = self.workers.pool.map(
-            lambda adc: build_adc(adc, scenario).to(self.source.device), settings.values()
+            lambda c: steps.adc(c, scenario).to(self.source.device), curves.values()
         )
-        adcs = dict(zip(settings, built, strict=True))
+        adcs = dict(zip(curves, built, strict=True))
         for name, receiver in self.receivers.items():
             receiver.adc = adcs.get(receiver.curve.front_end_key)
             if receiver.adc is not None:
                 step = receiver.adc.base_step
-                self.records[name].check_step(step)
                 self.records[name] = replace(
                     self.records[name], step=step, step_sigmas=step / scenario.input_deviation
                 )
@@ -84,7 +63,7 @@ class MonteCarlo:
         wanted = [
             name
             for name, receiver in self.receivers.items()
-            if isinstance(receiver.detector, SDVB) and self.records[name].convergence is None
+            if type(receiver.detector).forward is SDVB.forward and self.records[name].convergence is None
         ]
         if wanted and channels and self.quota.shard.index == 0:
             trials = self.source.draw([0])
@@ -97,7 +76,7 @@ class MonteCarlo:
     def _simulate(self, sizer: BatchSizer) -> Iterator[Record]:
         end = -(-self.quota.limit // self.source.block_size)
         upcoming = min(self._position(receiver) for receiver in self._unfinished())
-        running: deque[tuple[range, list[Receiver], Future[list[Outcome]]]] = deque()
+        running: deque[tuple[range, list[Receiver], Future[list[Outcome] | None]]] = deque()
         # A second job in line keeps a CPU worker busy while an earlier block is still awaited.
         depth = 1 if self.workers.count == 1 else self.workers.count + 1
         while self._unfinished():
@@ -107,29 +86,39 @@ class MonteCarlo:
                 running.append((batch, due, self.workers.pool.submit(self._count, batch, due)))
                 upcoming = batch.stop
             batch, due, future = running.popleft()
-            for receiver, outcome in zip(due, future.result(), strict=True):
+            if (outcomes := future.result()) is None:
+                sizer.ran_out(len(batch))
+                break
+            for receiver, outcome in zip(due, outcomes, strict=True):
                 yield self._absorb(receiver.curve.name, batch, outcome)
             sizer.completed(len(batch))
         for _, _, future in running:
             future.cancel()
 
-    def _count(self, batch: range, receivers: list[Receiver]) -> list[Outcome]:
-        return count_errors(self.source.draw([self.quota.block(position) for position in batch]), receivers)
+    def _count(self, batch: range, receivers: list[Receiver]) -> list[Outcome] | None:
+        """None if memory ran out. The error's traceback would keep the batch alive, so it ends here."""
+        blocks = [self.quota.block(position) for position in batch]
+        try:
+            return measure(self.source.draw(blocks), receivers, self.source.metrics)
+        except torch.OutOfMemoryError:
+            pass
+        gc.collect()
+        return None
 
     def _absorb(self, name: str, batch: range, outcome: Outcome) -> Record:
         record, size = self.records[name], self.source.block_size
-        tally, first = record.tally, batch.start * size
-        while not self.quota.is_met(tally) and tally.channels < batch.stop * size:
-            stop = min((tally.channels // size + 1) * size, self.quota.limit)
-            tally += Tally.of(
-                tally.symbols_per_channel, outcome.counts[:, tally.channels - first : stop - first]
-            )
+        tallies, channels, first = record.tallies, record.channels, batch.start * size
+        if self.quota.stop.metric not in outcome.sums:
+            raise ValueError(f"{name} has no {self.quota.stop.metric}, which stop.metric asks for")
+        while not self.quota.is_met(tallies) and channels < batch.stop * size:
+            stop = min((channels // size + 1) * size, self.quota.limit)
+            tallies, channels = added(tallies, outcome.tallies(slice(channels - first, stop - first))), stop
         seconds = max(outcome.seconds, 1e-9) / self.workers.count
         rate = max(record.best_rate, len(batch) * size * record.vectors_per_channel / seconds)
         self.records[name] = replace(
             record,
-            tally=tally,
-            done=self.quota.is_met(tally),
+            tallies=tallies,
+            done=self.quota.is_met(tallies),
             seconds=record.seconds + seconds,
             best_rate=rate,
         )

@@ -3,49 +3,29 @@
 import copy
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
 from sdvb_torch.core.checks import check_choice, check_count
-from sdvb_torch.experiments.config.composing import flattened, plain
-from sdvb_torch.experiments.config.schema import AdcConfig, ReceiverConfig, ScenarioConfig, SweepConfig
-from sdvb_torch.experiments.report.style import check_style
+from sdvb_torch.experiments.config.building import working_dtype
+from sdvb_torch.experiments.config.composing import plain
+from sdvb_torch.experiments.config.keys import refuse_unknown, unknown_key
+from sdvb_torch.experiments.config.schema import (
+    OPEN_SECTIONS,
+    AdcConfig,
+    ReceiverConfig,
+    SweepConfig,
+    defaults,
+    flattened,
+)
+from sdvb_torch.experiments.report.style import check_plot, check_style
+from sdvb_torch.experiments.sweep.curve import Curve, Point
+from sdvb_torch.experiments.sweep.labels import with_labels
 
 _SWEEPABLE = ("scenario.", "adc.", "vb.", "receivers.")
 MAX_POINTS = 10_000
-
-
-@dataclass(frozen=True)
-class Curve:
-    """One receiver in one case, with its settings at one point."""
-
-    name: str
-    family: str  # the receiver's key in the config
-    case: str
-    scenario: ScenarioConfig
-    adc: AdcConfig | None
-    detector: dict[str, Any]
-
-    @property
-    def scenario_key(self) -> str:
-        return json.dumps(asdict(self.scenario))
-
-    @property
-    def front_end_key(self) -> str:
-        return self.scenario_key + json.dumps(self.adc and asdict(self.adc))
-
-    @property
-    def key(self) -> str:
-        """Curves with the same key get the same counts."""
-        return self.front_end_key + json.dumps(self.detector, sort_keys=True)
-
-
-@dataclass(frozen=True)
-class Point:
-    value: Any
-    curves: list[Curve]
 
 
 def is_number(value: Any) -> bool:
@@ -63,7 +43,9 @@ def _as_objects(raw: DictConfig) -> SweepConfig:
 
 
 def typed(raw: DictConfig) -> SweepConfig:
+    refuse_unknown(raw)
     config = _as_objects(raw)
+    working_dtype(config.precision)
     check_count("seed", config.seed, 0)
     check_count("stop.min_errors", config.stop.min_errors, 0)
     check_count("stop.min_channels", config.stop.min_channels, 0)
@@ -76,6 +58,7 @@ def typed(raw: DictConfig) -> SweepConfig:
         raise ValueError("the experiment has no receivers")
     for family, receiver in config.receivers.items():
         check_style(family, receiver.color, receiver.marker)
+    check_plot(config.plot)
     return config
 
 
@@ -90,27 +73,34 @@ def plan_points(raw: DictConfig) -> list[Point]:
     values = list({json.dumps(value): value for value in values}.values())
     if all(is_number(value) for value in values):
         values.sort()
-    return [Point(value, plan_curves(raw, {axis: value})) for value in values]
+    return with_labels([Point(value, _unlabelled_curves(raw, {axis: value})) for value in values])
 
 
 def plan_curves(raw: DictConfig, point: dict[str, Any]) -> list[Curve]:
-    """Settings rank: the point, then the receiver's own `adc`, then the case, then the rest."""
+    return with_labels([Point(None, _unlabelled_curves(raw, point))])[0].curves
+
+
+def case_settings(raw: DictConfig) -> dict[str, dict[str, Any]]:
+    """By label, with dotted keys."""
     cases: dict[str, dict[str, Any]] = {}
     for case in plain(raw.sweep)["cases"] or [{"label": ""}]:
         if not isinstance(case, dict) or "label" not in case or str(case["label"]) in cases:
             raise ValueError(f"each of sweep.cases needs a label of its own, and settings; got {case}")
         cases[str(case["label"])] = {key: value for key, value in flattened(case).items() if key != "label"}
-    configs = {label: _with(raw, {**settings, **point}) for label, settings in cases.items()}
+    return cases
 
+
+def _unlabelled_curves(raw: DictConfig, point: dict[str, Any]) -> list[Curve]:
+    """Settings rank: the point, then the receiver's own `adc`, then the case, then the rest."""
+    cases = case_settings(raw)
+    configs = {label: _with(raw, {**settings, **point}) for label, settings in cases.items()}
+    acting = {key for settings in cases.values() for key in settings} - set(point)
     curves = []
     for family in raw.receivers:
         # A receiver that no case touches, such as an unquantised one when cases set the bits, is one curve.
-        touched = any(_touches(key, raw, family) for settings in cases.values() for key in settings)
-        for label in cases if touched else list(cases)[:1]:
-            curves.append(_curve(configs[label], family, label if touched else "", point))
-    names = [curve.name for curve in curves]
-    if len(set(names)) < len(names):
-        raise ValueError(f"two receivers share the label {max(names, key=names.count)!r}")
+        touched = any(_touches(key, raw, family) for key in acting)
+        for index, label in enumerate(cases if touched else list(cases)[:1]):
+            curves.append(_curve(configs[label], family, (label if touched else "", index), point))
     return curves
 
 
@@ -125,20 +115,26 @@ def _touches(key: str, raw: DictConfig, family: str) -> bool:
 
 
 def _with(raw: DictConfig, settings: dict[str, Any]) -> SweepConfig:
-    config = copy.deepcopy(raw)
+    config, known = copy.deepcopy(raw), defaults(raw)
     for key, value in settings.items():
         if not key.startswith(_SWEEPABLE):
             raise ValueError(f"a case can set keys under scenario, adc, vb or receivers; got {key}")
-        OmegaConf.update(config, key, value, merge=False, force_add=key.startswith("receivers."))
+        if (
+            key not in known
+            and not key.startswith(OPEN_SECTIONS)
+            and key not in flattened(OmegaConf.to_container(raw))
+        ):
+            raise unknown_key(key, known)
+        OmegaConf.update(config, key, value, merge=False, force_add=key.startswith(OPEN_SECTIONS))
     return _as_objects(config)
 
 
-def _curve(config: SweepConfig, family: str, case: str, point: dict[str, Any]) -> Curve:
+def _curve(config: SweepConfig, family: str, case: tuple[str, int], point: dict[str, Any]) -> Curve:
     receiver, adc = config.receivers[family], None
     if receiver.quantized:
-        if unknown := set(receiver.adc) - set(asdict(config.adc)):
-            raise ValueError(f"receivers.{family}.adc has the unknown key {unknown.pop()}")
+        known = list(asdict(config.adc))
+        if unknown := set(receiver.adc) - set(known):
+            raise ValueError(f"receivers.{family}.adc has the unknown key {unknown.pop()}; it takes {known}")
         own = {key: value for key, value in receiver.adc.items() if f"adc.{key}" not in point}
         adc = AdcConfig(**{**asdict(config.adc), **own})
-    name = ", ".join(part for part in (receiver.label or family, case) if part)
-    return Curve(name, family, case, config.scenario, adc, receiver.detector)
+    return Curve(receiver.label or family, family, *case, config.scenario, adc, receiver.detector)

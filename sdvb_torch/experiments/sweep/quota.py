@@ -1,8 +1,10 @@
 """Which blocks of channels a shard takes, and when it has had enough."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from sdvb_torch.experiments.config.schema import ShardConfig, StopConfig
+from sdvb_torch.experiments.sweep.metrics import metric_named
 from sdvb_torch.experiments.sweep.statistics import Tally
 
 # The keys that may grow when a run is continued.
@@ -37,12 +39,14 @@ class Quota:
     def limit(self) -> int:
         return self._share_of(min(self.stop.max_channels, self.available or self.stop.max_channels))
 
-    def is_met(self, tally: Tally) -> bool:
+    def is_met(self, tallies: Mapping[str, Tally]) -> bool:
+        tally = tallies.get(self.stop.metric, Tally(0))
         if tally.channels >= self.limit:
             return True
         # Only whole blocks are judged, so that an extended run stops where an uninterrupted one would.
         return (
             tally.channels % self.block_size == 0
             and tally.channels >= max(1, self._share_of(self.stop.min_channels))
-            and tally.effective_errors >= self.stop.min_errors / self.shard.count
+            and metric_named(self.stop.metric).effective_errors(tally)
+            >= self.stop.min_errors / self.shard.count
         )

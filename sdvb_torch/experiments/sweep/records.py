@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sdvb_torch.experiments.sweep.statistics import Tally
+
+Place = tuple[str, str, int]  # the point, the receiver's key and the case; labels may change
 
 
 @dataclass(frozen=True)
@@ -13,11 +15,10 @@ class Record:
     receiver: str
     family: str
     case: str
+    case_index: int
     value: Any
-    tally: Tally
-    bits_per_symbol: int | None  # None where the points have no bit labels
-    quantizations_per_channel: int
     vectors_per_channel: int
+    tallies: dict[str, Tally] = field(default_factory=dict)  # by metric; empty until something is counted
     step: float | None = None
     step_sigmas: float | None = None
     done: bool = False
@@ -26,31 +27,48 @@ class Record:
     convergence: dict[str, list[float]] | None = None
 
     @property
-    def place(self) -> tuple[str, str]:
-        return repr(self.value), self.receiver
+    def place(self) -> Place:
+        return repr(self.value), self.family, self.case_index
+
+    @property
+    def channels(self) -> int:
+        return self.tallies["ser"].channels if self.tallies else 0
+
+    def named_as(self, other: Record) -> Record:
+        names = ("receiver", "family", "case", "case_index", "value")
+        return replace(self, **{name: getattr(other, name) for name in names})
 
     def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "tally": vars(self.tally)}
+        return {**vars(self), "tallies": {name: vars(tally) for name, tally in self.tallies.items()}}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Record:
         try:
-            return cls(**{**fields, "tally": Tally(**fields["tally"])})
-        except (KeyError, TypeError) as error:
+            return cls(
+                **{**fields, "tallies": {name: Tally(**sums) for name, sums in fields["tallies"].items()}}
+            )
+        except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"the run's state is damaged ({error})") from None
 
-    def check_step(self, step: float | None) -> None:
-        """The default step is simulated, so another release or processor might round it differently."""
-        if self.step is not None and step is not None and abs(self.step - step) > 1e-9 * step:
-            raise ValueError(
-                f"{self.receiver} at {self.value} has the ADC step {self.step} there and {step} here"
-            )
-
     def merged_with(self, other: Record) -> Record:
-        self.check_step(other.step)
+        if (
+            self.step is not None
+            and other.step is not None
+            and abs(self.step - other.step) > 1e-6 * self.step
+        ):
+            raise ValueError(
+                f"{self.receiver} at {self.value} has the ADC step {self.step} there and {other.step} here"
+            )
         return replace(
             self,
-            tally=self.tally + other.tally,
+            tallies=added(self.tallies, other.tallies),
             seconds=self.seconds + other.seconds,
             best_rate=max(self.best_rate, other.best_rate),
         )
+
+
+def added(first: dict[str, Tally], second: dict[str, Tally]) -> dict[str, Tally]:
+    """A metric that only one side counted says nothing about the whole."""
+    if not first or not second:
+        return first or second
+    return {name: tally + second[name] for name, tally in first.items() if name in second}

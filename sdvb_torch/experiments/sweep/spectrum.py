@@ -1,51 +1,63 @@
 """The spatial spectrum of the quantisation noise y - x."""
 
-from pathlib import Path
-
 import torch
 from omegaconf import DictConfig
 from scipy.special import stdtrit
 
+from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import power
 from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.schema import SweepConfig
 from sdvb_torch.experiments.files.run_folder import RunFolder, folder_for
+from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.report.board import Board
-from sdvb_torch.experiments.report.plots import plot_runs
+from sdvb_torch.experiments.report.results import Results
 from sdvb_torch.experiments.report.tables import SPECTRUM_FILE, write_table
-from sdvb_torch.experiments.sweep.plan import Curve, is_number, plan_curves
-from sdvb_torch.experiments.sweep.receivers import Source, input_digests
+from sdvb_torch.experiments.sweep.curve import Curve
+from sdvb_torch.experiments.sweep.labels import filled
+from sdvb_torch.experiments.sweep.plan import is_number, plan_curves
+from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.channel import array_response, spatial_frequency
+from sdvb_torch.link.step_rule import StepRule
 
 
-def measure_spectrum(raw: DictConfig, config: SweepConfig, device: torch.device) -> Path:
+@plain_arithmetic()
+def measure_spectrum(raw: DictConfig, config: SweepConfig, device: torch.device) -> Results:
     """At the angles `sweep.values`, over `stop.max_channels` channels, for each receiver's ADC."""
     if not all(is_number(angle) and -90 <= angle <= 90 for angle in config.sweep.values):
         raise ValueError("sweep.values must be angles from -90 to 90 degrees for a spectrum")
     curves = [curve for curve in plan_curves(raw, {}) if curve.adc is not None]
     if not curves or config.shard.count > 1:
         raise ValueError("a spectrum needs a receiver with an ADC, and is not sharded")
-    settings, inputs = plain(raw), {"device type": device.type, **input_digests(curves)}
+    settings, inputs = (
+        plain(raw),
+        {"device type": device.type, **input_digests(curve.scenario for curve in curves)},
+    )
+    settings["plot"]["title"] = filled(settings["plot"]["title"], curves)
     rows = [row for curve in curves for row in _spectrum(curve, config, device)]
     with RunFolder(folder_for(settings, inputs), settings, inputs).claimed() as folder:
         folder.describe({"done": True})
         write_table(folder.path / SPECTRUM_FILE, rows)
+        results = Results.read(folder.path)
         with Board(folder.path, settings) as board:
-            board.log_picture(plot_runs([folder.path], folder.path / "spectrum"))
-    print(f"spectrum: {folder.path / SPECTRUM_FILE}")
-    return folder.path
+            board.clear()
+            board.log_picture(results.save())
+    return results
 
 
 def _spectrum(curve: Curve, config: SweepConfig, device: torch.device) -> list[dict[str, object]]:
     assert curve.adc is not None
-    source = Source.of(curve, config.seed, device, config.sweep.block_channels)
+    source = Source.of(curve, config, device)
     scenario, angles = source.scenario, sorted(config.sweep.values)
-    adc = build_adc(curve.adc, scenario)
-    frequencies = torch.tensor([spatial_frequency(angle, scenario.spacing_wavelengths) for angle in angles])
+    adc = build_adc(curve.adc, scenario, StepRule(scenario))
+    frequencies = [spatial_frequency(angle, scenario.spacing_wavelengths) for angle in angles]
+    responses = array_response(
+        torch.tensor(frequencies, dtype=torch.float64), torch.arange(scenario.antennas)
+    )
     # Without a taper, leakage from the strong part of the spectrum would fill the null.
-    taper = torch.hann_window(scenario.antennas + 2, periodic=False)[1:-1]
-    beams = (array_response(frequencies, torch.arange(scenario.antennas)) * taper / taper.norm()).to(device)
+    taper = torch.hann_window(scenario.antennas + 2, periodic=False, dtype=torch.float64)[1:-1]
+    beams = (responses * taper / taper.norm()).to(device, source.dtype)
 
     channels = min(config.stop.max_channels, source.available or config.stop.max_channels)
     total = squares = torch.zeros(len(angles), dtype=torch.float64, device=device)

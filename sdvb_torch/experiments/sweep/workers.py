@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import torch
 
+from sdvb_torch.core.precision import plain_arithmetic
+
 MEMORY_SHARE = 0.6
 MAX_BATCH_BLOCKS = 1024
 
@@ -25,10 +27,13 @@ def start_workers(device: torch.device) -> Iterator[Workers]:
     """
     threads = torch.get_num_threads()
     count = threads if device.type == "cpu" else 1
+    # Once glibc has freed this much at once it keeps smaller pieces, so new tensors take no page faults.
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
     torch.set_num_threads(1)
     pool = ThreadPoolExecutor(count, initializer=_prepare_thread, initargs=(device,))
     try:
-        yield Workers(pool, count)
+        with plain_arithmetic():
+            yield Workers(pool, count)
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
@@ -51,6 +56,7 @@ class BatchSizer:
     def __init__(self, device: torch.device) -> None:
         self.device, self.blocks, self._ceiling = device, 1, MAX_BATCH_BLOCKS
         if device.type == "cuda":
+            torch.cuda.init()  # the statistics of a named device do not start it
             torch.cuda.reset_peak_memory_stats(device)
 
     def completed(self, blocks: int) -> None:
@@ -67,4 +73,4 @@ class BatchSizer:
             raise ValueError(
                 f"one block does not fit into the memory of {self.device}: lower sweep.block_channels"
             )
-        self.blocks = self._ceiling = blocks // 2
+        self.blocks = self._ceiling = min(self._ceiling, blocks // 2)

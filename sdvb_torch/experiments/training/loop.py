@@ -1,48 +1,84 @@
 """The training loop, with validation, checkpoints and resume."""
 
+import copy
 import io
 import math
 import time
+from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from omegaconf import DictConfig, OmegaConf
+from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from sdvb_torch.core.checks import check_count, check_number
-from sdvb_torch.detectors.checkpoint import make_checkpoint, read_checkpoint
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.detectors.checkpoint import load_detector, make_checkpoint, read_checkpoint
 from sdvb_torch.experiments.config.building import choose_device, training_conditions
 from sdvb_torch.experiments.config.composing import plain
-from sdvb_torch.experiments.config.schema import TrainConfig
+from sdvb_torch.experiments.config.keys import idle_settings, refuse_unknown, warn_of_idle
+from sdvb_torch.experiments.config.schema import TrainConfig, flattened
 from sdvb_torch.experiments.files.atomic import replacing
-from sdvb_torch.experiments.files.run_folder import RunFolder, file_digest, folder_for
+from sdvb_torch.experiments.files.run_folder import RunFolder, folder_for
+from sdvb_torch.experiments.inputs.digests import file_digest, input_digests
 from sdvb_torch.experiments.training.task import Task
 
 SAVE_SECONDS = 30
 
 
-def train(raw: DictConfig, command: str = "") -> Path:
-    """Train, or continue to, and return the folder with best.pt and last.pt."""
+class Training(NamedTuple):
+    """What `train` returns.
+
+    Attributes:
+        folder: holds best.pt, last.pt and the TensorBoard log.
+        detector: with the best weights, and frozen.
+    """
+
+    folder: Path
+    detector: nn.Module
+
+
+@plain_arithmetic()
+@torch.enable_grad()
+def run_training(raw: DictConfig, chosen: Collection[str] = (), command: str = "") -> Training:
+    """Train, or continue to. Of the `chosen` keys, those that do nothing get a warning."""
+    refuse_unknown(raw)
     config = cast(TrainConfig, OmegaConf.to_object(raw))
     for name in ("steps", "validate_every"):
         check_count(f"train.{name}", getattr(config.train, name))
     for name in ("learning_rate", "max_gradient_norm", "perturbation_size"):
         check_number(f"train.{name}", getattr(config.train, name), positive=True)
     check_count("train.perturbations", config.train.perturbations, 0)
-    task = Task(config, choose_device(config.device))
-    inputs = {}
-    if config.scenario.channel_file:
-        inputs["the digest of scenario.channel_file"] = file_digest(
-            Path(config.scenario.channel_file).expanduser()
-        )
-    with RunFolder(folder_for(plain(raw), inputs), plain(raw), inputs).claimed(
-        free=["train.steps"]
-    ) as folder:
+    inputs = input_digests([config.scenario], [config.detector])
+    if file := config.scenario.channel_file:  # under the name that release 1.0.0 stored
+        del inputs[f"the digest of {file}"]
+        inputs["the digest of scenario.channel_file"] = file_digest(Path(file).expanduser())
+    task, settings = Task(config, choose_device(config.device)), plain(raw)
+    warn_of_idle(chosen, _idle_settings(config))
+    with RunFolder(folder_for(settings, inputs), settings, inputs).claimed(free=["train.steps"]) as folder:
         _Trainer(config, task, folder, command).run()
-    return folder.path
+        return Training(folder.path, load_detector(folder.path / "best.pt", into=task.detector))
+
+
+def _idle_settings(config: TrainConfig) -> dict[str, str]:
+    settings = flattened(asdict(config)) | {"scenario.channel": config.scenario.channel}
+    idle = idle_settings(settings) | dict.fromkeys(
+        ("scenario.snr_db", "scenario.ebn0_db"), "train.snrs_db sets the SNR"
+    )
+    if not config.quantized:
+        unread = (
+            *(key for key in settings if key.startswith("adc.")),
+            "train.learn_step",
+            "train.learn_steering",
+        )
+        idle |= dict.fromkeys(unread, "quantized is false")
+    return idle | (
+        {} if config.train.perturbations else {"train.perturbation_size": "train.perturbations is 0"}
+    )
 
 
 class _Trainer:
@@ -128,8 +164,8 @@ class _Trainer:
         content |= {"adc_weights": task.adc_parameters, "learned_adc": task.learned_adc(), **extra}
         # Through memory, so that a full disk gives an OSError.
         buffer = io.BytesIO()
-        torch.save(content, buffer)
-        self.folder.save({"step": self.step})
+        torch.save(_on_cpu(content), buffer)
+        self.folder.save({"step": self.step, "adc_steps": [adc and adc.base_step for adc in task.adcs]})
         with replacing(self.folder.path / name) as scratch:
             scratch.write_bytes(buffer.getvalue())
 
@@ -139,4 +175,18 @@ class _Trainer:
             parameter.data.copy_(content["adc_weights"][name])
         self.optimizer.load_state_dict(content["optimizer"])
         self.step, self.seconds, self.best = content["step"], content["seconds"], tuple(content["best"])
-        print(f"continuing from step {self.step}")
+        for adc, step in zip(self.task.adcs, self.folder.progress.get("adc_steps", ()), strict=False):
+            if adc is not None:
+                adc.base_step = step
+        print(f"continuing from step {self.step} in {self.folder.path}; restart=true starts again")
+
+
+def _on_cpu(content: Any) -> Any:
+    """So that a checkpoint opens where there is no GPU."""
+    if isinstance(content, Tensor):
+        return content.detach().cpu()
+    if isinstance(content, dict):
+        moved = copy.copy(content)  # a state dict has attributes too
+        moved.update({key: _on_cpu(value) for key, value in content.items()})
+        return moved
+    return type(content)(map(_on_cpu, content)) if type(content) in (list, tuple) else content

@@ -1,5 +1,6 @@
 """What is trained, on which data, and by which loss."""
 
+import copy
 import math
 import statistics
 from collections.abc import Iterator
@@ -14,9 +15,11 @@ from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.experiments.config.building import build_adc, build_scenario
+from sdvb_torch.experiments.config.building import build_adc, build_scenario, working_dtype
 from sdvb_torch.experiments.config.schema import TrainConfig
+from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.training.gradients import Evaluation, backpropagate, perturb
+from sdvb_torch.link.step_rule import StepRule
 
 # In nats. Below it, the logarithm of the loss stops rewarding a batch that has no errors anyway.
 LOSS_FLOOR = 1e-3
@@ -45,8 +48,9 @@ class Task:
         self.seed, self.settings, self.device = check_count("seed", config.seed, 0), config.train, device
         if not config.train.snrs_db:
             raise ValueError("train.snrs_db is empty")
+        self.dtype = working_dtype(config.precision)
         self.scenarios = [
-            build_scenario(replace(config.scenario, snr_db=snr)) for snr in config.train.snrs_db
+            build_scenario(replace(config.scenario, snr_db=snr, ebn0_db=None)) for snr in config.train.snrs_db
         ]
         first = self.scenarios[0]
         check_count(
@@ -55,13 +59,25 @@ class Task:
         check_count("train.validation_channels", config.train.validation_channels)
         self.constellation = first.constellation
         with self._seeded("weights", 0):
-            self.detector = build_detector(config.detector, self.constellation).to(device)
+            is_live = "live" in config.detector
+            detector = (
+                copy.deepcopy(live_object(config.detector))
+                if is_live
+                else build_detector(config.detector, self.constellation)
+            )
+        self.detector = detector.to(device)
+        if is_live and not any(parameter.requires_grad for parameter in detector.parameters()):
+            detector.requires_grad_()  # as `load_detector` gives it
 
         options = {"train_step": config.train.learn_step, "train_steering": config.train.learn_steering}
+        rule = StepRule(first)
         self.adcs = [
-            build_adc(config.adc, s, **options).to(device) if config.quantized else None
+            build_adc(config.adc, s, rule, **options).to(device) if config.quantized else None
             for s in self.scenarios
         ]
+        first.check_model()
+        if self.adcs[0] is not None and config.adc.order > 0 and not config.train.learn_steering:
+            first.check_steering(float(self.adcs[0].steering))
         self.adc_parameters = dict(self.adcs[0].named_parameters()) if self.adcs[0] else {}
         for adc in self.adcs[1:]:
             for name, parameter in self.adc_parameters.items():
@@ -121,7 +137,7 @@ class Task:
         if self._rows is not None:
             pool = self._rows[purpose]
             rows = pool[(streams.uniform(dtype=torch.float64).cpu() * len(pool)).long()]
-        trials = self.scenarios[level].draw_from(streams, rows)
+        trials = self.scenarios[level].draw_from(streams, rows, self.dtype)
         fixed = None if self.adc_parameters else Observation.of(trials, self.adcs[level])
 
         def evaluate() -> tuple[Tensor, Tensor]:

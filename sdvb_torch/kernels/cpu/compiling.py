@@ -1,9 +1,7 @@
-"""How the CPU kernels are compiled, cached and spread over threads."""
+"""How the CPU kernels are compiled and launched."""
 
-import hashlib
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,6 +12,7 @@ from torch import Tensor
 
 from sdvb_torch.core.checks import check_choice
 from sdvb_torch.core.tensors import real_parts
+from sdvb_torch.kernels.cpu.caching import enable_caching
 from sdvb_torch.kernels.cpu.threads import run_together
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -41,24 +40,10 @@ def _register_bits() -> int:
 REGISTER_BITS = _register_bits()
 
 
-def cache_folder() -> Path:
-    """Named after the sources: numba alone would miss a change in a function that a kernel calls."""
-    package = Path(__file__).parents[2]
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), *sorted((package / "inference").glob("*.py"))]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "sdvb_torch", f"{digest}-{REGISTER_BITS}")
-
-
 def kernel(function: Callable[..., None]) -> Callable[..., None]:
     """Compile `function(part, parts, ...)`, cached on disk, as `launch(most_parts, ...)`."""
-    default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
-    try:
-        compiled = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # no folder can be written: compile in every process
-        compiled = numba.njit(function, nogil=True, **_OPTIONS)
-    finally:
-        numba.config.CACHE_DIR = default
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    enable_caching(compiled, REGISTER_BITS)
 
     def launch(most_parts: int, *arguments: Any) -> None:
         threads = min(torch.get_num_threads(), most_parts)

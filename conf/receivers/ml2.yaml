@@ -1,0 +1,6 @@
+# @package receivers.ml2
+label: "ML, {order}"
+adc: {order: 2}
+detector: {_target_: sdvb_torch.ML}
+color: "#CC3311"
+marker: "8"

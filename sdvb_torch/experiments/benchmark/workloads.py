@@ -1,0 +1,118 @@
+"""What the benchmark runs."""
+
+import tempfile
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from sdvb_torch.detectors.checkpoint import load_detector
+from sdvb_torch.detectors.ep import EP
+from sdvb_torch.detectors.kbest import KBest
+from sdvb_torch.detectors.lmmse import LMMSE
+from sdvb_torch.detectors.ml import ML
+from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.detectors.sdep import SDEP
+from sdvb_torch.detectors.sdvb import SDVB
+from sdvb_torch.experiments.benchmark.peers import sionna_detectors
+from sdvb_torch.experiments.benchmark.timing import Rates, Workload, measure
+from sdvb_torch.experiments.study import sweep
+from sdvb_torch.link.adc import SigmaDeltaADC
+from sdvb_torch.link.scenario import Scenario
+
+SCENARIO = Scenario(center_deg=20, snr_db=4)
+STEP_SIGMAS, SEED, SER_SNR_DB = 1.05, 2026, 2
+PATHS = (64, 256)
+PRODUCT, ML_SWEEP = "float32 matrix product", "a sweep with ML, T = 1"
+ALONE, LARGE, SMALL_BATCH = ", T = 1", ", N = 1280", " (small batch)"
+WHITENING = ("LMMSE", "EP", *(f"KBest, {paths} paths" for paths in PATHS), "ML")
+
+
+def observe(
+    channels: int, device: torch.device, seed: int = SEED, **changes: Any
+) -> tuple[Observation, Tensor]:
+    scenario = replace(SCENARIO, **changes)
+    trials = scenario.draw(channels, seed, device=device)
+    adc = SigmaDeltaADC(2, 3, STEP_SIGMAS * scenario.input_deviation, scenario.steering).to(device)
+    return Observation.of(trials, adc), trials.indices
+
+
+def _detectors(device: torch.device) -> dict[str, nn.Module]:
+    qpsk = SCENARIO.constellation
+    detectors = {
+        "SDVB": SDVB(qpsk, 20, 0),
+        "UnfoldedSDVB": load_detector("unfolded_sdvb2_qpsk"),
+        "LMMSE": LMMSE(qpsk),
+        "EP": EP(qpsk),
+        "SDEP": SDEP(qpsk),
+        **{f"KBest, {paths} paths": KBest(qpsk, paths) for paths in PATHS},
+        "ML": ML(qpsk),
+        "OAMPNet2": load_detector("oampnet2_qpsk"),
+        "DetNet": load_detector("detnet_qpsk"),
+        "SDVB, eager torch": SDVB(qpsk, 20, 0, backend="torch"),
+    }
+    return {name: detector.to(device) for name, detector in detectors.items()}
+
+
+def _product(device: torch.device, quick: bool) -> Workload:
+    size = 256 if quick else 2048 if device.type == "cpu" else 8192
+    matrix = torch.ones(size, size, dtype=torch.float32, device=device)
+    return Workload(partial(torch.mm, matrix, matrix), 2 * size**3)
+
+
+def detector_rates(device: torch.device, quick: bool) -> Rates:
+    detectors = _detectors(device)
+    few, many = (1, 1) if quick else (8, 128) if device.type == "cpu" else (32, 1024)
+
+    def workload(name: str, channels: int, **changes: int) -> Workload:
+        observation, sent = observe(channels, device, **changes)
+        return Workload(partial(detectors[name], observation), sent.shape[0] * sent.shape[1])
+
+    workloads = {PRODUCT: _product(device, quick)}
+    workloads |= {
+        name: workload(name, few if name in ("SDVB, eager torch", "SDEP") else many) for name in detectors
+    }
+    for name in ("SDVB", *WHITENING):
+        workloads[name + ALONE] = workload(name, 32 * many, vectors_per_channel=1)
+    for name in ("SDVB", "SDEP", *WHITENING):
+        channels = {"SDVB": few, "SDEP": few // 4}.get(name, many // 2)
+        workloads[name + LARGE] = workload(name, max(1, channels), antennas=1280)
+    # Sionna's speed depends on the batch, so it gets the better of two sizes.
+    for label, channels in (("", few), (SMALL_BATCH, max(1, few // 4))):
+        calls = sionna_detectors(observe(channels, device)[0], PATHS, EP(SCENARIO.constellation).iterations)
+        workloads |= {name + label: Workload(call, channels * 100) for name, call in calls.items()}
+    rates = measure(workloads, device, 1 if quick else 11)
+    for name in [name.removesuffix(SMALL_BATCH) for name in rates if name.endswith(SMALL_BATCH)]:
+        rates[name] = rates[max(name, name + SMALL_BATCH, key=rates.median)]
+        del rates[name + SMALL_BATCH]
+    return rates
+
+
+def error_rates(device: torch.device, quick: bool) -> dict[str, float]:
+    """On the same samples, with few vectors a channel so that many channels count."""
+    detectors, sers = _detectors(device), dict[str, float]()
+    batches = 1 if quick else 12
+    for batch in range(batches):
+        observation, sent = observe(
+            8 if quick else 256, device, SEED + batch, vectors_per_channel=4, snr_db=SER_SNR_DB
+        )
+        decisions = {name: detector(observation).indices for name, detector in detectors.items()}
+        calls = sionna_detectors(observation, PATHS, EP(SCENARIO.constellation).iterations)
+        for name, indices in (decisions | {name: call() for name, call in calls.items()}).items():
+            sers[name] = sers.get(name, 0.0) + (indices != sent).float().mean().item() / batches
+    return sers
+
+
+def fresh_channel_rates(device: torch.device) -> Rates:
+    """A whole call of `sweep`, from its config to its plots, with a new channel for each vector."""
+    channels = 2**18
+
+    def run() -> None:
+        counts = {"stop.min_channels": channels, "stop.max_channels": channels, "device": str(device)}
+        point = {"receivers": ["ml2"], "scenario.vectors_per_channel": 1, "sweep.values": [SCENARIO.snr_db]}
+        with tempfile.TemporaryDirectory() as folder:
+            sweep("deep", counts | point, output_dir=folder)
+
+    return measure({PRODUCT: _product(device, False), ML_SWEEP: Workload(run, channels)}, device, 3)

@@ -1,0 +1,103 @@
+"""Unknown keys, and settings that the others make idle."""
+
+import difflib
+import re
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any
+
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+
+from sdvb_torch.experiments.config.schema import OPEN_SECTIONS, defaults, flattened
+
+_SYNONYMS = {"dtype": "precision", "snr": "scenario.snr_db", "overwrite": "restart"}
+
+
+def unknown_key(key: str, known: Iterable[str]) -> ValueError:
+    name, known = key.rpartition(".")[2], list(known)
+    elsewhere = [other for other in known if other.rpartition(".")[2] == name]
+    nearest = elsewhere or difflib.get_close_matches(_SYNONYMS.get(name, key), known, 1, 0.5)
+    return ValueError(f"{key} is not a config key" + (f"; did you mean {nearest[0]}?" if nearest else ""))
+
+
+def refuse_unknown(config: DictConfig) -> None:
+    """A key of the user's own may stay if another setting refers to it."""
+    written, known = flattened(OmegaConf.to_container(config)), defaults(config)
+    referred = [target for key, value in written.items() for target in _references(key, str(value))]
+    for key in written:
+        is_used = any(
+            f"{key}.".startswith(f"{target}.") or target.startswith(f"{key}.") for target in referred
+        )
+        if key not in known and not key.startswith(OPEN_SECTIONS) and not is_used:
+            raise unknown_key(key, known)
+
+
+def _references(key: str, text: str) -> Iterator[str]:
+    for dots, path in re.findall(r"\$\{(?:oc\.select:)? *(\.*)([\w.]+)", text):
+        yield ".".join([*key.split(".")[: -len(dots)], path]) if dots else path
+
+
+def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
+    """Of the dotted `scenario` and `adc` settings of one receiver: the idle ones, and why."""
+    channel, has_file = (
+        str(settings["scenario.channel"]).lower(),
+        settings["scenario.channel_file"] is not None,
+    )
+    has_paths = channel in ("sector", "rician") and not has_file
+    order, is_coupled = settings.get("adc.order"), settings["scenario.coupling"]
+    places_users = channel == "correlated" or (has_paths and settings["scenario.user_centers_deg"] is None)
+    is_steered = bool(order) and settings["adc.steering_deg"] is None
+    rules = [
+        (not has_paths, "only the sector and Rician channels have paths", ["paths", "spread_deg"]),
+        (
+            settings["scenario.user_spreads_deg"] is not None,
+            "scenario.user_spreads_deg is set",
+            ["spread_deg"],
+        ),
+        (
+            not places_users and not is_steered,
+            "neither the channel nor the steering follows it",
+            ["center_deg"],
+        ),
+        (
+            not (has_paths or places_users or order or is_coupled),
+            "nothing has a direction",
+            ["spacing_wavelengths"],
+        ),
+        (has_file, "scenario.channel_file is set", ["channel"]),
+        (not has_file, "there is no scenario.channel_file", ["channel_variable", "channel_axes"]),
+        (settings["scenario.points"] is not None, "scenario.points is set", ["constellation"]),
+        (settings["scenario.ebn0_db"] is not None, "scenario.ebn0_db is set", ["snr_db"]),
+    ]
+    idle = {f"scenario.{name}": reason for applies, reason, names in rules if applies for name in names}
+    if not is_coupled:
+        idle |= {key: "scenario.coupling is false" for key in settings if key.startswith("scenario.circuit.")}
+    return idle | ({"adc.steering_deg": "an ADC of order 0 is not steered"} if order == 0 else {})
+
+
+def warn_of_idle(chosen: Collection[str], reasons: Mapping[str, str]) -> None:
+    for key in sorted(set(chosen) & set(reasons)):
+        warnings.warn(f"{key} is ignored: {reasons[key]}", stacklevel=2)
+
+
+def plain_message(error: BaseException) -> str:
+    """In one line, and for Hydra's and OmegaConf's errors without their boilerplate."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    cause = error.__cause__ if isinstance(error, HydraException) else None
+    if unknown := re.search(
+        r"^Could not override '([\w.]+)'|Key '\w+' not in .*full_key: ([\w.]+)", str(error), re.S
+    ):
+        key = unknown[1] or unknown[2]
+        if key.startswith(OPEN_SECTIONS):
+            return f"{key} is not yet in the config: add it as +{key}=..."
+        if "." in key or "defaults list" not in str(error):
+            known = defaults(()) | defaults(["train"])
+            return (
+                f"{key} is a key of the other command, sweep or train"
+                if key in known
+                else str(unknown_key(key, known))
+            )
+    noise = ("object_type", "reference_type", "To append", "Config search path", "provider=", "See http")
+    text = "; ".join(line for line in lines if not line.startswith(noise))
+    return f"{text}: {plain_message(cause)}" if cause and plain_message(cause) not in text else text

@@ -1,0 +1,57 @@
+"""Command-line words as people type them, in the grammar that Hydra reads."""
+
+import re
+from pathlib import Path
+
+from sdvb_torch.experiments.config.schema import list_keys
+from sdvb_torch.experiments.config.user_yaml import (
+    NUMBER,
+    PATH_KEYS,
+    RANGE,
+    TEXT_KEYS,
+    spelled_number,
+    spelled_range,
+    with_own_resolvers,
+)
+
+_FLAGS = {"yes": "true", "on": "true", "no": "false", "off": "false"}
+# Text in quotes is matched first, so that it is passed over.
+_ITEM = re.compile(rf"""'[^']*'|"[^"]*"|(?<=[\[,]) *({RANGE}|{NUMBER}) *(?=[\],])""")
+_PATH_IN_BRACES = re.compile(rf"""(?<=[{{,]) *({"|".join(PATH_KEYS)}) *: *([^'"$ ][^,}}]*)""")
+
+
+def key_of(word: str) -> str:
+    return word.partition("=")[0].lstrip("+~")
+
+
+def for_hydra(word: str, multirun: bool = False) -> str:
+    key, equals, value = with_own_resolvers(word).partition("=")
+    name = key_of(word).rpartition(".")[2]
+    if not equals or key.startswith(("-", "hydra")):
+        return word
+    if name in TEXT_KEYS:
+        if value == "null" or value.startswith(("'", '"')) or "${" in value:
+            return f"{key}={value}"
+        choices = listed_files(value) if multirun and name in PATH_KEYS else [value]
+        return f"{key}={','.join(map(_quoted, choices))}"
+    if re.fullmatch(rf"{RANGE}|{NUMBER}", value):
+        value = f"[{_spelled_out(value)}]" if name in list_keys() else _spelled_out(value)
+    value = _ITEM.sub(lambda match: _spelled_out(match[1]) if match[1] else match[0], value)
+    value = _PATH_IN_BRACES.sub(lambda match: f"{match[1]}:{_quoted(match[2].strip())}", value)
+    return f"{key}={_FLAGS.get(value.lower(), value)}"
+
+
+def listed_files(text: str) -> list[str]:
+    """Commas separate files, unless they are part of one file's name."""
+    return [text] if Path(text).expanduser().is_file() else text.split(",")
+
+
+def _spelled_out(text: str) -> str:
+    if text.isdigit():
+        return str(int(text))
+    return ",".join(map(str, spelled_range(text) or [spelled_number(text)]))
+
+
+def _quoted(text: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda match: match[1] * 2 + ("\\'" if match[2] else ""), text)
+    return f"'{escaped}'"

@@ -1,0 +1,45 @@
+"""Objects that a Python caller lends to a run. A config names one by its fingerprint."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from torch import nn
+
+from sdvb_torch.experiments.inputs.fingerprint import fingerprint
+
+_lent: list[tuple[str, Any]] = []
+# What a run itself changes in an object, such as a counter or a cache, is no new input.
+_before_a_run: dict[str, str] = {}
+
+
+@contextmanager
+def lent(subject: Any) -> Iterator[dict[str, str]]:
+    """Yields the config that stands for `subject`. A module gets its mode and its device back."""
+    digest = fingerprint(subject)
+    digest = _before_a_run.get(digest, digest)
+    name = f"{getattr(subject, '__name__', type(subject).__name__)} with the code and weights {digest}"
+    is_module = isinstance(subject, nn.Module)
+    modes = {module: module.training for module in subject.modules()} if is_module else {}
+    devices = (
+        {tensor.device for tensor in (*subject.parameters(), *subject.buffers())} if is_module else set()
+    )
+    _lent.append(entry := (name, subject))
+    try:
+        yield {"live": name}
+    finally:
+        _lent[:] = [other for other in _lent if other is not entry]
+        for module, mode in modes.items():
+            module.training = mode
+        if len(devices) == 1:
+            subject.to(*devices)
+        _before_a_run.setdefault(fingerprint(subject), digest)
+
+
+def live_object(description: Mapping[str, Any]) -> Any:
+    if extra := set(description) - {"live"}:
+        raise ValueError(f"{extra.pop()} cannot act on {description['live']}, which is built already")
+    for name, subject in _lent:
+        if name == description["live"]:
+            return subject
+    raise ValueError(f"{description['live']} was an object in memory: give it again, from Python")

@@ -1,0 +1,27 @@
+"""A plot's numbers as a table that pgfplots reads."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from sdvb_torch.experiments.report.series import Series
+
+
+def plot_data(series: Sequence[Series]) -> str:
+    """The column x, and for each curve its values, `_low` and `_high`; nan where a point had no errors."""
+    names: list[str] = []
+    for curve in series:
+        name = re.sub(r"[^a-z0-9]+", "_", f"{curve.rows[0]['family']} {curve.variant}".lower()).strip("_")
+        names.append(f"{name}_{len(names)}" if name in (*names, "x", "") else name)
+    lines = [f"# {name}: {ascii(curve.name)[1:-1]}" for name, curve in zip(names, series, strict=True)]
+    lines.append(" ".join(["x", *(name + end for name in names for end in ("", "_low", "_high"))]))
+    values = list(dict.fromkeys(row["value"] for curve in series for row in curve.rows))
+    points = [{row["value"]: row for row in curve.rows if not curve.is_blank(row)} for curve in series]
+    for value in values if any(isinstance(value, str) for value in values) else sorted(values):
+        cells = (rows.get(value, {}).get(column) for rows in points for column in ("y", "y_low", "y_high"))
+        lines.append(" ".join(map(_cell, (value, *cells))))
+    return "\n".join(lines) + "\n"
+
+
+def _cell(value: Any) -> str:
+    return "nan" if value is None else f"{{{value}}}" if isinstance(value, str) else f"{value:.8g}"

@@ -1,0 +1,215 @@
+"""A finished sweep, or several, as a Python user sees it."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from sdvb_torch.core.checks import check_number
+from sdvb_torch.experiments.config.keys import unknown_key
+from sdvb_torch.experiments.config.schema import PlotConfig
+from sdvb_torch.experiments.report import plots
+from sdvb_torch.experiments.report.crossings import Crossing, crossing
+from sdvb_torch.experiments.report.runs import SPECTRUM, Run, differing_settings, gather
+from sdvb_torch.experiments.report.series import series_of, shown
+from sdvb_torch.experiments.report.style import check_plot
+from sdvb_torch.experiments.report.tables import Row
+from sdvb_torch.experiments.report.typesetting import Table, as_html, as_latex, as_text
+from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Results:
+    """What `sweep` and `load_results` return. Printed, or last in a notebook's cell, it is a table.
+
+    Attributes:
+        rows: those of results.csv, as dicts with numbers as numbers. With several runs each also
+            has `run`, a label, and the settings that differ.
+        folder: where the files are; with several runs, the folder that holds them.
+    """
+
+    def __init__(self, runs: list[Run], folder: Path) -> None:
+        self._runs, self.folder = runs, folder
+        extras = [
+            {"run": run.label, **found} for run, found in zip(runs, differing_settings(runs), strict=True)
+        ]
+        self.rows: list[Row] = [
+            row | (extra if len(runs) > 1 else {})
+            for run, extra in zip(runs, extras, strict=True)
+            for row in run.rows
+        ]
+
+    @classmethod
+    def read(cls, *paths: Path, labels: Sequence[str] | None = None) -> Results:
+        runs = gather(paths, labels)
+        return cls(
+            runs, runs[0].folder if len(runs) == 1 else paths[0].expanduser() if len(paths) == 1 else Path()
+        )
+
+    @property
+    def metrics(self) -> list[str]:
+        """Those that can be plotted and tabulated."""
+        counted = dict.fromkeys(
+            column for row in self.rows for column, value in row.items() if value is not None
+        )
+        names = [
+            name
+            for name in counted
+            if f"{name}_high" in counted or name in ("ber", "overload_rate", "exact_share")
+        ]
+        return names + [EACH_USER] * ("ser_user1" in names)
+
+    @property
+    def main_metric(self) -> str:
+        """`plot.metric`, or else the one that the run stopped on."""
+        if SPECTRUM in self.metrics:
+            return SPECTRUM
+        config = self._runs[0].config if self._runs else {}
+        return config.get("plot", {}).get("metric") or config.get("stop", {}).get("metric", "ser")
+
+    def to_pandas(self) -> Any:
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: pip install pandas") from None
+        return pandas.DataFrame(self.rows)
+
+    def plot(self, metric: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draws into `ax`, or into a new pyplot figure. `options` are the `plot.*` keys."""
+        metric, settings = self._checked(metric), self._plot_settings(options)
+        return plots.draw(shown(series_of(self._runs, metric), settings), metric, settings, ax)
+
+    def save(
+        self, stem: str | os.PathLike[str] | None = None, metric: str | None = None, **options: Any
+    ) -> Path:
+        """Writes the plot as PNG, PDF and SVG, and its data for pgfplots. Returns the PNG's path."""
+        metric, settings = self._checked(metric), self._plot_settings(options)
+        name = "spectrum" if metric == SPECTRUM else metric
+        if stem is None:
+            path = self.folder / (name if len(self._runs) == 1 else f"overlay{f'_{name}' * (name != 'ser')}")
+        else:
+            path = Path(stem).expanduser()
+            path = path.with_suffix("") if path.suffix.lower() in (".png", ".pdf", ".svg", ".dat") else path
+        series = shown(series_of(self._runs, metric), settings)
+        if settings.cost_at is not None and len(self._runs) == 1 and metric == self.main_metric:
+            cost_path = path.with_name("cost" if stem is None else f"{path.name}_cost")
+            plots.save_cost(series, metric, settings, self._runs[0].rates(), cost_path)
+        return plots.save(series, metric, settings, path)
+
+    def snr_at(self, target: float, metric: str | None = None) -> dict[str, Crossing]:
+        """For each curve, the SNR or Eb/N0 in dB at which it first reaches `target`, with an interval.
+
+        Error rates are interpolated in their logarithm. Nothing is extrapolated.
+        """
+        metric = self._checked(metric)
+        check_number("the target", target, positive=True)
+        if (axis := self.rows[0]["axis"]) not in ("scenario.snr_db", "scenario.ebn0_db"):
+            raise ValueError(f"the SNR at a target needs a sweep over scenario.snr_db or ebn0_db, not {axis}")
+        falls = metric == EACH_USER or metric_named(metric).falls
+        series = series_of(self._runs, metric)
+        return {curve.name: crossing(curve.rows, "y", target, falls=falls) for curve in series}
+
+    def table(
+        self, metric: str | None = None, *, snr_at: float | Sequence[float] = (), latex: bool = False
+    ) -> str:
+        """Every point, or with `snr_at` the SNR at which each curve reaches those targets."""
+        targets = [snr_at] if isinstance(snr_at, int | float) else list(snr_at)
+        table = self._crossings(targets, metric) if targets else self._points(metric, with_speed=not latex)
+        return (as_latex if latex else as_text)(table)
+
+    def __repr__(self) -> str:
+        return self.table() if self.rows else f"no results in {self.folder}"
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self._points(None, with_speed=True)) if self.rows else None
+
+    def _checked(self, metric: str | None) -> str:
+        metric = (metric or self.main_metric).lower()
+        if metric not in self.metrics:
+            raise ValueError(
+                f"these results have no {metric}; they have {', '.join(self.metrics) or 'nothing'}"
+            )
+        return metric
+
+    def _plot_settings(self, options: dict[str, Any]) -> PlotConfig:
+        known = [field.name for field in fields(PlotConfig)]
+        for key in options.keys() - known:
+            raise unknown_key(f"plot.{key}", (f"plot.{name}" for name in known))
+        stored = [run.config.get("plot", {}) for run in self._runs]
+        # Of the runs' titles, what holds for all.
+        titles = [str(plot.get("title") or "").split(", ") for plot in stored]
+        title = ", ".join(part for part in titles[0] if all(part in others for others in titles))
+        given = {key: list(value) if isinstance(value, tuple) else value for key, value in options.items()}
+        try:
+            merged = OmegaConf.merge(
+                PlotConfig,
+                {key: stored[0][key] for key in known if key in stored[0]},
+                {"title": ""},
+                given | {"title": ""},
+            )
+        except OmegaConfBaseException as error:
+            raise ValueError(f"plot.{error.key}: {str(error).splitlines()[0]}") from None
+        settings = replace(
+            cast(PlotConfig, OmegaConf.to_object(merged)), title=options.get("title", title) or ""
+        )
+        check_plot(settings)
+        return settings
+
+    def _points(self, metric: str | None, with_speed: bool) -> Table:
+        metric = self._checked(metric)
+        rates = {run.label: run.rates() if with_speed else {} for run in self._runs}
+        lines = []
+        for curve in series_of(self._runs, metric):
+            for row in curve.rows:
+                form = ".2e" if curve.is_logarithmic else ".4g"
+                ends = [
+                    format(row[end], form.replace("2", "1"))
+                    for end in ("y_low", "y_high")
+                    if row[end] is not None
+                ]
+                errors = row.get({"ser": "symbol_errors", "ber": "bit_errors"}.get(metric, ""))
+                rate = rates[curve.run].get((row["receiver"], row["value"]))
+                lines.append(
+                    {
+                        "receiver": curve.name,
+                        row["axis"].rpartition(".")[2]: f"{row['value']:.4g}"
+                        if isinstance(row["value"], float)
+                        else str(row["value"]),
+                        "channels": f"{row['channels']:,}",
+                        "errors": "" if errors is None else f"{errors:,}",
+                        _short_name(metric): f"< {ends[1]}"
+                        if curve.is_blank(row) and ends
+                        else format(row["y"], form),
+                        "95 % interval": " to ".join(ends),
+                        "overload": "" if row.get("step") is None else f"{row['overload_rate']:.2%}",
+                        "exact": ""
+                        if row.get("exact_share") is None
+                        else f"{int(1e4 * row['exact_share']) / 1e4:.2%}",
+                        "vectors/s": "" if rate is None else f"{rate:,.0f}",
+                    }
+                )
+        columns = [column for column in lines[0] if any(line[column] for line in lines)]
+        return [columns, *([line[column] for column in columns] for line in lines)]
+
+    def _crossings(self, targets: list[float], metric: str | None) -> Table:
+        axis = "Eb/N0" if self.rows[0]["axis"] == "scenario.ebn0_db" else "SNR"
+        head, lines = ["receiver"], defaultdict[str, list[str]](list)
+        for target in targets:
+            head += [f"{axis} (dB) at {_short_name(self._checked(metric))} {target:g}", "95 % interval"]
+            for name, found in self.snr_at(target, metric).items():
+                value, low, high = ("?" if number is None else f"{number:.2f}" for number in found)
+                lines[name] += ["no crossing", ""] if found.value is None else [value, f"{low} to {high}"]
+        return [head, *([name, *cells] for name, cells in lines.items())]
+
+
+def _short_name(metric: str) -> str:
+    return {SPECTRUM: "dB", EACH_USER: "SER"}.get(metric) or metric_named(metric).short

@@ -1,0 +1,70 @@
+"""The curves of one metric in some runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from sdvb_torch.experiments.config.schema import PlotConfig
+from sdvb_torch.experiments.report.runs import SPECTRUM, Run
+from sdvb_torch.experiments.report.style import receiver_style
+from sdvb_torch.experiments.report.tables import Row
+from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
+
+
+@dataclass
+class Series:
+    """Its rows have the metric once more, as y, y_low and y_high."""
+
+    label: str  # the receiver's
+    variant: str  # the case, the user, and the run if there are several
+    run: str
+    style: dict[str, Any]
+    is_logarithmic: bool
+    rows: list[Row] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        return ", ".join(filter(None, (self.label, self.variant)))
+
+    def answers_to(self, name: str) -> bool:
+        return name in (
+            self.name,
+            self.label,
+            *(self.rows[0][column] for column in ("receiver", "family", "case")),
+        )
+
+    def is_blank(self, row: Row) -> bool:
+        """Whether the point had no errors."""
+        return self.is_logarithmic and row["y"] == 0
+
+
+def series_of(runs: Sequence[Run], metric: str) -> list[Series]:
+    is_logarithmic = metric == EACH_USER or (metric != SPECTRUM and metric_named(metric).falls)
+    series: dict[tuple[str, str, str], Series] = {}
+    for run in runs:
+        for row in run.rows:
+            label = row["receiver"].removesuffix(f", {row['case']}") if row["case"] else row["receiver"]
+            users = [name for name in row if name.startswith("ser_user") and name[-1].isdigit()]
+            for column in (
+                name for name in (users if metric == EACH_USER else [metric]) if row.get(name) is not None
+            ):
+                user = column.replace("ser_user", "user ") if metric == EACH_USER else ""
+                variant = ", ".join(filter(None, (row["case"], user, run.label)))
+                blank = Series(
+                    label, variant, run.label, receiver_style(row["family"], run.config), is_logarithmic
+                )
+                values = {f"y{end}": row.get(column + end) for end in ("", "_low", "_high")}
+                series.setdefault((run.label, row["receiver"], column), blank).rows.append(row | values)
+    return list(series.values())
+
+
+def shown(series: list[Series], settings: PlotConfig) -> list[Series]:
+    """Those of `curves`, in its order; or else all but those of `hide`, if any are left."""
+    if settings.curves is None:
+        return [curve for curve in series if not any(map(curve.answers_to, settings.hide))] or series
+    chosen: dict[int, Series] = {}
+    for name in settings.curves:
+        if not (found := {id(curve): curve for curve in series if curve.answers_to(name)}):
+            raise ValueError(f"plot.curves has {name}, which is no receiver's key or label")
+        chosen |= found
+    return list(chosen.values())

@@ -1,0 +1,113 @@
+"""`sdvb_torch.sweep`, `train`, `load_results` and `merge`. The commands call them too."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from hydra.errors import HydraException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+from torch import nn
+
+from sdvb_torch.experiments.config.composing import SWEEP, TRAIN
+from sdvb_torch.experiments.config.keys import plain_message, warn_of_idle
+from sdvb_torch.experiments.config.overrides import Composed, Overrides, assign, composed
+from sdvb_torch.experiments.inputs.live import lent
+from sdvb_torch.experiments.inputs.sources import own_modules_importable
+from sdvb_torch.experiments.report.results import Results
+from sdvb_torch.experiments.sweep.merging import merge_runs
+from sdvb_torch.experiments.sweep.run import run_sweep
+from sdvb_torch.experiments.training.loop import Training, run_training
+
+Location = str | os.PathLike[str]
+
+
+def sweep(
+    conf: Location | Composed = "snr_sweep",
+    overrides: Overrides = None,
+    *,
+    detectors: Mapping[str, nn.Module] | None = None,
+    output_dir: Location | None = None,
+) -> Results:
+    """Run, continue or extend an experiment, as `sdvb sweep` does.
+
+    Args:
+        conf: a shipped experiment's name, or a YAML file.
+        overrides: config keys with Python values, or the command line's `key=value` words.
+            `scenario.channel` may be a callable.
+        detectors: modules by name. Each is one more receiver, behind the run's `adc`, or takes the
+            place of the detector of the receiver with that key. Their weights and code count as inputs.
+        output_dir: by default `outputs/<name>-<digest of the config>`.
+    """
+    with _session() as loans:
+        config, chosen, _ = composed(SWEEP, conf, overrides, loans)
+        for name, detector in (detectors or {}).items():
+            description = loans.enter_context(lent(_checked_module(f"detectors[{name!r}]", detector)))
+            key = re.sub(r"\W", "_", name)
+            assign(config, f"receivers.{key}.detector", description)
+            if f"receivers.{key}.label" not in chosen:
+                assign(config, f"receivers.{key}.label", name)
+        return run_sweep(_placed(config, output_dir), chosen)
+
+
+def train(
+    conf: Location | Composed = "unfolded_sdvb2_qpsk",
+    overrides: Overrides = None,
+    *,
+    detector: nn.Module | None = None,
+    output_dir: Location | None = None,
+) -> Training:
+    """Train, or continue to, as `sdvb train` does. The other arguments are those of `sweep`.
+
+    Args:
+        detector: a module in place of the config's. A copy of it is trained, from its present weights.
+    """
+    with _session() as loans:
+        config, chosen, origin = composed(TRAIN, conf, overrides, loans)
+        if detector is not None:
+            warn_of_idle(
+                chosen, {key: "detector= gives the module" for key in chosen if key.startswith("detector.")}
+            )
+            assign(config, "detector", loans.enter_context(lent(_checked_module("detector", detector))))
+        return run_training(_placed(config, output_dir), chosen, origin)
+
+
+def load_results(*folders: Location, labels: Sequence[str] | None = None) -> Results:
+    """From run folders, or folders that hold some, such as a multirun's.
+
+    Several runs are labelled by the settings that differ, unless `labels` names each.
+    """
+    if not folders:
+        raise TypeError("load_results needs a folder")
+    return Results.read(*map(Path, folders), labels=labels)
+
+
+def merge(*folders: Location, output_dir: Location | None = None) -> Results:
+    """Merge the shards of a sweep, or pool runs that differ only in the seed, as `sdvb merge` does."""
+    if not folders:
+        raise TypeError("merge needs a folder")
+    output = None if output_dir is None else Path(output_dir).expanduser()
+    return merge_runs([Path(folder).expanduser() for folder in folders], output)
+
+
+@contextmanager
+def _session() -> Iterator[ExitStack]:
+    with own_modules_importable(), ExitStack() as loans:
+        try:
+            yield loans
+        except (HydraException, OmegaConfBaseException) as error:
+            raise ValueError(plain_message(error)) from error
+
+
+def _checked_module(name: str, module: object) -> nn.Module:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"{name} must be an instance of torch.nn.Module, such as sd.EP(qpsk); got {module!r}")
+    return module
+
+
+def _placed(config: DictConfig, output_dir: Location | None) -> DictConfig:
+    if output_dir is not None:
+        config.output_dir = os.fspath(output_dir)
+    return config

@@ -1,0 +1,47 @@
+"""The units of a sweep's plan."""
+
+import json
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+from sdvb_torch.experiments.config.schema import AdcConfig, ScenarioConfig, flattened
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One receiver in one case, with its settings at one point."""
+
+    name: str
+    family: str  # the receiver's key in the config
+    case: str
+    case_index: int
+    scenario: ScenarioConfig
+    adc: AdcConfig | None
+    detector: dict[str, Any]
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """With dotted keys."""
+        adc = asdict(self.adc) if self.adc else {}
+        flat = flattened({"scenario": asdict(self.scenario), "adc": adc, "detector": self.detector})
+        return flat | {"scenario.channel": self.scenario.channel}
+
+    @cached_property
+    def scenario_key(self) -> str:
+        return json.dumps(asdict(self.scenario))
+
+    @cached_property
+    def front_end_key(self) -> str:
+        return self.scenario_key + json.dumps(self.adc and asdict(self.adc))
+
+    @property
+    def key(self) -> str:
+        """Curves with the same key get the same counts."""
+        return self.front_end_key + json.dumps(self.detector, sort_keys=True)
+
+
+@dataclass(frozen=True)
+class Point:
+    value: Any
+    curves: list[Curve]

@@ -1,0 +1,108 @@
+"""Titles and labels that follow the settings: `{order}` becomes "2nd order", or goes if the order varies."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+from sdvb_torch.experiments.config.schema import ScenarioConfig
+from sdvb_torch.experiments.sweep.curve import Curve, Point
+
+_ORDERS = {None: "unquantised", 0: "conventional ADC", 1: "1st order", 2: "2nd order"}
+_MODELS = {"rayleigh": "Rayleigh fading", "correlated": "correlated Rayleigh fading"}
+
+
+def _constellation(scenario: ScenarioConfig) -> str:
+    name = re.sub(r"^(\d+)[-_ ]*", r"\1-", scenario.constellation.upper())
+    return ("shaped " if scenario.priors else "") + (
+        f"{len(scenario.points)} points" if scenario.points else name
+    )
+
+
+def _spacing(scenario: ScenarioConfig) -> str:
+    ratio = Fraction(scenario.spacing_wavelengths).limit_denominator(32)
+    is_simple = ratio.numerator == 1 and abs(ratio - scenario.spacing_wavelengths) < 1e-4 and ratio != 1
+    return f"d = λ/{ratio.denominator}" if is_simple else f"d = {scenario.spacing_wavelengths:.3g} λ"
+
+
+def _channel(scenario: ScenarioConfig, sector: str) -> str:
+    if scenario.channel_file is not None or not isinstance(scenario.channel, str):
+        return "own channels"
+    name = scenario.channel.lower()
+    if name in _MODELS:
+        return _MODELS[name]
+    sector = "a sector for each user" if scenario.user_centers_deg or scenario.user_spreads_deg else sector
+    return f"Rician {sector}" if name == "rician" else sector
+
+
+def _steering(curve: Curve) -> str | None:
+    if curve.adc is None or curve.adc.order == 0:
+        return None
+    angle = curve.scenario.center_deg if curve.adc.steering_deg is None else curve.adc.steering_deg
+    return f"steered to {angle:g}°"
+
+
+# Each gives a curve's wordings, the fullest first. The first that all curves share is taken.
+_PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
+    "vb": lambda c, s: ["MF-VB" if c.adc is None else "SD-VB" if c.adc.order else "MF-QVB", "VB"],
+    "order": lambda c, s: [_ORDERS.get(c.adc.order if c.adc else None)],
+    "adc": lambda c, s: [_ORDERS.get(c.adc.order) if c.adc else None],
+    "bits": lambda c, s: [f"{c.adc.bits} bit{'s' * (c.adc.bits != 1)}" if c.adc else None],
+    "steering": lambda c, s: [_steering(c)],
+    "constellation": lambda c, s: [_constellation(s)],
+    "antennas": lambda c, s: [f"N = {s.antennas}"],
+    "users": lambda c, s: [f"K = {s.users}"],
+    "snr": lambda c, s: [f"{s.snr_db:g} dB" if s.ebn0_db is None else f"Eb/N0 = {s.ebn0_db:g} dB"],
+    "spacing": lambda c, s: [_spacing(s), f"N d = {s.antennas * s.spacing_wavelengths:.4g} λ"],
+    "coupling": lambda c, s: ["coupling" * s.coupling],
+    "channel": lambda c, s: [
+        _channel(s, f"sector {s.center_deg:g}° ± {s.spread_deg / 2:g}°"),
+        _channel(s, f"sector centred at {s.center_deg:g}°"),
+        _channel(s, f"sectors {s.spread_deg:g}° wide"),
+    ],
+}
+_PLACEHOLDER = re.compile(rf"(, )?(?<![\w\\^_}}])\{{({'|'.join(_PHRASES)})\}}")
+
+
+def filled(template: str, curves: Sequence[Curve]) -> str:
+    """Other braces, such as LaTeX's, stay. A curve to which a phrase does not apply has no say in it."""
+
+    def phrase(match: re.Match[str]) -> str:
+        for wordings in zip(*(_PHRASES[match[2]](curve, curve.scenario) for curve in curves), strict=True):
+            if len(shared := set(wordings) - {None}) == 1 and (text := shared.pop()):
+                return (match[1] or "") + text
+        return ""
+
+    text = _PLACEHOLDER.sub(phrase, template)
+    return template if text == template else re.sub(r"(^|(?<=: )), ", "", text).strip(": ")
+
+
+def with_labels(points: list[Point]) -> list[Point]:
+    """From curves that are still named by their receivers' templates."""
+    courses: dict[tuple[str, int], list[Curve]] = defaultdict(list)
+    for point in points:
+        for curve in point.curves:
+            courses[curve.family, curve.case_index].append(curve)
+
+    def name(course: list[Curve], suffix: str = "") -> str:
+        label = filled(course[0].name, course) or course[0].family
+        return ", ".join(filter(None, (label + suffix, course[0].case)))
+
+    uses = Counter(name(course) for course in courses.values())
+    names = {
+        place: name(
+            course, f" ({place[0]})" * (uses[name(course)] > 1 and bool(_PLACEHOLDER.search(course[0].name)))
+        )
+        for place, course in courses.items()
+    }
+    for label, times in Counter(names.values()).items():
+        if times > 1:
+            raise ValueError(f"two receivers share the label {label!r}")
+    return [
+        Point(
+            point.value,
+            [replace(curve, name=names[curve.family, curve.case_index]) for curve in point.curves],
+        )
+        for point in points
+    ]

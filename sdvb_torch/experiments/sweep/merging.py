@@ -1,0 +1,120 @@
+"""One run from the shards of a sweep, or from runs that differ only in the seed."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import reduce
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sdvb_torch.experiments.config.identity import KIND, first_difference
+from sdvb_torch.experiments.files.run_folder import SET_ASIDE, RunFolder
+from sdvb_torch.experiments.files.state import STATE_FILE, read_state
+from sdvb_torch.experiments.report.board import Board
+from sdvb_torch.experiments.report.results import Results
+from sdvb_torch.experiments.report.summary import publish
+from sdvb_torch.experiments.sweep.quota import EXTENDING_KEYS
+from sdvb_torch.experiments.sweep.records import Record
+
+_SHARDS, _SEEDS = "merged shards", "pooled seeds"
+
+
+class _Part(NamedTuple):
+    path: Path
+    state: dict[str, Any]
+
+    @property
+    def config(self) -> dict[str, Any]:
+        return self.state["config"]
+
+    @property
+    def is_shard(self) -> bool:
+        return self.config["shard"]["count"] > 1 and KIND not in self.state["inputs"]
+
+    @property
+    def is_finished(self) -> bool:
+        records = self.state["progress"] or []
+        expected = int(self.state["inputs"]["curves"]) * len(self.config["sweep"]["values"])
+        return len(records) == expected and all(record["done"] for record in records)
+
+
+def merge_runs(folders: Sequence[Path], output: Path | None = None) -> Results:
+    """`folders` are runs or shards, or hold them. The merger goes to `output`, by default beside them."""
+    parts = [part for folder in folders for part in _parts_in(folder) or [_nothing_in(folder)]]
+    first, by_seed = parts[0], defaultdict(list)
+    for part in parts:
+        if difference := first_difference(first.state, part.state, ["shard", "seed", KIND]):
+            raise ValueError(f"{part.path} does not match {first.path}: {difference}")
+        by_seed[part.config["seed"]].append(part)
+    if len(by_seed) == 1 and len(parts) == 1 and not first.is_shard:
+        raise ValueError(
+            f"{first.path} is not a shard of a sweep, and there is no other seed to pool it with"
+        )
+    if len(by_seed) > 1 and any(p.config["scenario"]["channel_file"] for p in parts):
+        raise ValueError(
+            "every seed takes the same channels from the file, so pooled intervals would be wrong"
+        )
+    for seed, group in by_seed.items():
+        try:
+            _check_complete(group)
+        except ValueError as error:
+            other = next((other for other in by_seed if other != seed), None)
+            note = "" if other is None else f"; seed is {seed} there and {other} here, and each must be whole"
+            raise ValueError(f"{error}{note}") from None
+    parts.sort(key=lambda part: (part.config["seed"], part.config["shard"]["index"]))
+    first, is_pooled = parts[0], len(by_seed) > 1
+    by_part = [
+        {record.place: record for record in map(Record.from_json, part.state["progress"])} for part in parts
+    ]
+    shared = [place for place in by_part[0] if all(place in records for records in by_part)]
+    merged = [reduce(Record.merged_with, (records[place] for records in by_part)) for place in shared]
+
+    run = first.path.parent if first.is_shard else first.path
+    output = output or (run.parent / "pooled" if is_pooled else run)
+    inputs = first.state["inputs"] | {KIND: _SEEDS if is_pooled else _SHARDS}
+    if any(output.resolve() == part.path.resolve() for part in parts):
+        raise ValueError(f"{output} is one of the runs: choose another folder with -o")
+    folder = RunFolder(output, first.config, inputs)
+    folder.state["seeds"] = sorted(by_seed)
+    with folder.claimed([*EXTENDING_KEYS, *["seed"] * is_pooled]), Board(output, first.config) as board:
+        if folder.progress and (lost := set(read_state(output).get("seeds", ())) - set(by_seed)):
+            raise ValueError(f"{output} pools the seed {min(lost)} too: choose another folder with -o")
+        folder.describe([record.to_json() for record in merged])
+        board.clear()
+        for value in first.config["sweep"]["values"]:
+            board.log_point([record for record in merged if record.value == value])
+        return publish(output, first.config, merged, board)
+
+
+def _nothing_in(folder: Path) -> _Part:
+    raise ValueError(f"{folder} holds no shards or runs that can be merged")
+
+
+def _parts_in(folder: Path, depth: int = 2) -> list[_Part]:
+    """A folder's shards, else its own run, else those of the folders in it. Pooled runs are passed over."""
+    if shards := sorted(folder.glob(f"shard-*/{STATE_FILE}")):
+        return [_Part(path.parent, read_state(path.parent)) for path in shards]
+    if (folder / STATE_FILE).exists():
+        state = read_state(folder)
+        is_usable = "curves" in state["inputs"] and state["inputs"].get(KIND) != _SEEDS
+        return [_Part(folder, state)] * is_usable
+    inside = (
+        sorted(path for path in folder.glob("*") if path.is_dir() and path.name != SET_ASIDE) if depth else []
+    )
+    return [part for path in inside for part in _parts_in(path, depth - 1)]
+
+
+def _check_complete(parts: list[_Part]) -> None:
+    found: dict[int, _Part] = {}
+    for part in parts:
+        index, count = part.config["shard"]["index"], part.config["shard"]["count"]
+        if count != parts[0].config["shard"]["count"]:
+            raise ValueError(f"{part.path} does not match {parts[0].path}: shard.count differs for one seed")
+        if index in found or (len(parts) > 1 and not part.is_shard):
+            what = f"shard {index}" if part.is_shard else f"seed {part.config['seed']}"
+            raise ValueError(f"{what} is duplicated: {found.get(index, parts[0]).path} and {part.path}")
+        found[index] = part
+    if missing := [index for index in range(count) if index not in found and parts[0].is_shard]:
+        raise ValueError(f"missing shards: {', '.join(map(str, missing))} (of {count})")
+    if unfinished := [index for index in sorted(found) if not found[index].is_finished]:
+        what = f"shards: {', '.join(map(str, unfinished))}" if count > 1 else f"run: {parts[0].path}"
+        raise ValueError(f"unfinished {what}; run the same command again to continue")

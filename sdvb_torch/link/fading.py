@@ -1,0 +1,125 @@
+"""Models of small-scale fading. Each draws channels [B, N, K] from random streams."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdvb_torch.core.backends import find_kernel
+from sdvb_torch.core.streams import Streams
+from sdvb_torch.core.tensors import holds_data
+from sdvb_torch.link.channel import sector_covariance, sum_of_paths
+
+# (streams, antennas, users) -> [B, N, K]
+ChannelModel = Callable[[Streams, int, int], Any]
+
+
+@dataclass(frozen=True)
+class Sector:
+    """The paper's geometric model: Gaussian path gains, and angles uniform over a user's sector.
+
+    With a Rice factor, one more path has a fixed power, a uniform phase, and such an angle.
+    """
+
+    paths: int
+    spacing_wavelengths: float
+    centers_deg: Sequence[float]  # one for all users, or one for each
+    spreads_deg: Sequence[float]
+    rice_factor_db: float | None = None
+
+    def __call__(self, streams: Streams, antennas: int, users: int, unit_norm: bool = False) -> Tensor:
+        positions, gains = (
+            streams.uniform(users, self.paths),
+            streams.normal(users, self.paths) * self.paths**-0.5,
+        )
+        if self.rice_factor_db is not None:
+            diffuse = 1 / (1 + 10 ** (self.rice_factor_db / 10))
+            positions = torch.cat([positions, streams.uniform(users, 1)], -1)
+            direct = math.sqrt(1 - diffuse) * torch.exp(2j * math.pi * streams.uniform(users, 1))
+            gains = torch.cat([math.sqrt(diffuse) * gains, direct], -1)
+        centers, spreads = (
+            torch.tensor(degrees, dtype=positions.dtype, device="cpu").to(streams.device)[:, None]
+            for degrees in (self.centers_deg, self.spreads_deg)
+        )
+        sines = torch.deg2rad(centers + spreads * (positions - 0.5)).sin()
+        run = find_kernel("sector", "auto", gains) or sum_of_paths
+        return run(gains, 2 * math.pi * self.spacing_wavelengths * sines, antennas, unit_norm)
+
+    def covariance(self, antennas: int) -> Tensor:
+        """E h h^H: [N, N], or [K, N, N] if the users' sectors differ."""
+        sectors = zip(*np.broadcast_arrays(self.centers_deg, self.spreads_deg), strict=True)
+        return torch.stack(
+            [sector_covariance(antennas, self.spacing_wavelengths, float(c), float(s)) for c, s in sectors]
+        ).squeeze(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Rayleigh:
+    """Gaussian columns: white, or with the covariance `given`, [N, N] or [K, N, N]."""
+
+    given: Tensor | None = None
+
+    @classmethod
+    def exponential(cls, antennas: int, correlation: float, frequency: float) -> "Rayleigh":
+        """Neighbours correlate by `correlation`, with the phase of a wave at the spatial `frequency`."""
+        lags = torch.arange(antennas, dtype=torch.float64)[:, None] - torch.arange(antennas)
+        return cls(correlation ** lags.abs() * torch.exp(-1j * frequency * lags))
+
+    def __call__(self, streams: Streams, antennas: int, users: int) -> Tensor:
+        white = streams.normal(antennas, users)
+        if self.given is None:
+            return white
+        return torch.einsum(
+            "knm,bmk->bnk" if self.given.ndim == 3 else "nm,bmk->bnk", self._root.to(white), white
+        )
+
+    def covariance(self, antennas: int) -> Tensor:
+        if self.given is None:
+            return torch.eye(antennas, dtype=torch.complex128)
+        return self.given / self.given.diagonal(dim1=-2, dim2=-1).real.mean()
+
+    @cached_property
+    def _root(self) -> Tensor:
+        """The Hermitian root: it exists for a singular matrix, and eigenvectors' phases drop out."""
+        assert self.given is not None
+        covariance = self.covariance(self.given.shape[-1])
+        gains, basis = torch.linalg.eigh(covariance)
+        if not gains.min() > -1e-5 * gains.max() or not torch.allclose(covariance, covariance.mH, atol=1e-5):
+            raise ValueError("channel_cov must be Hermitian, not zero, and have no negative eigenvalue")
+        return basis * gains.relu().sqrt()[..., None, :] @ basis.mH
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A user's model, whose faults are reported under its name."""
+
+    model: ChannelModel
+
+    @property
+    def name(self) -> str:
+        return f"the channel model {getattr(self.model, '__qualname__', type(self.model).__qualname__)}"
+
+    def __call__(self, streams: Streams, antennas: int, users: int) -> Tensor:
+        channels = self.model(streams, antennas, users)
+        channels = torch.from_numpy(channels.copy()) if isinstance(channels, np.ndarray) else channels
+        if not isinstance(channels, Tensor) or channels.shape != (len(streams), antennas, users):
+            found = list(channels.shape) if isinstance(channels, Tensor) else type(channels).__name__
+            raise ValueError(
+                f"{self.name} must return the shape [B={len(streams)}, N={antennas}, K={users}], got {found}"
+            )
+        if holds_data(channels) and not channels.isfinite().all():
+            raise ValueError(f"{self.name} returned NaN or infinity")
+        return channels
+
+    def check_repeatable(self, antennas: int, users: int) -> None:
+        first, second = (self(Streams(0, [0], 2, purpose="check"), antennas, users) for _ in range(2))
+        if not torch.equal(first, second):
+            raise ValueError(
+                f"{self.name} gives other channels for the same streams, so a run could not be resumed or "
+                "sharded: draw with streams.normal and streams.uniform, or seed from streams.seeds()"
+            )
