@@ -4,8 +4,9 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The Triton that the pinned torch brings on CUDA, tested beside the one in the environment.
 CUDA_TRITON := 3.7.1
+KERNEL_TESTS := tests/detectors tests/inference tests/link tests/kernels/test_cpu.py
 
-.PHONY: run reproduce benchmark test lint test-slow test-slurm
+.PHONY: run reproduce benchmark test lint test-slow test-lanes test-slurm
 
 run: $(VENV)/installed
 	$(BIN)/python scripts/sweep.py conf=snr_sweep
@@ -26,6 +27,12 @@ lint: $(VENV)/installed-dev
 
 test-slow: $(VENV)/installed-dev
 	$(BIN)/pytest -m slow
+
+# The CPU kernels at the SIMD widths of other processors.
+test-lanes: $(VENV)/installed-dev
+	for bits in 128 256 512; do \
+		SDVB_LANE_BITS=$$bits $(BIN)/pytest --numprocesses 2 --dist loadfile $(KERNEL_TESTS) || exit; \
+	done
 
 # Needs root, and Debian's slurmctld, slurmd and slurm-client.
 test-slurm: $(VENV)/installed-dev

@@ -54,13 +54,16 @@ def check_flag(name: str, value: object) -> bool:
 
 
 def check_amplitudes(name: str, tensor: Tensor) -> None:
-    """Refuse NaN, infinity, and scales whose squares would overflow or vanish. One host read."""
+    """Refuse NaN, infinity, and scales whose squares would overflow or vanish."""
     if not holds_data(tensor):
         return
     parts = real_parts(unrepeated(tensor.detach()))
+    limit = _AMPLITUDE_LIMIT[parts.dtype]
+    # The sum of squares takes one fast pass, and nearly always settles it.
+    if parts.is_contiguous() and parts.numel() / limit**2 < float(parts.view(-1) @ parts.view(-1)) < limit**2:
+        return
     peak = float(torch.maximum(parts.amax(), -parts.amin()))
     if not math.isfinite(peak):
         raise ValueError(f"{name} contains NaN or infinity")
-    limit = _AMPLITUDE_LIMIT[parts.dtype]
     if peak > limit or 0 < peak < 1 / limit:
         raise ValueError(f"{name} peaks at {peak:.1e}, outside {1 / limit:g} to {limit:g}: rescale it")

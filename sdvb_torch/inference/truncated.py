@@ -72,7 +72,7 @@ def bin_sides(parts: Tensor, open_threshold: Tensor) -> Tensor:
 
 
 def _mirror(mean: Tensor, deviation: Tensor, half_width: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
-    sign = torch.where(side != 0, side, torch.where(mean > 0, -1.0, 1.0))
+    sign = torch.where(side != 0, side, torch.where(mean > 0, -1, 1))
     return sign, (-half_width - sign * mean) / deviation
 
 

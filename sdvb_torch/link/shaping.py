@@ -9,9 +9,9 @@ from torch.nn.functional import pad
 
 def shaping_taps(order: int, steering: Tensor) -> Tensor:
     """The coefficients of (1 - exp(-j steering) z^-1)^order, [order + 1]."""
-    return torch.stack(
-        [(-1) ** lag * math.comb(order, lag) * torch.exp(-1j * lag * steering) for lag in range(order + 1)]
-    )
+    binomials = [(-1) ** lag * math.comb(order, lag) for lag in range(order + 1)]
+    lags = torch.arange(order + 1, dtype=steering.dtype, device=steering.device)
+    return torch.exp(-1j * lags * steering) * steering.new_tensor(binomials)
 
 
 def shape(taps: Tensor, errors: Tensor) -> Tensor:

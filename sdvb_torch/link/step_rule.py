@@ -21,7 +21,8 @@ from sdvb_torch.core.tensors import power
 from sdvb_torch.link.adc import SigmaDeltaADC, torch_loop
 from sdvb_torch.link.scenario import Scenario
 
-_SEARCHES, _TRIES = 32, 8  # each search tries steps across one octave, on a grid of its own
+_SEARCHES = (8, 16, 32)  # by order: the lower ones scatter less
+_TRIES = 8  # steps across one octave; each search has a grid of its own
 _BLOCKS, _BLOCK_VECTORS = 64, 64  # of one search; a block has one channel
 _CHANNEL_ELEMENTS = 2**22  # large arrays get fewer blocks
 _INTERVALS = 3  # between the noise levels, as the noise's share of the input's deviation
@@ -82,8 +83,8 @@ class StepRule:
         most = max(
             1, _CHANNEL_ELEMENTS // (max(scenario.antennas, 3 * scenario.paths) * max(scenario.users, 16))
         )
-        blocks = min(_BLOCKS, max(1, most // _SEARCHES))
-        count = min(most, _SEARCHES * blocks)
+        blocks = min(_BLOCKS, max(1, most // max(_SEARCHES)))
+        count = min(most, max(_SEARCHES) * blocks)
         channels = scenario._draw_channels(Streams(0, [0], count, purpose="step").giving(torch.complex128))
         streams = Streams(0, [1], blocks, purpose="step").giving(torch.complex128)
         indices = scenario._draw_indices(streams, _BLOCK_VECTORS)
@@ -116,7 +117,8 @@ def _best_octave(probe: Probe, adc: SigmaDeltaADC) -> float:
 
     # Full scale from one deviation to twenty, then a finer look around the best.
     center = round(4 * mean_of_minima(1 - adc.bits + np.arange(18)[None] / 4)) / 4
-    offsets = (np.arange(_TRIES * _SEARCHES) / (_TRIES * _SEARCHES) - 0.5).reshape(_TRIES, _SEARCHES).T
+    searches = _SEARCHES[adc.order]
+    offsets = (np.arange(_TRIES * searches) / (_TRIES * searches) - 0.5).reshape(_TRIES, searches).T
     return round(mean_of_minima(center + offsets), 4) + (_SECOND_ORDER_MARGIN if adc.order == 2 else 0)
 
 

@@ -20,7 +20,7 @@ RUNS = {name: words for runs in suites().values() for name, words in runs.items(
 @pytest.mark.parametrize("name", RUNS)
 def test_every_experiment_runs(name, tmp_path, monkeypatch):
     monkeypatch.setattr("sdvb_torch.link.step_rule._BLOCKS", 1)
-    monkeypatch.setattr("sdvb_torch.link.step_rule._SEARCHES", 2)
+    monkeypatch.setattr("sdvb_torch.link.step_rule._SEARCHES", (2, 2, 2))
     tiny = (
         "stop.max_channels=2",
         "sweep.block_channels=2",

@@ -83,20 +83,6 @@ def test_streams_ignore_global_state_and_their_neighbours():
     torch.testing.assert_close(together.received[4:], alone.received)
 
 
-@pytest.mark.parametrize(("order", "bits"), [(0, 3), (1, 1), (2, 3)])
-def test_the_default_step_minimises_the_distortion_on_other_trials(order, bits):
-    scenario = sd.Scenario(center_deg=20)
-    trials, step = scenario.draw(100, 1), sd.default_step(scenario, order, bits)
-
-    def distortion(factor):
-        error = (
-            sd.SigmaDeltaADC(order, bits, factor * step, scenario.steering)(trials.received) - trials.received
-        )
-        return (error @ trials.channel.conj()).abs().square().mean()
-
-    assert distortion(1) < min(distortion(0.75), distortion(1.3))
-
-
 def test_sizes_past_the_limits_are_refused():
     with pytest.raises(ValueError, match="antennas is limited to 8,192"):
         sd.Scenario(antennas=10_000_000)

@@ -1,7 +1,9 @@
 name: beyond_paper
 seed: 0
 device: auto
-output_dir: outputs/beyond/beyond_paper
+output_dir: outputs/beyond_paper
+precision: single
+restart: false
 scenario:
   antennas: 128
   users: 16
@@ -29,6 +31,12 @@ scenario:
   channel_file: null
   channel_variable: null
   channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
 adc:
   order: 2
   bits: 3
@@ -55,7 +63,7 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: MF-VB, unquantised
+    label: '{vb}, {order}'
     quantized: false
     color: '#000000'
     marker: x
@@ -69,7 +77,7 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: MF-QVB
+    label: '{vb}'
     adc:
       order: 0
     color: '#E69F00'
@@ -84,7 +92,7 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: SD-VB, 1st order
+    label: '{vb}, {order}'
     adc:
       order: 1
     color: '#0072B2'
@@ -99,13 +107,13 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: SD-VB, 2nd order
+    label: '{vb}, {order}'
     adc:
       order: 2
     color: '#D55E00'
     marker: o
   lmmse1:
-    label: LMMSE, 1st order
+    label: LMMSE, {order}
     adc:
       order: 1
     detector:
@@ -113,7 +121,7 @@ receivers:
     color: '#009E73'
     marker: D
   ep1:
-    label: EP, 1st order
+    label: EP, {order}
     adc:
       order: 1
     detector:
@@ -121,7 +129,7 @@ receivers:
     color: '#56B4E9'
     marker: <
   ep2:
-    label: EP, 2nd order
+    label: EP, {order}
     adc:
       order: 2
     detector:
@@ -129,7 +137,7 @@ receivers:
     color: '#332288'
     marker: '>'
   sdep0:
-    label: SDEP, conventional ADC
+    label: SDEP, {order}
     adc:
       order: 0
     detector:
@@ -137,7 +145,7 @@ receivers:
     color: '#997700'
     marker: p
   sdep1:
-    label: SDEP, 1st order
+    label: SDEP, {order}
     adc:
       order: 1
     detector:
@@ -145,7 +153,7 @@ receivers:
     color: '#CC79A7'
     marker: d
   kbest2:
-    label: K-best, 2nd order
+    label: K-best, {order}
     adc:
       order: 2
     detector:
@@ -154,13 +162,20 @@ receivers:
     color: '#AA4499'
     marker: X
   near_ml:
-    label: K-best, unquantised
+    label: K-best, {order}
     quantized: false
     detector:
       _target_: sdvb_torch.KBest
       paths: 256
     color: '#555555'
     marker: '*'
+  ml:
+    label: ML, {order}
+    quantized: false
+    detector:
+      _target_: sdvb_torch.ML
+    color: '#000000'
+    marker: .
   single_user:
     label: Single-user bound
     quantized: false
@@ -188,10 +203,12 @@ sweep:
   measure: ser
   block_channels: null
   trace_channels: 8
+  metrics: []
 stop:
   min_errors: 50
   min_channels: 128
   max_channels: 2048
+  metric: ser
 shard:
   index: 0
   count: 1
@@ -200,6 +217,16 @@ plot:
   panels: true
   log_axis: false
   cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide:
+  - near_ml
 export:
   file: null
   receiver: null

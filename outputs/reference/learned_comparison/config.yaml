@@ -1,7 +1,9 @@
 name: learned_comparison
 seed: 0
 device: auto
-output_dir: outputs/beyond/learned_comparison
+output_dir: outputs/learned_comparison
+precision: single
+restart: false
 scenario:
   antennas: 128
   users: 16
@@ -29,6 +31,12 @@ scenario:
   channel_file: null
   channel_variable: null
   channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
 adc:
   order: 2
   bits: 3
@@ -55,7 +63,7 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: SD-VB, 2nd order
+    label: '{vb}, {order}'
     adc:
       order: 2
     color: '#D55E00'
@@ -85,7 +93,7 @@ receivers:
     color: '#999933'
     marker: '2'
   ep2:
-    label: EP, 2nd order
+    label: EP, {order}
     adc:
       order: 2
     detector:
@@ -93,7 +101,7 @@ receivers:
     color: '#332288'
     marker: '>'
   kbest2:
-    label: K-best, 2nd order
+    label: K-best, {order}
     adc:
       order: 2
     detector:
@@ -102,13 +110,20 @@ receivers:
     color: '#AA4499'
     marker: X
   near_ml:
-    label: K-best, unquantised
+    label: K-best, {order}
     quantized: false
     detector:
       _target_: sdvb_torch.KBest
       paths: 256
     color: '#555555'
     marker: '*'
+  ml:
+    label: ML, {order}
+    quantized: false
+    detector:
+      _target_: sdvb_torch.ML
+    color: '#000000'
+    marker: .
 sweep:
   axis: scenario.snr_db
   values:
@@ -124,10 +139,12 @@ sweep:
   measure: ser
   block_channels: null
   trace_channels: 8
+  metrics: []
 stop:
   min_errors: 50
   min_channels: 192
   max_channels: 4096
+  metric: ser
 shard:
   index: 0
   count: 1
@@ -136,6 +153,16 @@ plot:
   panels: false
   log_axis: false
   cost_at: 4.0
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide:
+  - near_ml
 export:
   file: null
   receiver: null

@@ -107,7 +107,7 @@ def error_rates(device: torch.device, quick: bool) -> dict[str, float]:
 
 def fresh_channel_rates(device: torch.device) -> Rates:
     """A whole call of `sweep`, from its config to its plots, with a new channel for each vector."""
-    channels = 2**18
+    channels = 2**19
 
     def run() -> None:
         counts = {"stop.min_channels": channels, "stop.max_channels": channels, "device": str(device)}

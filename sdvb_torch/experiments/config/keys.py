@@ -17,7 +17,8 @@ _SYNONYMS = {"dtype": "precision", "snr": "scenario.snr_db", "overwrite": "resta
 def unknown_key(key: str, known: Iterable[str]) -> ValueError:
     name, known = key.rpartition(".")[2], list(known)
     elsewhere = [other for other in known if other.rpartition(".")[2] == name]
-    nearest = elsewhere or difflib.get_close_matches(_SYNONYMS.get(name, key), known, 1, 0.5)
+    nearest = difflib.get_close_matches(key, known, 1, 0.85) or elsewhere
+    nearest = nearest or difflib.get_close_matches(_SYNONYMS.get(name, key), known, 1, 0.5)
     return ValueError(f"{key} is not a config key" + (f"; did you mean {nearest[0]}?" if nearest else ""))
 
 

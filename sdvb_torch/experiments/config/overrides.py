@@ -74,7 +74,7 @@ def assign(config: DictConfig, key: str, value: Any) -> None:
 
 
 def _dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    settings = {}
+    settings: dict[str, Any] = {}
     for name, value in tree.items():
         key = prefix + str(name).lstrip("+")
         is_branch = isinstance(value, Mapping) and key not in _WHOLE

@@ -34,6 +34,8 @@ def for_hydra(word: str, multirun: bool = False) -> str:
             return f"{key}={value}"
         choices = listed_files(value) if multirun and name in PATH_KEYS else [value]
         return f"{key}={','.join(map(_quoted, choices))}"
+    if value.startswith("${") and value.count("${") > 1:  # Hydra's grammar does not nest them
+        return f"{key}={_quoted(value)}"
     if re.fullmatch(rf"{RANGE}|{NUMBER}", value):
         value = f"[{_spelled_out(value)}]" if name in list_keys() else _spelled_out(value)
     value = _ITEM.sub(lambda match: _spelled_out(match[1]) if match[1] else match[0], value)

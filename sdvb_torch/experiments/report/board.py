@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.image import imread
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
 from sdvb_torch.experiments.files.atomic import latest
@@ -64,11 +65,17 @@ class Board:
             for name in (*(name + end for name in record.tallies for end in ("", "_low", "_high")), "value"):
                 if is_number(row.get(name)):
                     writer.add_scalar(f"{name}/{self._unit}", row[name], step)
-            for name, series in (record.convergence or {}).items():
-                for iteration, value in enumerate(series, start=1):
-                    writer.add_scalar(
-                        f"convergence_{name}/{self._short_axis}={record.value}", value, iteration
-                    )
+            # One event for each iteration: an event for each number takes several times as long.
+            tags = [
+                f"convergence_{name}/{self._short_axis}={record.value}" for name in record.convergence or ()
+            ]
+            for iteration, values in enumerate(
+                zip(*(record.convergence or {}).values(), strict=True), start=1
+            ):
+                scalars = (
+                    Summary.Value(tag=tag, simple_value=v) for tag, v in zip(tags, values, strict=True)
+                )
+                writer._get_file_writer().add_summary(Summary(value=scalars), iteration)
             writer.flush()
 
     def log_picture(self, path: Path) -> None:

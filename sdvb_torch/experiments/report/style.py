@@ -132,8 +132,10 @@ def check_style(family: str, color: str | None, marker: str | None) -> None:
     """Before the simulation, rather than at the plot that follows it."""
     if color and not is_color_like(color):
         raise ValueError(f"receivers.{family}.color is not a matplotlib colour: {color}")
-    if marker and marker not in MarkerStyle.markers:
-        raise ValueError(f"receivers.{family}.marker is not a matplotlib marker: {marker}")
+    try:
+        MarkerStyle(marker or "o")
+    except ValueError:
+        raise ValueError(f"receivers.{family}.marker is not a matplotlib marker: {marker}") from None
 
 
 def receiver_style(family: str, config: dict[str, Any]) -> dict[str, Any]:

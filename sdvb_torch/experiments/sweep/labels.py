@@ -49,6 +49,9 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     "order": lambda c, s: [_ORDERS.get(c.adc.order if c.adc else None)],
     "adc": lambda c, s: [_ORDERS.get(c.adc.order) if c.adc else None],
     "bits": lambda c, s: [f"{c.adc.bits} bit{'s' * (c.adc.bits != 1)}" if c.adc else None],
+    "step": lambda c, s: [
+        f"{c.adc.step_scale:g} times the step" * (c.adc.step_scale != 1) if c.adc else None
+    ],
     "steering": lambda c, s: [_steering(c)],
     "constellation": lambda c, s: [_constellation(s)],
     "antennas": lambda c, s: [f"N = {s.antennas}"],

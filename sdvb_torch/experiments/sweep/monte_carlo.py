@@ -70,8 +70,9 @@ class MonteCarlo:
             traces = self.workers.pool.map(
                 lambda n: trace_convergence(trials, self.receivers[n], channels), wanted
             )
-            for name, trace in zip(wanted, traces, strict=True):
-                self.records[name] = replace(self.records[name], convergence=trace)
+            for name, (trace, seconds) in zip(wanted, traces, strict=True):
+                seconds = self.records[name].seconds + seconds / self.workers.count
+                self.records[name] = replace(self.records[name], convergence=trace, seconds=seconds)
 
     def _simulate(self, sizer: BatchSizer) -> Iterator[Record]:
         end = -(-self.quota.limit // self.source.block_size)

@@ -68,6 +68,16 @@ class Receiver:
         adc = build_adc(curve.adc, source.scenario, None) if curve.adc else None
         return cls(curve, detector.to(source.device), adc)
 
+    def timed(self, observation: Observation, **options: Any) -> tuple[Any, float]:
+        if not self.is_warm:  # keeps compilation out of the timing
+            self.detector(_first_channels(observation, 1))
+            self.is_warm = True
+        started = time.perf_counter()
+        detection = self.detector(observation, **options)
+        if observation.samples.is_cuda:
+            torch.cuda.synchronize(observation.samples.device)
+        return detection, time.perf_counter() - started
+
     def warn_if_off_training(self) -> None:
         if trained_for := getattr(self.detector, "trained_for", None):
             name = self.curve.detector.get("checkpoint", self.curve.family)
@@ -92,18 +102,11 @@ def measure(trials: Trials, receivers: list[Receiver], metrics: list[Metric]) ->
             converted[receiver.adc] = _convert(trials, receiver.adc)
         observation, overloads = converted[receiver.adc]
         observation.sent = trials.indices if getattr(receiver.detector, "needs_sent", False) else None
-        if not receiver.is_warm:  # keeps compilation out of the timing
-            receiver.detector(_first_channels(observation, 1))
-            receiver.is_warm = True
-        started = time.perf_counter()
-        detection = receiver.detector(observation)
+        detection, seconds = receiver.timed(observation)
         if not isinstance(detection, Detection) or detection.indices.shape != trials.indices.shape:
             raise ValueError(
                 f"{receiver.curve.name} must return an sdvb_torch.Detection for [B, T, K] symbols"
             )
-        if trials.indices.is_cuda:
-            torch.cuda.synchronize(trials.indices.device)
-        seconds = time.perf_counter() - started
         if detection.is_soft and detection.log_probs.sum().isnan():
             raise ValueError(f"{receiver.curve.name} gave NaN, so its errors cannot be counted")
         reception = Reception(trials, detection, overloads)
@@ -132,13 +135,16 @@ def _convert(trials: Trials, adc: SigmaDeltaADC | None) -> tuple[Observation, Te
     return observation, conversion.overloaded.flatten(1).sum(1, dtype=torch.int32)
 
 
-def trace_convergence(trials: Trials, receiver: Receiver, channels: int) -> dict[str, list[float]]:
-    """Means over the first channels, for each iteration."""
+def trace_convergence(
+    trials: Trials, receiver: Receiver, channels: int
+) -> tuple[dict[str, list[float]], float]:
+    """Means over the first channels for each iteration, and the seconds in the detector."""
     observation = _first_channels(Observation.of(trials, receiver.adc), channels)
-    trace = receiver.detector(observation, trace=True).trace
+    detection, seconds = receiver.timed(observation, trace=True)
+    trace = detection.trace
     series = {
         "ser": trace.indices != trials.indices[:channels],
         "gamma": trace.gamma,
         "residual": trace.residual,
     }
-    return {name: values.flatten(1).double().mean(1).tolist() for name, values in series.items()}
+    return {name: values.flatten(1).double().mean(1).tolist() for name, values in series.items()}, seconds

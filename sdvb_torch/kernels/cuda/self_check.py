@@ -28,7 +28,7 @@ def check_adc(kernel: Callable[..., object], device: torch.device) -> None:
 def check_sdvb(kernel: Callable[..., object], device: torch.device) -> None:
     adc, trials = _adc(), _SCENARIO.draw(3)
     samples = adc(trials.received).to(device)
-    controls = torch.tensor([[0.5, 0.9, 0.8, 0.1], [0.7, 1.0, 1.0, 0.0]], device=device)
+    controls = torch.tensor([[0.5, 0.9, 0.8, 0.1], [0.7, 1.0, 1.0, 0.0]], dtype=torch.float32, device=device)
     bins = adc.taps_like(samples), adc.step_like(samples) / 2, adc.open_threshold(samples)
     problem = variational.Problem(samples, trials.channel.to(device), *bins, controls)
     settings = variational.Settings(
