@@ -15,6 +15,8 @@ paper:
   channel_error:
 beyond:
   deep:
+  rate:
+  coded:
   beyond_paper:
   learned_comparison:
   learned_users:

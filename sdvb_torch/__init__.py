@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.detectors.base import Detector
+from sdvb_torch.detectors.calibration import Calibrated, calibrate
 from sdvb_torch.detectors.checkpoint import ScenarioWarning, load_detector
 from sdvb_torch.detectors.detection import Detection, Trace
 from sdvb_torch.detectors.detnet import DetNet
@@ -38,6 +39,7 @@ __all__ = [
     "ML",
     "SDEP",
     "SDVB",
+    "Calibrated",
     "Constellation",
     "Coupling",
     "DetNet",
@@ -56,6 +58,7 @@ __all__ = [
     "Trials",
     "UnfoldedSDVB",
     "__version__",
+    "calibrate",
     "default_step",
     "load_detector",
     "load_results",

@@ -45,8 +45,7 @@ class Detection:
         if logits.ndim != 4 or logits.shape[-1] != len(constellation):
             raise ValueError(f"logits must be [B, T, K, {len(constellation)}], got {list(logits.shape)}")
         self.constellation = constellation.like(logits)
-        # torch's softmax along a short last axis is several times slower than along the first.
-        self._log_probs: Tensor | None = logits.movedim(-1, 0).log_softmax(0).movedim(0, -1).contiguous()
+        self._log_probs: Tensor | None = _normalised(logits)
         self.indices = logits.detach().max(-1).indices
         self.exact: Tensor | None = None
         self.trace = trace
@@ -83,6 +82,12 @@ class Detection:
     def log_probs(self, log_probs: Tensor) -> None:
         self._log_probs = log_probs
 
+    def scaled(self, scale: float) -> "Detection":
+        """The same decisions, with the log-probabilities times `scale` and normalised again."""
+        result = copy.copy(self)
+        result.log_probs = _normalised(self.log_probs * scale)
+        return result
+
     def as_for(self, shape: Sequence[int], dtype: torch.dtype) -> "Detection":
         """The same vectors as `shape` = (B, T), in the precision of `dtype`."""
 
@@ -103,9 +108,9 @@ class Detection:
     @property
     def llrs(self) -> Tensor:
         """ln P(1) / P(0), [B, T, K, bits]; computed on each access."""
-        ratios = []
+        ratios, by_point = [], self.log_probs.movedim(-1, 0).contiguous()
         for bit in range(self.constellation.bits_per_symbol):
-            zero, one = self.log_probs.unflatten(-1, (2**bit, 2, -1)).logsumexp((-3, -1)).unbind(-1)
+            zero, one = by_point.unflatten(0, (2**bit, 2, -1)).logsumexp((0, 2))
             ratios.append(one - zero)
         return torch.stack(ratios, dim=-1)
 
@@ -113,3 +118,8 @@ class Detection:
     def symbols(self) -> Tensor:
         """The decided points, [B, T, K]."""
         return self.constellation.points[self.indices]
+
+
+def _normalised(logits: Tensor) -> Tensor:
+    # torch's softmax along a short last axis is several times slower than along the first.
+    return logits.movedim(-1, 0).log_softmax(0).movedim(0, -1).contiguous()

@@ -13,10 +13,11 @@ from sdvb_torch.link.constellation import Constellation
 class KBest(Detector):
     """Breadth-first search of the sorted-QR tree, which keeps `paths` survivors a layer.
 
-    `indices` is the best survivor: close to `ML`'s decision, and the same when `paths` covers
-    the tree. A point's logit is that of the best survivor through it (max-log).
-
     Args:
+        soft: with "max", a point's logit is that of the best survivor through it, and `indices` is
+            the best survivor. With "sum", the likelihoods of all survivors through it are summed,
+            and `indices` is each user's most probable point. If `paths` covers the tree, these are
+            `ML`'s decision and the exact marginals.
         missing_penalty: a point that no survivor takes counts as this much less likely than the
             best path, in nats, or as the worst survivor if that is less likely still.
     """
@@ -27,17 +28,22 @@ class KBest(Detector):
         paths: int = 64,
         missing_penalty: float = 20.0,
         backend: str = "auto",
+        *,
+        soft: str = "max",
     ) -> None:
         super().__init__(constellation)
         self.paths = check_count("paths", paths, 1, 2**24 // len(constellation))
         self.missing_penalty = check_number("missing_penalty", missing_penalty, positive=True)
+        self.soft = check_choice("soft", soft, ("max", "sum"))
         self.backend = check_choice("backend", backend, CPU_BACKENDS)
 
     @built_in
     def forward(self, observation: Observation) -> Detection:
         equations = observation.linear_model().normal_equations(self.backend)
         tree, layers = sorted_tree(equations, self.constellation, self.backend, observation.samples.dtype)
-        costs, worst = (find_kernel("kbest", self.backend, *tree) or list_search.run)(tree, self.paths)
+        costs, worst = (find_kernel("kbest", self.backend, *tree) or list_search.run)(
+            tree, self.paths, self.soft == "sum"
+        )
         # Every survivor costs no more than the worst, so the limit acts on missing points alone.
         costs = costs.minimum(worst.clamp_min(self.missing_penalty)[..., None, None])
         return Detection(-costs.gather(2, layers[:, None, :, None].expand_as(costs)), self.constellation)

@@ -59,6 +59,8 @@ def export_trials(raw: DictConfig) -> Path:
         "priors": exact.priors,
         "quantized": int(adc is not None),
     }
+    if source.code is not None:
+        contents["information"] = torch.cat([vars(trials)["bits"] for trials in blocks])[:channels]
     if adc is not None:
         contents |= {
             "order": adc.order,

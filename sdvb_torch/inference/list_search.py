@@ -7,14 +7,21 @@ from sdvb_torch.core.tensors import power
 from sdvb_torch.inference.tree import Tree
 
 
-def run(tree: Tree, paths: int) -> tuple[Tensor, Tensor]:
+def run(tree: Tree, paths: int, summed: bool = False) -> tuple[Tensor, Tensor]:
     """For each layer and point the cost of the best survivor through it, infinite if there is none
     [B, T, K, M]; and the cost of the worst survivor [B, T]. Both are relative to the best path.
+
+    With `summed`, the first is -ln of the sum of exp(-cost) over the survivors through it.
     """
     costs, choices = survivors(tree, paths)
     costs = costs - costs.amin(-1, keepdim=True)
     unreached = costs.new_full((*tree.targets.shape, len(tree.points)), torch.inf)
-    through = unreached.scatter_reduce(-1, choices.mT, costs[:, :, None].expand_as(choices.mT), "amin")
+    picks, each = choices.mT, costs[:, :, None].expand_as(choices.mT)
+    through = unreached.scatter_reduce(-1, picks, each, "amin")
+    if summed:
+        least = through.detach()
+        mass = torch.zeros_like(least).scatter_add(-1, picks, (least.gather(-1, picks) - each).exp())
+        through = least - mass.where(mass > 0, 1).log()
     return through, costs.amax(-1)
 
 

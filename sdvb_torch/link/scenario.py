@@ -237,37 +237,45 @@ class Scenario:
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.complex64,
         in_order: bool | None = None,
+        indices: Tensor | None = None,
     ) -> Trials:
         """Simulate `channels` channels. Global random state is neither read nor changed.
 
         Own channels are resampled with replacement, or with `in_order` taken from the first on.
-        Either way they pass through `normalization`.
+        Either way they pass through `normalization`. `indices` [B, T, K] gives the symbols to send,
+        as indices into the constellation; the channels and the noise stay the same.
         """
         streams = Streams(
             check_count("seed", seed, 0), [0], check_count("channels", channels), device, "draw"
         )
+        rows = None
         if not isinstance(self.channel, Tensor):
             if in_order:
                 raise ValueError("in_order is for your own channels, but this scenario has a channel model")
         elif in_order:
             check_count("channels, when taken in order,", channels, 1, len(self.channel))
-            return self.draw_from(streams, torch.arange(channels, device="cpu"), dtype)
+            rows = torch.arange(channels, device="cpu")
         elif in_order is None and len(self.channel) > 1:
             warnings.warn(
                 "draw resamples your channels with replacement: in_order=True takes them in order, "
                 "and in_order=False resamples without this warning",
                 stacklevel=2,
             )
-        return self.draw_from(streams, dtype=dtype)
+        return self.draw_from(streams, rows, dtype, indices)
 
     @plain_arithmetic()
     def draw_from(
-        self, streams: Streams, rows: Tensor | None = None, dtype: torch.dtype = torch.complex64
+        self,
+        streams: Streams,
+        rows: Tensor | None = None,
+        dtype: torch.dtype = torch.complex64,
+        indices: Tensor | None = None,
     ) -> Trials:
         """`rows` picks among own channels; without it they are drawn with replacement."""
         streams, vectors = streams.giving(dtype), self.vectors_per_channel
         channel = self._draw_channels(streams, rows)
-        indices, noise = self._draw_indices(streams, vectors), self._draw_noise(streams, vectors)
+        drawn, noise = self._draw_indices(streams, vectors), self._draw_noise(streams, vectors)
+        indices = drawn if indices is None else self._checked_indices(indices, drawn)
         symbols = self.constellation.like(channel).points[indices]
         received = torch.baddbmm(noise, symbols, channel.mT, beta=self.noise_variance**0.5)
 
@@ -307,6 +315,15 @@ class Scenario:
     def _draw_indices(self, streams: Streams, vectors: int) -> Tensor:
         boundaries = self.constellation.to(streams.device, streams.dtype).priors.cumsum(0)[:-1]
         return torch.bucketize(streams.uniform(vectors, self.users), boundaries, right=True)
+
+    def _checked_indices(self, given: Tensor, like: Tensor) -> Tensor:
+        indices = torch.as_tensor(given)
+        if indices.shape != like.shape or indices.is_floating_point() or indices.is_complex():
+            found = f"{indices.dtype} {list(indices.shape)}"
+            raise ValueError(f"indices must be whole numbers [B, T, K] = {list(like.shape)}, got {found}")
+        if holds_data(indices) and not 0 <= indices.min() <= indices.max() < len(self.constellation):
+            raise ValueError(f"indices must lie from 0 to {len(self.constellation) - 1}")
+        return indices.to(like)
 
     def _draw_noise(self, streams: Streams, vectors: int) -> Tensor:
         """With a mean variance of 1."""

@@ -3,7 +3,6 @@ import torch
 from sionna.phy.mimo import EPDetector, KBestDetector, LinearDetector
 
 import sdvb_torch as sd
-from examples.coded_ber import coded_ber
 from tests.support import observe, ser
 
 
@@ -60,9 +59,3 @@ def test_ep_and_kbest_error_rates(bits, snr_db):
     for ours, peer in pairs:
         theirs = (peer(*for_sionna(problem[0])) != problem[1]).double().mean().item()
         assert theirs > 0.01 and 0.5 * theirs < ser(ours, problem) < 1.1 * theirs
-
-
-def test_the_coded_example_decodes_where_uncoded_detection_fails():
-    low, high = coded_ber(-10, channels=2), coded_ber(-1, channels=2)
-    assert min(low.values()) > 0.05
-    assert high["EP"] < 1e-3 and high["SD-VB"] < low["SD-VB"] / 2

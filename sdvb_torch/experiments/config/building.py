@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from sdvb_torch.core.checks import check_choice, check_count, check_number
-from sdvb_torch.experiments.config.schema import AdcConfig, ScenarioConfig
+from sdvb_torch.experiments.config.schema import CODE_KEYS, AdcConfig, ScenarioConfig
 from sdvb_torch.experiments.files.channels import read_channels, read_only_array
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.link.adc import SigmaDeltaADC
@@ -65,13 +65,18 @@ def build_scenario(config: ScenarioConfig) -> Scenario:
         settings["normalization"] = config.normalization.lower()
     if config.channel_cov_file is not None:
         settings["channel_cov"] = read_only_array(config.channel_cov_file)
-    if config.ebn0_db is not None:
-        bits = (
-            settings["constellation"].entropy
-            * check_count("users", config.users)
-            / check_count("antennas", config.antennas)
+    bits = settings["constellation"].entropy  # of information, in a symbol
+    if config.code_rate is not None:
+        bits = settings["constellation"].bits_per_symbol
+        settings["vectors_per_channel"], rest = divmod(
+            check_count("scenario.code_length", config.code_length), bits
         )
-        settings["snr_db"] = check_number("scenario.ebn0_db", config.ebn0_db) + 10 * math.log10(bits)
+        if rest:
+            raise ValueError(f"scenario.code_length must be a multiple of the {bits} bits of a symbol")
+        bits *= information_bits(config) / config.code_length
+    if config.ebn0_db is not None:
+        load = check_count("users", config.users) / check_count("antennas", config.antennas)
+        settings["snr_db"] = check_number("scenario.ebn0_db", config.ebn0_db) + 10 * math.log10(bits * load)
     if config.channel_file is not None:
         if config.normalization is None:
             raise ValueError(
@@ -82,6 +87,17 @@ def build_scenario(config: ScenarioConfig) -> Scenario:
             config.channel_file, config.channel_variable, config.channel_axes, config.antennas, config.users
         )
     return Scenario(**settings)
+
+
+def information_bits(config: ScenarioConfig) -> int:
+    """Of one codeword."""
+    return max(
+        1,
+        round(
+            check_number("scenario.code_rate", config.code_rate or 0, 0, 1, positive=True)
+            * config.code_length
+        ),
+    )
 
 
 def _channel(described: Any) -> Any:
@@ -126,7 +142,7 @@ def build_adc(config: AdcConfig, scenario: Scenario, rule: StepRule | None, **op
 
 def training_conditions(scenario: ScenarioConfig, adc: AdcConfig | None) -> dict[str, Any]:
     """What a checkpoint records, and a sweep compares: all that shapes the problem but the SNR."""
-    unrelated = ("snr_db", "ebn0_db", "vectors_per_channel", "constellation", "points", "priors")
+    unrelated = ("snr_db", "ebn0_db", "vectors_per_channel", "constellation", "points", "priors", *CODE_KEYS)
     conditions = {key: value for key, value in asdict(scenario).items() if key not in unrelated}
     conditions["normalization"] = scenario.normalization or "column"
     conditions["spacing_wavelengths"] = round(scenario.spacing_wavelengths, 4)

@@ -9,7 +9,7 @@ from typing import Any
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from sdvb_torch.experiments.config.schema import OPEN_SECTIONS, defaults, flattened
+from sdvb_torch.experiments.config.schema import CODE_KEYS, OPEN_SECTIONS, defaults, flattened
 
 _SYNONYMS = {"dtype": "precision", "snr": "scenario.snr_db", "overwrite": "restart"}
 
@@ -69,6 +69,8 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
         (has_file, "scenario.channel_file is set", ["channel"]),
         (not has_file, "there is no scenario.channel_file", ["channel_variable", "channel_axes"]),
         (settings["scenario.points"] is not None, "scenario.points is set", ["constellation"]),
+        (settings["scenario.code_rate"] is None, "there is no scenario.code_rate", CODE_KEYS[1:]),
+        (settings["scenario.code_rate"] is not None, "scenario.code_length sets it", ["vectors_per_channel"]),
         (settings["scenario.ebn0_db"] is not None, "scenario.ebn0_db is set", ["snr_db"]),
     ]
     idle = {f"scenario.{name}": reason for applies, reason, names in rules if applies for name in names}

@@ -46,6 +46,12 @@ class ScenarioConfig:
     rice_factor_db: float | None = None
     antenna_correlation: float | None = None
     channel_cov_file: str | None = None
+    code_rate: float | None = None
+    code_length: int = 480
+    decoder_iterations: int = 20
+
+
+CODE_KEYS = ("code_rate", "code_length", "decoder_iterations")
 
 
 @dataclass
@@ -77,6 +83,7 @@ class ReceiverConfig:
     detector: dict[str, Any] = field(default_factory=dict)
     color: str | None = None
     marker: str | None = None
+    calibrate: bool | None = None
 
 
 @dataclass
@@ -96,6 +103,7 @@ class StopConfig:
     min_channels: int = 64
     max_channels: int = 1024
     metric: str = "ser"
+    floor: float | None = None
 
 
 @dataclass
@@ -143,6 +151,7 @@ class RunConfig:
 
 @dataclass
 class SweepConfig(RunConfig):
+    calibrate: bool = False
     vb: VbConfig = field(default_factory=VbConfig)
     # Of ReceiverConfig. Were that declared, the command line could not add a receiver.
     receivers: dict[str, Any] = field(default_factory=dict)

@@ -20,6 +20,7 @@ _AXES = {
     "indices": ("BTK", "KTB"),
     "symbols": ("BTK", "KTB"),
     "llrs": ("BTKQ", "QKTB"),
+    "information": ("BKI", "IKB"),
     "exact": ("BT", "TB"),
 }
 # The orders of (samples, channel) that are tried when none is stated, by their numbers of axes.

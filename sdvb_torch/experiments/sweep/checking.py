@@ -11,6 +11,7 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from sdvb_torch.core.checks import check_number
 from sdvb_torch.detectors.checkpoint import ScenarioWarning
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import idle_settings, warn_of_idle
@@ -65,6 +66,18 @@ def _check_scenario(source: Source, receivers: list[Receiver], config: SweepConf
     counted = {metric.name for metric in source.metrics} | {EACH_USER} & set(config.sweep.metrics)
     if config.plot.metric not in (None, *counted):
         raise ValueError(f"plot.metric={config.plot.metric} is not counted: add it to sweep.metrics")
+    if "bler" in (config.stop.metric, config.plot.metric, *config.sweep.metrics) and source.code is None:
+        raise ValueError("the metric bler needs scenario.code_rate")
+    if (
+        source.code is None
+        and "rate" not in counted
+        and any(receiver.curve.calibrate for receiver in receivers)
+    ):
+        warnings.warn("calibrate changes no decision: add rate to sweep.metrics, or a code", stacklevel=1)
+    if config.stop.floor is not None:
+        check_number("stop.floor", config.stop.floor, positive=True)
+        if not metric_named(config.stop.metric).falls:
+            raise ValueError(f"stop.floor is for an error rate, and stop.metric is {config.stop.metric}")
     if not metric_named(config.stop.metric).has_interval:
         raise ValueError(f"stop.metric={config.stop.metric} has no interval to stop on")
     if "ber" in (config.stop.metric, config.plot.metric) and not source.scenario.constellation.has_labels:
@@ -109,7 +122,7 @@ def warn_of_ignored(raw: DictConfig, points: list[Point], chosen: Collection[str
     for key in set(chosen) & set(settings):
         if key == axis and not is_spectrum:
             reasons[key] = "it is the swept axis, so set sweep.values"
-        elif key.startswith(("scenario.", "adc.", "vb.", "receivers.")) and _is_idle(
+        elif key.startswith(("scenario.", "adc.", "vb.", "receivers.", "calibrate")) and _is_idle(
             raw, key, settings[key], points
         ):
             reasons[key] = _reason(raw, key, points[0].curves)

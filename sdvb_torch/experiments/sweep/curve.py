@@ -19,12 +19,20 @@ class Curve:
     scenario: ScenarioConfig
     adc: AdcConfig | None
     detector: dict[str, Any]
+    calibrate: bool
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """With dotted keys."""
         adc = asdict(self.adc) if self.adc else {}
-        flat = flattened({"scenario": asdict(self.scenario), "adc": adc, "detector": self.detector})
+        flat = flattened(
+            {
+                "scenario": asdict(self.scenario),
+                "adc": adc,
+                "detector": self.detector,
+                "calibrate": self.calibrate,
+            }
+        )
         return flat | {"scenario.channel": self.scenario.channel}
 
     @cached_property
@@ -38,7 +46,7 @@ class Curve:
     @property
     def key(self) -> str:
         """Curves with the same key get the same counts."""
-        return self.front_end_key + json.dumps(self.detector, sort_keys=True)
+        return self.front_end_key + json.dumps([self.detector, self.calibrate], sort_keys=True)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 
+from sdvb_torch.experiments.config.building import information_bits
 from sdvb_torch.experiments.config.schema import ScenarioConfig
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 
@@ -51,6 +52,11 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     "bits": lambda c, s: [f"{c.adc.bits} bit{'s' * (c.adc.bits != 1)}" if c.adc else None],
     "step": lambda c, s: [
         f"{c.adc.step_scale:g} times the step" * (c.adc.step_scale != 1) if c.adc else None
+    ],
+    "calibrated": lambda c, s: ["calibrated" * c.calibrate],
+    "code": lambda c, s: [
+        f"LDPC ({s.code_length}, {information_bits(s)})" if s.code_rate else "",
+        "LDPC" * bool(s.code_rate),
     ],
     "steering": lambda c, s: [_steering(c)],
     "constellation": lambda c, s: [_constellation(s)],

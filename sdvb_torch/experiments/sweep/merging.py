@@ -34,7 +34,9 @@ class _Part(NamedTuple):
     def is_finished(self) -> bool:
         records = self.state["progress"] or []
         expected = int(self.state["inputs"]["curves"]) * len(self.config["sweep"]["values"])
-        return len(records) == expected and all(record["done"] for record in records)
+        return (len(records) == expected or KIND in self.state["inputs"]) and all(
+            record["done"] for record in records
+        )
 
 
 def merge_runs(folders: Sequence[Path], output: Path | None = None) -> Results:
@@ -65,7 +67,11 @@ def merge_runs(folders: Sequence[Path], output: Path | None = None) -> Results:
     by_part = [
         {record.place: record for record in map(Record.from_json, part.state["progress"])} for part in parts
     ]
-    shared = [place for place in by_part[0] if all(place in records for records in by_part)]
+    shared = [
+        place
+        for place in by_part[0]
+        if all(place in records and not records[place].skipped for records in by_part)
+    ]
     merged = [reduce(Record.merged_with, (records[place] for records in by_part)) for place in shared]
 
     run = first.path.parent if first.is_shard else first.path

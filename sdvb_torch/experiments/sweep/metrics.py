@@ -1,12 +1,17 @@
 """What a sweep measures. A metric gives a sum for each channel; everything else is written once."""
 
+import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.experiments.sweep.coding import Code, CodedTrials
 from sdvb_torch.experiments.sweep.statistics import Tally
 from sdvb_torch.link.scenario import Trials
 
@@ -20,11 +25,20 @@ class Reception:
     trials: Trials
     detection: Detection
     overloads: Tensor | None  # of the ADC's real quantisers, [B]
+    code: Code | None
+
+    @cached_property
+    def wrong_information(self) -> Tensor | None:
+        """After decoding, [B, K, k]; None without a code."""
+        if self.code is None or not isinstance(self.trials, CodedTrials):
+            return None
+        return self.code.decode(self.detection.llrs) ^ self.trials.bits
 
 
 class Sums(NamedTuple):
     by_channel: Tensor  # whole numbers, [B]
     units: int  # what each is a share of
+    factor: int = 1  # kept with the tally
 
 
 class Metric:
@@ -33,6 +47,7 @@ class Metric:
     name: str
     short: str  # heads a table's column
     label: str
+    needs = "nothing"
     has_interval = True
     falls = True  # as the SNR rises; such a metric plots on a logarithmic axis
 
@@ -75,11 +90,57 @@ class BitErrors(Metric):
     name, short, label = "ber", "BER", "Bit error rate"
 
     def sums(self, reception: Reception) -> Sums | None:
+        """Of the decoded information on a coded link, and else of the hard decisions."""
+        if reception.wrong_information is not None:
+            return _count(reception.wrong_information)
         constellation, sent = reception.detection.constellation, reception.trials.indices
         if not constellation.has_labels:
             return None
         ones = constellation.labels.sum(-1).take(reception.detection.indices ^ sent)
         return Sums(ones.sum((1, 2)), sent[0].numel() * constellation.bits_per_symbol)
+
+
+class BlockErrors(Metric):
+    name, short, label = "bler", "BLER", "Block error rate"
+    needs = "scenario.code_rate"
+
+    def sums(self, reception: Reception) -> Sums | None:
+        return None if reception.wrong_information is None else _count(reception.wrong_information.any(-1))
+
+
+class Mean(Metric):
+    """Of real numbers, which are summed in fixed point so that the order of channels does not matter."""
+
+    def estimate(self, tally: Tally) -> tuple[float, float, float]:
+        return tally.mean, *tally.unbounded_interval()
+
+    def effective_errors(self, tally: Tally) -> float:
+        """As many as would give the same relative precision."""
+        return tally.mean**2 / tally.scatter if tally.channels > 1 and tally.scatter else 0.0
+
+    @staticmethod
+    def fixed_point(by_channel: Tensor, factor: int = 1) -> Sums:
+        return Sums((by_channel.double().clamp_max(2**22) * 2**40).round().long(), 2**40, factor)
+
+
+class Rate(Mean):
+    """1 - E log2(1 + exp(-LLR sign)) for each bit of a symbol: what a decoder gets from these LLRs."""
+
+    name, short, label = "rate", "rate", "Achievable rate (bits a symbol)"
+    needs = "soft outputs, such as KBest gives, and bit labels"
+    falls = False
+
+    def sums(self, reception: Reception) -> Sums | None:
+        constellation = reception.detection.constellation
+        if not reception.detection.is_soft or not constellation.has_labels:
+            return None
+        llrs = reception.detection.llrs
+        losses = softplus(llrs.where(~constellation.labels[reception.trials.indices], -llrs))
+        return self.fixed_point(losses.mean((1, 2, 3), dtype=torch.float64) / math.log(2), llrs.shape[-1])
+
+    def estimate(self, tally: Tally) -> tuple[float, float, float]:
+        value, high, low = (tally.factor * (1 - loss) for loss in super().estimate(tally))
+        return value, low, high
 
 
 class Overloads(Metric):
@@ -100,8 +161,8 @@ class ExactSearches(Metric):
         return None if reception.detection.exact is None else _count(reception.detection.exact)
 
 
-_ALWAYS: list[Metric] = [SymbolErrors(), BitErrors(), Overloads(), ExactSearches()]
-_BY_NAME = {metric.name: metric for metric in _ALWAYS}
+_ALWAYS: list[Metric] = [SymbolErrors(), BitErrors(), BlockErrors(), Overloads(), ExactSearches()]
+_BY_NAME = {metric.name: metric for metric in (*_ALWAYS, Rate())}
 
 
 def metric_named(name: str) -> Metric:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 
 from sdvb_torch.detectors.sdvb import SDVB
+from sdvb_torch.experiments.sweep.metrics import metric_named
 from sdvb_torch.experiments.sweep.quota import Quota
 from sdvb_torch.experiments.sweep.receivers import Outcome, Receiver, measure, trace_convergence
 from sdvb_torch.experiments.sweep.records import Record, added
@@ -31,7 +32,8 @@ class MonteCarlo:
 
     def run(self, steps: Steps, trace_channels: int) -> Iterator[Record]:
         """Yields a record whenever it has changed."""
-        self._calibrate(steps)
+        self._set_steps(steps)
+        self._calibrate()
         self._trace(trace_channels)
         yield from self.records.values()
         sizer = BatchSizer(self.source.device)
@@ -44,7 +46,7 @@ class MonteCarlo:
     def _position(self, receiver: Receiver) -> int:
         return self.records[receiver.curve.name].channels // self.source.block_size
 
-    def _calibrate(self, steps: Steps) -> None:
+    def _set_steps(self, steps: Steps) -> None:
         scenario = self.source.scenario
         curves = {r.curve.front_end_key: r.curve for r in self.receivers.values() if r.curve.adc}
         built = self.workers.pool.map(
@@ -58,6 +60,15 @@ class MonteCarlo:
                 self.records[name] = replace(
                     self.records[name], step=step, step_sigmas=step / scenario.input_deviation
                 )
+
+    def _calibrate(self) -> None:
+        """A continued run keeps the scales that it began with."""
+        wanted = [name for name, receiver in self.receivers.items() if receiver.curve.calibrate]
+        scales = self.workers.pool.map(
+            lambda n: self.records[n].scale or self.receivers[n].best_scale(self.source), wanted
+        )
+        for name, scale in zip(wanted, scales, strict=True):
+            self.receivers[name].scale, self.records[name] = scale, replace(self.records[name], scale=scale)
 
     def _trace(self, channels: int) -> None:
         wanted = [
@@ -100,7 +111,7 @@ class MonteCarlo:
         """None if memory ran out. The error's traceback would keep the batch alive, so it ends here."""
         blocks = [self.quota.block(position) for position in batch]
         try:
-            return measure(self.source.draw(blocks), receivers, self.source.metrics)
+            return measure(self.source.draw(blocks), receivers, self.source)
         except torch.OutOfMemoryError:
             pass
         gc.collect()
@@ -110,7 +121,8 @@ class MonteCarlo:
         record, size = self.records[name], self.source.block_size
         tallies, channels, first = record.tallies, record.channels, batch.start * size
         if self.quota.stop.metric not in outcome.sums:
-            raise ValueError(f"{name} has no {self.quota.stop.metric}, which stop.metric asks for")
+            needs = metric_named(self.quota.stop.metric).needs
+            raise ValueError(f"{name} has no {self.quota.stop.metric} for stop.metric; that needs {needs}")
         while not self.quota.is_met(tallies) and channels < batch.stop * size:
             stop = min((channels // size + 1) * size, self.quota.limit)
             tallies, channels = added(tallies, outcome.tallies(slice(channels - first, stop - first))), stop

@@ -24,7 +24,7 @@ from sdvb_torch.experiments.report.style import check_plot, check_style
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.labels import with_labels
 
-_SWEEPABLE = ("scenario.", "adc.", "vb.", "receivers.")
+_SWEEPABLE = ("scenario.", "adc.", "vb.", "receivers.", "calibrate")
 MAX_POINTS = 10_000
 
 
@@ -109,6 +109,8 @@ def _touches(key: str, raw: DictConfig, family: str) -> bool:
     receiver = raw.receivers[family]
     if section == "adc":
         return receiver.get("quantized", True) and rest not in receiver.get("adc", {})
+    if section == "calibrate":
+        return receiver.get("calibrate") is None
     if section == "vb":
         return f"${{{key}}}" in str(OmegaConf.to_container(receiver))
     return section != "receivers" or rest.startswith(f"{family}.")
@@ -137,4 +139,6 @@ def _curve(config: SweepConfig, family: str, case: tuple[str, int], point: dict[
             raise ValueError(f"receivers.{family}.adc has the unknown key {unknown.pop()}; it takes {known}")
         own = {key: value for key, value in receiver.adc.items() if f"adc.{key}" not in point}
         adc = AdcConfig(**{**asdict(config.adc), **own})
-    return Curve(receiver.label or family, family, *case, config.scenario, adc, receiver.detector)
+    is_own = receiver.calibrate is not None and "calibrate" not in point
+    calibrate = bool(receiver.calibrate) if is_own else config.calibrate
+    return Curve(receiver.label or family, family, *case, config.scenario, adc, receiver.detector, calibrate)

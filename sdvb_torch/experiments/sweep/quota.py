@@ -50,3 +50,7 @@ class Quota:
             and metric_named(self.stop.metric).effective_errors(tally)
             >= self.stop.min_errors / self.shard.count
         )
+
+    def is_below_floor(self, tallies: Mapping[str, Tally]) -> bool:
+        tally = tallies.get(self.stop.metric)
+        return tally is not None and self.stop.floor is not None and tally.mean < self.stop.floor

@@ -1,6 +1,7 @@
 """The ADC and detector behind a curve, and what they make of some trials."""
 
 import time
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from sdvb_torch.core.streams import stream_seed
 from sdvb_torch.detectors.building import build_detector
+from sdvb_torch.detectors.calibration import TUNING_VECTORS, best_scale, tuning_trials
 from sdvb_torch.detectors.checkpoint import (
     check_constellation,
     checkpoint_path,
@@ -22,7 +24,7 @@ from sdvb_torch.experiments.config.building import build_adc, training_condition
 from sdvb_torch.experiments.config.schema import ScenarioConfig
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.sweep.curve import Curve
-from sdvb_torch.experiments.sweep.metrics import Metric, Reception
+from sdvb_torch.experiments.sweep.metrics import Reception
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.statistics import Tally
 from sdvb_torch.link.adc import SigmaDeltaADC
@@ -51,6 +53,7 @@ class Receiver:
     detector: nn.Module
     adc: SigmaDeltaADC | None = None
     is_warm: bool = False
+    scale: float | None = None  # on its log-probabilities, once calibrated
 
     @classmethod
     def checked(cls, curve: Curve, source: Source) -> "Receiver":
@@ -78,6 +81,20 @@ class Receiver:
             torch.cuda.synchronize(observation.samples.device)
         return detection, time.perf_counter() - started
 
+    def best_scale(self, source: Source) -> float | None:
+        """None for a detector without soft outputs."""
+        results = []
+        for trials in tuning_trials(source.scenario, TUNING_VECTORS, source.device, source.dtype):
+            observation = Observation.of(trials, self.adc)
+            observation.sent = trials.indices if getattr(self.detector, "needs_sent", False) else None
+            results.append((self.detector(observation), trials.indices))
+            if not results[0][0].is_soft:
+                warnings.warn(
+                    f"{self.curve.name} gives hard decisions, so nothing is calibrated", stacklevel=1
+                )
+                return None
+        return best_scale(results)
+
     def warn_if_off_training(self) -> None:
         if trained_for := getattr(self.detector, "trained_for", None):
             name = self.curve.detector.get("checkpoint", self.curve.family)
@@ -86,14 +103,16 @@ class Receiver:
 
 
 class Outcome(NamedTuple):
-    sums: dict[str, tuple[int, np.ndarray]]  # for each metric, its units and a sum for each channel
+    sums: dict[str, tuple[np.ndarray, int, int]]  # for each metric, its `Sums` on the host
     seconds: float  # in the detector
 
     def tallies(self, channels: slice) -> dict[str, Tally]:
-        return {name: Tally.of(units, sums[channels]) for name, (units, sums) in self.sums.items()}
+        return {
+            name: Tally.of(units, sums[channels], factor) for name, (sums, units, factor) in self.sums.items()
+        }
 
 
-def measure(trials: Trials, receivers: list[Receiver], metrics: list[Metric]) -> list[Outcome]:
+def measure(trials: Trials, receivers: list[Receiver], source: Source) -> list[Outcome]:
     """Everything stays on the trials' device until each receiver's sums are ready."""
     converted: dict[SigmaDeltaADC | None, tuple[Observation, Tensor | None]] = {}
     outcomes = []
@@ -109,12 +128,18 @@ def measure(trials: Trials, receivers: list[Receiver], metrics: list[Metric]) ->
             )
         if detection.is_soft and detection.log_probs.sum().isnan():
             raise ValueError(f"{receiver.curve.name} gave NaN, so its errors cannot be counted")
-        reception = Reception(trials, detection, overloads)
-        found = {metric.name: sums for metric in metrics if (sums := metric.sums(reception))}
+        if receiver.scale is not None and detection.is_soft:
+            detection = detection.scaled(receiver.scale)
+        reception = Reception(trials, detection, overloads, source.code)
+        found = {metric.name: sums for metric in source.metrics if (sums := metric.sums(reception))}
         on_host = torch.stack([sums.by_channel for sums in found.values()]).cpu().numpy()
         outcomes.append(
             Outcome(
-                {name: (found[name].units, row) for name, row in zip(found, on_host, strict=True)}, seconds
+                {
+                    name: (row, found[name].units, found[name].factor)
+                    for name, row in zip(found, on_host, strict=True)
+                },
+                seconds,
             )
         )
     return outcomes

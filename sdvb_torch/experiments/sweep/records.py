@@ -21,7 +21,9 @@ class Record:
     tallies: dict[str, Tally] = field(default_factory=dict)  # by metric; empty until something is counted
     step: float | None = None
     step_sigmas: float | None = None
+    scale: float | None = None  # of a calibrated detector's log-probabilities
     done: bool = False
+    skipped: bool = False  # since its curve had fallen below stop.floor
     seconds: float = 0.0  # in the detector, as a share of the wall clock
     best_rate: float = 0.0  # vectors a second in the fastest batch
     convergence: dict[str, list[float]] | None = None

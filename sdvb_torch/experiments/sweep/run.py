@@ -141,6 +141,7 @@ class _Sweep:
             if record.place in self.blanks
         }
         self.finished: dict[str, Record] = {}  # by Curve.key
+        self.ended: set[tuple[str, int]] = set()  # the curves that have fallen below stop.floor
         self.saved = time.monotonic()
 
     def ordered_records(self) -> list[Record]:
@@ -183,7 +184,10 @@ class _Sweep:
             # A receiver that the axis does not touch has the same counts at every point.
             if (twin := self.finished.get(receiver.curve.key)) and twin.channels > record.channels:
                 record = replace(twin.named_as(blank), seconds=0.0)
-            self._keep(replace(record, done=quota.is_met(record.tallies)), bar)
+            is_skipped = blank.place[1:] in self.ended and not record.channels
+            self._keep(
+                replace(record, done=is_skipped or quota.is_met(record.tallies), skipped=is_skipped), bar
+            )
             if not self.records[blank.place].done:
                 pending.append((receiver, self.records[blank.place]))
         simulation = MonteCarlo(
@@ -191,6 +195,7 @@ class _Sweep:
         )
         for record in simulation.run(self.steps, self.config.sweep.trace_channels):
             self._keep(record, bar)
+        self.ended |= {b.place[1:] for b in blanks if quota.is_below_floor(self.records[b.place].tallies)}
         self.finished |= {
             r.curve.key: self.records[blank.place] for r, blank in zip(receivers, blanks, strict=True)
         }

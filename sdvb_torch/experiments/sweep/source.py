@@ -8,6 +8,7 @@ from torch import Tensor
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.experiments.config.building import build_scenario, working_dtype
 from sdvb_torch.experiments.config.schema import SweepConfig
+from sdvb_torch.experiments.sweep.coding import Code, CodedTrials, code_for
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.metrics import Metric, metrics_for
 from sdvb_torch.link.scenario import Scenario, Trials
@@ -25,6 +26,7 @@ class Source:
     block_size: int
     order: Tensor | None  # a file's channels, shuffled so that stopping early is unbiased
     metrics: list[Metric]
+    code: Code | None
 
     @classmethod
     def of(cls, curve: Curve, config: SweepConfig, device: torch.device) -> "Source":
@@ -39,7 +41,10 @@ class Source:
             generator = torch.Generator().manual_seed(stream_seed(config.seed, "order"))
             order = torch.randperm(len(scenario.channel), generator=generator, device="cpu")
         metrics = metrics_for([*config.sweep.metrics, config.stop.metric], scenario.users)
-        return cls(scenario, config.seed, device, working_dtype(config.precision), block_size, order, metrics)
+        code = code_for(curve.scenario, scenario.constellation, device)
+        return cls(
+            scenario, config.seed, device, working_dtype(config.precision), block_size, order, metrics, code
+        )
 
     @property
     def available(self) -> int | None:
@@ -53,4 +58,9 @@ class Source:
             positions = torch.tensor(blocks)[:, None] * self.block_size + torch.arange(self.block_size)
             rows = self.order[positions.flatten() % len(self.order)]
         streams = Streams(self.seed, blocks, self.block_size, self.device, widened=True)
-        return self.scenario.draw_from(streams, rows, self.dtype)
+        if self.code is None:
+            return self.scenario.draw_from(streams, rows, self.dtype)
+        messages = Streams(self.seed, blocks, self.block_size, self.device, "bits")
+        bits = messages.uniform(self.scenario.users, self.code.information) < 0.5
+        trials = self.scenario.draw_from(streams, rows, self.dtype, self.code.encode(bits))
+        return CodedTrials(**vars(trials), bits=bits)

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaincinv, ndtri, stdtrit
+from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
 
 TAIL = 0.025  # on each side of a 95 % interval
 
@@ -24,13 +24,20 @@ class Tally:
     squares: int = 0
     worst: int = 0
     nonzero: int = 0
+    factor: int = 1  # for the metric's own use
 
     @classmethod
-    def of(cls, units: int, sums: np.ndarray) -> Tally:
+    def of(cls, units: int, sums: np.ndarray, factor: int = 1) -> Tally:
         """From one sum for each channel."""
         values = sums[sums != 0].tolist()
         return cls(
-            units, len(sums), sum(values), sum(v * v for v in values), max(values, default=0), len(values)
+            units,
+            len(sums),
+            sum(values),
+            sum(v * v for v in values),
+            max(values, default=0),
+            len(values),
+            factor,
         )
 
     def __add__(self, other: Tally) -> Tally:
@@ -41,6 +48,7 @@ class Tally:
             self.squares + other.squares,
             max(self.worst, other.worst),
             self.nonzero + other.nonzero,
+            self.factor,
         )
 
     @property
@@ -81,14 +89,33 @@ class Tally:
             return TAIL ** (1 / self.channels), 1.0
         if self.total == 0:
             return 0.0, 1 - TAIL ** (1 / self.channels)
-        # The variance is estimated too: widen it as Student's t does.
-        variance = self._variance() * (stdtrit(self.channels - 1, TAIL) / ndtri(TAIL)) ** 2
-        extrapolated = self.worst**2 * self.nonzero / self.total / self.units
-        unseen = min(1.0, max(extrapolated, (1 + self.nonzero) ** -1.5))
-        shift = unseen / self.channels
+        variance, shift = self._variance() * self._widening, min(1.0, self._unseen) / self.channels
         low = _beta_quantile(self.mean, variance, TAIL)
         high = _beta_quantile(self.mean + shift * (1 - self.mean), variance + shift**2, 1 - TAIL)
         return float(min(low, self.mean)), float(max(high, self.mean))
+
+    def unbounded_interval(self) -> tuple[float, float]:
+        """The same for a mean of numbers that have no upper limit, with gamma quantiles."""
+        if self.channels < 2:
+            return 0.0, math.inf
+        if self.total == 0:
+            return self.interval()
+        variance, shift = self.scatter * self._widening, self._unseen / self.channels
+        low = _gamma_quantile(self.mean, variance, TAIL)
+        return min(low, self.mean), _gamma_quantile(self.mean + shift, variance + shift**2, 1 - TAIL)
+
+    @property
+    def _widening(self) -> float:
+        """The variance is estimated too: widen it as Student's t does."""
+        return (stdtrit(self.channels - 1, TAIL) / ndtri(TAIL)) ** 2
+
+    @property
+    def _unseen(self) -> float:
+        return max(self.worst**2 * self.nonzero / self.total / self.units, (1 + self.nonzero) ** -1.5)
+
+
+def _gamma_quantile(mean: float, variance: float, level: float) -> float:
+    return float(gammaincinv(mean**2 / variance, level)) * variance / mean if variance > 0 else mean
 
 
 def _beta_quantile(mean: float, variance: float, level: float) -> float:

@@ -50,7 +50,9 @@ class Steps:
     def _agreed(self, curve: Curve, step: float) -> float:
         if self._shared is None:
             return step
-        front_end = {key: value for key, value in curve.settings.items() if not key.startswith("detector.")}
+        front_end = {
+            key: value for key, value in curve.settings.items() if key.startswith(("scenario.", "adc."))
+        }
         path, key = self._shared / STEPS_FILE, digest(front_end, self._inputs)[:16]
         with self._lock, filelock.FileLock(self._shared / ".steps.lock"):
             steps = _read(path) if path.exists() else {}

@@ -21,7 +21,7 @@ from sdvb_torch.detectors.checkpoint import load_detector, make_checkpoint, read
 from sdvb_torch.experiments.config.building import choose_device, training_conditions
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import idle_settings, refuse_unknown, warn_of_idle
-from sdvb_torch.experiments.config.schema import TrainConfig, flattened
+from sdvb_torch.experiments.config.schema import CODE_KEYS, TrainConfig, flattened
 from sdvb_torch.experiments.files.atomic import replacing
 from sdvb_torch.experiments.files.run_folder import RunFolder, folder_for
 from sdvb_torch.experiments.inputs.digests import file_digest, input_digests
@@ -69,6 +69,7 @@ def _idle_settings(config: TrainConfig) -> dict[str, str]:
     idle = idle_settings(settings) | dict.fromkeys(
         ("scenario.snr_db", "scenario.ebn0_db"), "train.snrs_db sets the SNR"
     )
+    idle |= {f"scenario.{key}": "training sends uncoded symbols" for key in CODE_KEYS}
     if not config.quantized:
         unread = (
             *(key for key in settings if key.startswith("adc.")),

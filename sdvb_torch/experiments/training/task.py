@@ -50,7 +50,8 @@ class Task:
             raise ValueError("train.snrs_db is empty")
         self.dtype = working_dtype(config.precision)
         self.scenarios = [
-            build_scenario(replace(config.scenario, snr_db=snr, ebn0_db=None)) for snr in config.train.snrs_db
+            build_scenario(replace(config.scenario, snr_db=snr, ebn0_db=None, code_rate=None))
+            for snr in config.train.snrs_db
         ]
         first = self.scenarios[0]
         check_count(

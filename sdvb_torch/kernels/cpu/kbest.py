@@ -4,6 +4,7 @@ Paths lie on the lanes while their children are costed and counted, and layers w
 point is cancelled.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from sdvb_torch.kernels.cpu.lanes import fma, lane_sum, mask_bits, where, zero_l
 from sdvb_torch.kernels.cpu.rows import Matrix, get_block, new_matrix, read_columns, read_row, spread
 
 CHILDREN_PER_PART = 2**17  # less work than this is not worth a thread
+SUMMED_REACH = 700.0  # in nats; the likelihood of a path further from the best underflows
 WORD = 64  # children whose comparisons fill one integer
 
 
@@ -28,25 +30,27 @@ class Job(NamedTuple):
     through: np.ndarray  # [B T, K, M]
     worst: np.ndarray
     paths: int
+    summed: bool
 
 
 class Search(NamedTuple):
     columns: Matrix  # the triangle's
     remainders: Buffer  # pairs [2, blocks of layers, paths]; even and odd layers take turns
     echoes: Buffer  # pairs [M]: what each point takes from a block of remainders
-    heads: Matrix  # row 0: each path's remainder at this layer; row 1: its cost, and scratch
+    heads: Matrix  # row 0: each path's remainder at this layer; row 1: its cost
     children: Buffer  # [M groups], for groups of paths; infinite in lanes without a path
     parents: np.ndarray  # [K, paths]
     choices: np.ndarray  # [K, paths]
+    traced: np.ndarray  # double [3, paths or M]: the paths of two layers in turn, and the points
     alive: np.ndarray  # [K + 1]: the paths that enter each layer
 
 
-def run(tree: Tree, paths: int) -> tuple[Tensor, Tensor]:
+def run(tree: Tree, paths: int, summed: bool = False) -> tuple[Tensor, Tensor]:
     through = tree.point_costs.new_empty(*tree.targets.shape, len(tree.points))
     worst = tree.point_costs.new_empty(tree.targets.shape[:2])
     paths = min(paths, len(tree.points) ** tree.targets.shape[-1])
     inputs = tree.targets.flatten(0, 1), tree.triangle, tree.points, tree.point_costs
-    job = Job._make([*map(as_array, (*inputs, through.flatten(0, 1), worst.flatten())), paths])
+    job = Job._make([*map(as_array, (*inputs, through.flatten(0, 1), worst.flatten())), paths, summed])
     _search(min(worst.numel(), through.numel() * paths // CHILDREN_PER_PART), job)
     return through, worst
 
@@ -63,6 +67,7 @@ def _search(part: int, parts: int, job: Job) -> None:
         new_lanes(like, (size * -(-job.paths // width) + 4,)),
         np.empty((layers, job.paths), np.uint32),
         np.empty((layers, job.paths), np.uint32),
+        np.empty((3, max(job.paths, size))),
         np.ones(layers + 1, np.int64),
     )
     loaded, per_channel = -1, vectors // len(job.triangles)
@@ -74,7 +79,7 @@ def _search(part: int, parts: int, job: Job) -> None:
         for block in range(blocks):
             search.remainders[0, block, 0] = get_block(search.columns, layers, block)
         _descend(job, search)
-        job.worst[vector] = _trace_back(job.through[vector], search)
+        job.worst[vector] = _soft_outputs(job.through[vector], search, job.summed)
 
 
 @routine
@@ -195,29 +200,52 @@ def _cancel(job: Job, search: Search, layer: int, alive: int) -> None:
 
 
 @routine
-def _trace_back(through: np.ndarray, search: Search) -> float:
+def _soft_outputs(through: np.ndarray, search: Search, summed: bool) -> float:
     """Fills `through`, and returns the worst survivor's cost."""
-    costs, earlier = search.heads.entries[1, 0], search.heads.entries[1, 1]
-    alive, infinity = search.alive[len(through)], through.dtype.type(np.inf)
-    best, worst = infinity, -infinity
+    costs, alive = search.heads.entries[1, 0], search.alive[len(through)]
+    best, worst = np.inf, -np.inf
     for p in range(alive):
         best, worst = min(best, costs[p]), max(worst, costs[p])
+    for layer in range(len(through)):
+        for m in range(through.shape[1]):
+            through[layer, m] = np.inf
+    if not summed or worst - best > SUMMED_REACH:
+        for p in range(alive):
+            search.traced[0, p] = costs[p] - best
+        _trace_back(through, search, np.bool_(False))
+    if summed:
+        for p in range(alive):
+            search.traced[0, p] = math.exp(best - costs[p]) if costs[p] - best < SUMMED_REACH else 0.0
+        _trace_back(through, search, np.bool_(True))
+    return worst - best
+
+
+@inlined
+def _joined(a: float, b: float, summed: bool) -> float:
+    return a + b if summed else a if a < b else b
+
+
+@inlined
+def _trace_back(through: np.ndarray, search: Search, summed: bool) -> None:
+    """Passes the survivors' likelihoods, or else their costs, to their parents and to their points."""
+    values, earlier, points = search.traced[0], search.traced[1], search.traced[2]
+    nothing = 0.0 if summed else np.inf
     for layer in range(len(through) - 1, -1, -1):
         parents, choices, row = search.parents[layer], search.choices[layer], through[layer]
-        for m in range(len(row)):
-            row[m] = infinity
         for p in range(search.alive[layer]):
-            earlier[p] = infinity
-        # Survivors come in runs of one point, whose minimum stays in a register.
-        choice, least = choices[0], infinity
+            earlier[p] = nothing
+        for m in range(len(row)):
+            points[m] = nothing
+        # Survivors come in runs of one point, whose total stays in a register.
+        choice, total = np.uint32(0), nothing
         for p in range(search.alive[layer + 1]):
-            cost, parent = costs[p], parents[p]
             if choices[p] != choice:
-                row[choice] = min(row[choice], least - best)
-                choice, least = choices[p], infinity
-            least = cost if cost < least else least
-            earlier[parent] = cost if cost < earlier[parent] else earlier[parent]
-        if search.alive[layer + 1]:
-            row[choice] = min(row[choice], least - best)
-        costs, earlier = earlier, costs
-    return worst - best
+                points[choice] = _joined(points[choice], total, summed)
+                choice, total = choices[p], nothing
+            total = _joined(values[p], total, summed)
+            earlier[parents[p]] = _joined(values[p], earlier[parents[p]], summed)
+        points[choice] = _joined(points[choice], total, summed)
+        for m in range(len(row)):
+            if points[m] != nothing:
+                row[m] = min(row[m], -math.log(points[m]) if summed else points[m])
+        values, earlier = earlier, values
