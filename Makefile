@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The Triton that the pinned torch brings on CUDA, tested beside the one in the environment.
 CUDA_TRITON := 3.7.1
-KERNEL_TESTS := tests/detectors tests/inference tests/link tests/kernels/test_cpu.py
+KERNEL_TESTS := tests/detectors tests/estimators tests/inference tests/link tests/kernels/test_cpu.py
 
 .PHONY: run reproduce benchmark test lint test-slow test-lanes test-slurm
 

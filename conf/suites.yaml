@@ -17,6 +17,9 @@ beyond:
   deep:
   rate:
   coded:
+  coded_bits:
+  pilots:
+  pilot_length:
   beyond_paper:
   learned_comparison:
   learned_users:

@@ -22,6 +22,12 @@ from sdvb_torch.detectors.sdep import SDEP
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.detectors.single_user import SingleUserBound
 from sdvb_torch.detectors.unfolded import UnfoldedSDVB
+from sdvb_torch.estimators.base import JointDetector
+from sdvb_torch.estimators.block import Block, Estimate
+from sdvb_torch.estimators.jed import JED
+from sdvb_torch.estimators.lmmse import LMMSEEstimator
+from sdvb_torch.estimators.ls import LSEstimator
+from sdvb_torch.estimators.sdvb_jed import SDVBJED
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
@@ -35,17 +41,24 @@ if TYPE_CHECKING:
 
 __all__ = [
     "EP",
+    "JED",
     "LMMSE",
     "ML",
     "SDEP",
     "SDVB",
+    "SDVBJED",
+    "Block",
     "Calibrated",
     "Constellation",
     "Coupling",
     "DetNet",
     "Detection",
     "Detector",
+    "Estimate",
+    "JointDetector",
     "KBest",
+    "LMMSEEstimator",
+    "LSEstimator",
     "OAMPNet2",
     "Observation",
     "Results",

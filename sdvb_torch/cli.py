@@ -127,11 +127,15 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
     detect.add_argument(
         "--detector",
         default="sdvb",
-        help="sdvb (the default), lmmse, ep, sdep, kbest, ml, a checkpoint, or module.Class",
+        help="sdvb (the default), lmmse, ep, sdep, kbest, ml, jed, sdvbjed, a checkpoint, or module.Class",
     )
     detect.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="a detector argument"
     )
+    detect.add_argument(
+        "--estimator", help="ls, lmmse or module.Class; lmmse if the file has pilots and no channel"
+    )
+    detect.add_argument("--pilots-axes", metavar="ORDER", help="PK or KP")
     detect.add_argument("--constellation", help="QPSK, 16QAM, 8PSK, ...")
     detect.add_argument("--order", type=int)
     detect.add_argument("--bits", type=int)

@@ -18,7 +18,7 @@ from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
 from sdvb_torch.experiments.config.schema import flattened
 from tests.support import ROOT, rows, run
 
-LAYERS = ["version", "core", "link", "inference", "kernels", "detectors", "experiments", "cli"]
+LAYERS = ["version", "core", "link", "inference", "kernels", "detectors", "estimators", "experiments", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -3,4 +3,4 @@ label: "ML, {order}"
 adc: {order: 2}
 detector: {_target_: sdvb_torch.ML}
 color: "#CC3311"
-marker: '$\circledast$'
+marker: "H"

@@ -14,6 +14,7 @@ from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import holds_data, real_parts, unrepeated
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.inference.whitening import differs_by_channel, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
 Forward = TypeVar("Forward", bound=Callable[..., Detection])
@@ -35,7 +36,7 @@ class Detector(nn.Module):
             raise TypeError(f"constellation must be a Constellation, got {type(constellation).__name__}")
         self.constellation = constellation
 
-    def forward(self, observation: Observation) -> Detection:
+    def forward(self, observation: Any) -> Detection:
         raise NotImplementedError
 
 
@@ -49,6 +50,11 @@ def built_in(forward: Forward) -> Forward:
     @wraps(forward)
     @plain_arithmetic()
     def wrapped(self: Detector, observation: Observation, *arguments: Any, **options: Any) -> Detection:
+        if not isinstance(observation, Observation):
+            hint = "; block.observation(estimate) gives one" * hasattr(observation, "pilots")
+            raise TypeError(
+                f"{type(self).__name__} takes an Observation, not {type(observation).__name__}{hint}"
+            )
         shape, dtype = observation.samples.shape[:2], observation.samples.dtype
         prepared = _folded(observation)
         if _needs_double(self, prepared):
@@ -61,7 +67,8 @@ def built_in(forward: Forward) -> Forward:
 
 def _folded(observation: Observation) -> Observation:
     channel = unrepeated(observation.channel)
-    if len(channel) == len(observation.channel):
+    noise = observation.noise_cov
+    if len(channel) == len(observation.channel) or (noise is not None and differs_by_channel(noise)):
         return observation
     folded = copy.copy(observation)
     folded.samples, folded.channel = observation.samples.flatten(0, 1)[None], channel
@@ -75,7 +82,7 @@ def _needs_double(detector: Detector, observation: Observation) -> bool:
         return False
     norm = torch.linalg.vector_norm(real_parts(observation.channel.detach()).flatten(1), dim=1).max()
     signal = detector.constellation.energy * float(norm) ** 2
-    variance = least = float(torch.atleast_2d(noise.detach()).diagonal().real.min())
+    variance = least = float(noise_diagonal(noise.detach()).min())
     if adc is not None:  # about what is left of the quantisation noise in its null
         least += adc.base_step**2 / 6 / observation.channel.shape[1] ** (2 * adc.order)
     reach = min(limit + DOUBLE_GAIN_DB, MAX_LEVEL_DB)

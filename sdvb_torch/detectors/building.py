@@ -1,4 +1,4 @@
-"""Detectors from a description: `_target_` names the class, and the other keys are its arguments."""
+"""Modules from a description: `_target_` names the class, and the other keys are its arguments."""
 
 import inspect
 import pkgutil
@@ -11,20 +11,29 @@ from sdvb_torch.link.constellation import Constellation
 
 
 def build_detector(description: Mapping[str, Any], constellation: Constellation) -> nn.Module:
+    return _build("detector", description, constellation)
+
+
+def build_estimator(description: Mapping[str, Any]) -> nn.Module:
+    return _build("estimator", description)
+
+
+def _build(role: str, description: Mapping[str, Any], *arguments: Any) -> nn.Module:
     """Only module classes are called, since a description may come from someone else's checkpoint."""
     options = dict(description)
     name = options.pop("_target_", None)
     if not isinstance(name, str):
+        example = "EP" if role == "detector" else "LMMSEEstimator"
         raise ValueError(
-            f"a detector needs `_target_`, a class such as sdvb_torch.EP; got {dict(description)}"
+            f"the {role} needs `_target_`, a class such as sdvb_torch.{example}; got {dict(description)}"
         )
     try:
         target = pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
-        raise ValueError(f"cannot import the detector {name}: {error}") from None
+        raise ValueError(f"cannot import the {role} {name}: {error}") from None
     if not (inspect.isclass(target) and issubclass(target, nn.Module)):
-        raise ValueError(f"the detector {name} is not a torch.nn.Module class")
+        raise ValueError(f"the {role} {name} is not a torch.nn.Module class")
     try:
-        return target(constellation, **options)
+        return target(*arguments, **options)
     except TypeError as error:
-        raise ValueError(f"cannot build {name}(constellation, ...): {error}") from None
+        raise ValueError(f"cannot build {name}({'constellation, ' * len(arguments)}...): {error}") from None

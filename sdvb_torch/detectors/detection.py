@@ -30,9 +30,13 @@ class Detection:
     Attributes:
         indices: [B, T, K] into `constellation.points`.
         exact: [B, T], true where a search proved its decision the best; None without such a search.
+        channel: [B, N, K], a joint detector's estimate; None from other detectors.
         trace: set by detectors that were asked for one.
         layer_logits: a network's earlier layers, for training to supervise as well.
     """
+
+    exact: Tensor | None = None
+    channel: Tensor | None = None
 
     def __init__(
         self,
@@ -47,7 +51,6 @@ class Detection:
         self.constellation = constellation.like(logits)
         self._log_probs: Tensor | None = _normalised(logits)
         self.indices = logits.detach().max(-1).indices
-        self.exact: Tensor | None = None
         self.trace = trace
         self.layer_logits = tuple(layer_logits)
 

@@ -10,7 +10,7 @@ from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.symbols import Evidence
-from sdvb_torch.inference.whitening import LinearModel
+from sdvb_torch.inference.whitening import LinearModel, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
 COUPLED_CORRECTION = 1.13  # the paper's zeta
@@ -56,12 +56,12 @@ class LMMSE(Detector):
         if adc is None:
             return observation.linear_model()
         input_power = self.constellation.energy * power(observation.channel).sum(-1)
-        if noise.ndim == 0:
+        if noise.ndim < 2:
             factor = math.pi / 2 - 1
-            input_power = (input_power.mean(-1, keepdim=True) + noise).expand_as(input_power)
+            input_power = (input_power.mean(-1, keepdim=True) + noise_diagonal(noise)).expand_as(input_power)
         else:
             factor = COUPLED_CORRECTION * math.pi / 2 - 1
-            input_power = input_power + noise.diagonal().real
+            input_power = input_power + noise_diagonal(noise)
         if adc.order > 0:
             # Each quantiser also sees the errors that were fed forward: the paper's matrix Pi.
             position = torch.arange(input_power.shape[-1], device=noise.device).to(input_power.dtype)

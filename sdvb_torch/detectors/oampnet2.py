@@ -42,7 +42,7 @@ class OAMPNet2(Detector):
         # In this basis y = sqrt(gains) x + noise, one scalar channel for each eigenvalue.
         samples = (heard * (matched @ basis.conj()) * gains.rsqrt()).to(dtype)
         gains, basis = gains.to(dtype.to_real()), basis.to(dtype)
-        amplitudes, noise = gains.sqrt(), heard.sum(-1, keepdim=True)
+        amplitudes, noise = gains.sqrt(), heard.sum(-1, keepdim=True, dtype=gains.dtype)
 
         estimate = torch.full_like(samples, prior.mean)
         for layer in range(self.layers):

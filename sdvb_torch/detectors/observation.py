@@ -10,7 +10,13 @@ from torch import Tensor
 from sdvb_torch.core.checks import check_amplitudes
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import as_complex, converted, holds_data
-from sdvb_torch.inference.whitening import LinearModel, NormalEquations, Whitened, variance_if_white
+from sdvb_torch.inference.whitening import (
+    LinearModel,
+    NormalEquations,
+    Whitened,
+    noise_diagonal,
+    variance_if_white,
+)
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Trials
 
@@ -25,7 +31,8 @@ class Observation:
         samples: y [B, T, N].
         channel: H [B, N, K].
         adc: the converter that made the samples; None if they are not quantised.
-        noise_cov: of n, as a variance or [N, N]. The VB detectors do without it.
+        noise_cov: of n, as a variance or [N, N], or one for each channel: [B] or [B, N, N]. The VB
+            detectors do without it.
         sent: the true symbol indices [B, T, K], which only genie bounds read.
     """
 
@@ -48,14 +55,15 @@ class Observation:
         _check_shapes(samples, channel, sent)
         if samples.device != channel.device:
             raise ValueError(f"samples are on {samples.device} but channel is on {channel.device}")
-        if adc is not None and not isinstance(adc, SigmaDeltaADC):
-            raise TypeError(f"adc must be a SigmaDeltaADC or None, got {type(adc).__name__}")
         dtype = torch.promote_types(samples.dtype, channel.dtype)
         self.samples, self.channel = converted(samples, dtype), converted(channel, dtype)
-        self.adc, self.sent = adc, sent
+        self.adc, self.sent = check_adc(adc), sent
         check_amplitudes("samples", self.samples)
         check_amplitudes("channel", self.channel)
-        self.noise_cov = None if noise_cov is None else _checked_noise(noise_cov, self.samples)
+        batch, square = (len(samples),), (samples.shape[-1],) * 2
+        self.noise_cov = checked_covariance(
+            "noise_cov", noise_cov, self.samples, [(), square, batch, batch + square]
+        )
 
     @classmethod
     def of(cls, trials: Trials, adc: SigmaDeltaADC | None = None) -> "Observation":
@@ -79,15 +87,9 @@ class Observation:
 
     def linear_model(self) -> LinearModel:
         """With e taken as uniform in its bin, so that n - D e has the covariance R + (step^2 / 6) D D^H."""
-        samples, noise = self.samples, variance_if_white(self.known_noise())
-        if self.adc is not None:
-            errors = self.adc.taps_like(samples), self.adc.step_like(samples) ** 2 / 6
-            return LinearModel(samples, self.channel, noise, *errors)
-        if noise.ndim == 0 and holds_data(noise) and noise == 0:
-            raise ValueError(
-                f"noise_cov must be positive in {noise.dtype} for samples that are not quantised"
-            )
-        return LinearModel(samples, self.channel, noise, samples.new_zeros(0), samples.real.new_zeros(()))
+        return LinearModel(
+            self.samples, self.channel, *disturbance(self.samples, self.adc, self.known_noise())
+        )
 
     @plain_arithmetic()
     def whitened(self) -> Whitened:
@@ -114,23 +116,46 @@ def _check_shapes(samples: Tensor, channel: Tensor, sent: Tensor | None) -> None
         raise ValueError(f"sent must have shape [B, T, K], not {list(sent.shape)}; {shapes}")
 
 
-def _checked_noise(noise_cov: Any, samples: Tensor) -> Tensor:
-    antennas = samples.shape[-1]
-    noise = (
-        noise_cov
-        if isinstance(noise_cov, Tensor)
-        else torch.as_tensor(noise_cov, dtype=torch.complex128, device="cpu")
+def check_adc(adc: object) -> SigmaDeltaADC | None:
+    if adc is not None and not isinstance(adc, SigmaDeltaADC):
+        raise TypeError(f"adc must be a SigmaDeltaADC or None, got {type(adc).__name__}")
+    return adc
+
+
+def checked_covariance(name: str, given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor | None:
+    """On the device and in the precision of `like`; real if it is a variance, or one for each channel."""
+    if given is None:
+        return None
+    values = (
+        given if isinstance(given, Tensor) else torch.as_tensor(given, dtype=torch.complex128, device="cpu")
     )
-    if noise.shape not in ((), (1,), (antennas, antennas)):
-        raise ValueError(f"noise_cov must be a variance or [{antennas}, {antennas}], got {list(noise.shape)}")
-    if holds_data(noise):
-        matrix = torch.atleast_2d(noise.detach())
+    values = values.reshape(()) if values.shape == (1,) else values
+    if values.shape not in shapes:
+        allowed = " or ".join(str(list(shape)) if shape else "a variance" for shape in shapes)
+        raise ValueError(f"{name} must be {allowed}, got {list(values.shape)}")
+    if holds_data(values):
+        matrix = values.detach() if values.ndim > 1 else values.detach()[..., None, None]
         if not torch.isfinite(matrix).all():
-            raise ValueError("noise_cov contains NaN or infinity")
-        if (matrix.diagonal().real < 0).any():
-            raise ValueError("noise_cov has a negative variance")
+            raise ValueError(f"{name} contains NaN or infinity")
+        if (noise_diagonal(matrix) < 0).any():
+            raise ValueError(f"{name} has a negative variance")
         if (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max():
-            raise ValueError("noise_cov must be a real variance or a Hermitian matrix")
-    if noise.ndim < 2:
-        return noise.real.reshape(()).to(samples.device, samples.dtype.to_real())
-    return noise.to(samples.device, samples.dtype)
+            raise ValueError(f"{name} must be a real variance or a Hermitian matrix")
+    return values.to(like) if values.ndim > 1 else values.real.to(like.real)
+
+
+def disturbance(samples: Tensor, adc: SigmaDeltaADC | None, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """R, the taps of D and the variance of e."""
+    noise = variance_if_white(noise)
+    if adc is not None:
+        return noise, adc.taps_like(samples), adc.step_like(samples) ** 2 / 6
+    if noise.ndim < 2 and holds_data(noise) and not noise.all():
+        raise ValueError(f"noise_cov must be positive in {noise.dtype} for samples that are not quantised")
+    return noise, samples.new_zeros(0), samples.real.new_zeros(())
+
+
+def bin_settings(samples: Tensor, adc: SigmaDeltaADC | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The taps of D, half the step, and the threshold of the open bins. There are no taps without an ADC."""
+    if adc is None:
+        return samples.new_zeros(0), samples.real.new_zeros(()), samples.real.new_zeros(())
+    return adc.taps_like(samples), adc.step_like(samples) / 2, adc.open_threshold(samples)

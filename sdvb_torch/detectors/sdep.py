@@ -5,7 +5,7 @@ from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, ch
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.ep import EP
-from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.detectors.observation import Observation, bin_settings
 from sdvb_torch.inference import bin_propagation
 from sdvb_torch.inference.propagation import SymbolSettings
 from sdvb_torch.inference.whitening import variance_if_white
@@ -53,11 +53,10 @@ class SDEP(Detector):
             passes = min((self.iterations - self.warm_up) * self.symbol_iterations, MAX_ITERATIONS)
             return EP(self.constellation, passes, self.symbol_damping, self.backend)(observation)
         noise = variance_if_white(observation.known_noise())
-        bins = adc.taps_like(samples), adc.step_like(samples) / 2, adc.open_threshold(samples)
-        problem = bin_propagation.BinProblem(samples, observation.channel, noise, *bins)
-        if noise.ndim and self.backend == "numba":
+        problem = bin_propagation.BinProblem(samples, observation.channel, noise, *bin_settings(samples, adc))
+        if noise.ndim > 1 and self.backend == "numba":
             raise ValueError("backend='numba' needs white noise; use backend='auto' for a coloured noise_cov")
-        run = (None if noise.ndim else find_kernel("sdep", self.backend, *problem)) or bin_propagation.run
+        run = (None if noise.ndim > 1 else find_kernel("sdep", self.backend, *problem)) or bin_propagation.run
         symbols = SymbolSettings(self.symbol_iterations, self.symbol_damping)
         settings = bin_propagation.BinSettings(self.iterations, self.damping, self.warm_up, symbols)
         evidence = run(problem, self.constellation.like(samples), settings)

@@ -7,7 +7,7 @@ from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_flag, check_number
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection, Trace
-from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.detectors.observation import Observation, bin_settings
 from sdvb_torch.inference import variational
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import MOMENTS
@@ -91,8 +91,4 @@ class SDVB(Detector):
     def _problem(self, observation: Observation) -> variational.Problem:
         samples, adc = observation.samples, observation.adc
         controls = self.controls().to(samples.device, samples.dtype.to_real())
-        if adc is None:
-            bins = samples.new_zeros(0), controls.new_zeros(()), controls.new_zeros(())
-        else:
-            bins = adc.taps_like(samples), adc.step_like(samples) / 2, adc.open_threshold(samples)
-        return variational.Problem(samples, observation.channel, *bins, controls)
+        return variational.Problem(samples, observation.channel, *bin_settings(samples, adc), controls)

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_count
-from sdvb_torch.detectors.building import build_detector
+from sdvb_torch.detectors.building import build_detector, build_estimator
 from sdvb_torch.detectors.checkpoint import check_constellation, load_detector
+from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.estimators.base import is_joint, receive
+from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.experiments.config.user_yaml import read_value, spelled_number
 from sdvb_torch.experiments.files.arrays import MAX_ELEMENTS, ArrayFile, check_destination
-from sdvb_torch.experiments.files.captures import check_on_levels, read_capture, write_capture
+from sdvb_torch.experiments.files.captures import check_on_levels, read_block, read_capture, write_capture
+from sdvb_torch.inference.whitening import differs_by_channel
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import SIZE_LIMITS
@@ -23,55 +28,95 @@ from sdvb_torch.link.steering import warn_if_off_steering
 
 # Samples in one call of the detector, which bounds its memory.
 BATCH_SAMPLES = 2**18
+_SHARED = ("pilots", "channel_cov")  # by all channels
 
 
 def detect_file(options: argparse.Namespace) -> None:
     """A command-line option wins over the file's variable of the same name."""
     check_destination(options.output)
     device, file = choose_device(options.device), ArrayFile(options.file)
-    variables = options.samples_variable, options.channel_variable
-    samples, channel = read_capture(file, variables, (options.samples_axes, options.channel_axes))
-    (batch, vectors, antennas), users = samples.shape, channel.shape[-1]
+    constellation = _constellation(file, options.constellation)
+    detector = _detector(options.detector, options.set, constellation).to(device)
+    lacks_channel = options.channel_variable not in file.shapes and "pilots" in file.shapes
+    estimator = _estimator(
+        options.estimator or ("lmmse" if lacks_channel and not is_joint(detector) else None)
+    )
+    estimator = None if estimator is None else estimator.to(device)
+    if uses_pilots := estimator is not None or is_joint(detector):
+        arrays = read_block(file, options.samples_variable, options.samples_axes, options.pilots_axes)
+    else:
+        variables = options.samples_variable, options.channel_variable
+        arrays = dict(
+            zip(
+                ("samples", "channel"),
+                read_capture(file, variables, (options.samples_axes, options.channel_axes)),
+                strict=True,
+            )
+        )
+    (batch, vectors, antennas), users = (
+        arrays["samples"].shape,
+        arrays["pilots" if uses_pilots else "channel"].shape[-1],
+    )
     for name, size in {"antennas": antennas, "users": users}.items():
         check_count(f"the number of {name}", size, 1, SIZE_LIMITS[name])
     check_count("the number of symbols", batch * vectors * users, 1, MAX_ELEMENTS)
-    adc = _adc(file, options)
+    adc, noise = _adc(file, options), _noise(file, options)
     if adc is not None:
-        check_on_levels(samples, adc)
-        if adc.order > 0:
-            warn_if_off_steering(channel[:256], float(adc.steering))
-    noise: Tensor | float | None = options.noise_variance
-    if noise is None and "noise_cov" in file.shapes:
-        noise = torch.from_numpy(file.complex_numbers("noise_cov")).squeeze()
-    constellation = _constellation(file, options.constellation)
-    detector = _detector(options.detector, options.set, constellation).to(device)
+        for name in arrays.keys() & {"samples", "pilot_samples"}:
+            check_on_levels(arrays[name], adc)
+        if adc.order > 0 and not uses_pilots:
+            warn_if_off_steering(arrays["channel"][:256], float(adc.steering))
 
-    indices = torch.empty(batch, vectors, users, dtype=torch.long)
-    extras: dict[str, Tensor] = {}
-    vector_step = max(1, min(vectors, BATCH_SAMPLES // antennas))
+    def detect(channels: slice, stretch: slice) -> Detection:
+        part = {
+            name: (values if name in _SHARED else values[channels]).to(device)
+            for name, values in arrays.items()
+        }
+        if uses_pilots:
+            return receive(Block(**part, adc=adc, noise_cov=noise), estimator, detector)
+        return detector(Observation(part["samples"][:, stretch], part["channel"], adc, noise))
+
+    # An estimate may rest on all of a channel's vectors, so they stay together.
+    vector_step = vectors if uses_pilots else max(1, min(vectors, BATCH_SAMPLES // antennas))
     channel_step = max(1, BATCH_SAMPLES // (antennas * max(vector_step, users)))
-    for b in range(0, batch, channel_step):
-        for t in range(0, vectors, vector_step):
-            part = slice(b, b + channel_step), slice(t, t + vector_step)
-            with torch.no_grad():
-                detection = detector(
-                    Observation(samples[part].to(device), channel[part[0]].to(device), adc, noise)
-                )
-            indices[part] = detection.indices
-            has_llrs = detection.is_soft and constellation.has_labels
-            for name, values in {
-                "llrs": detection.llrs if has_llrs else None,
-                "exact": detection.exact,
-            }.items():
-                if values is not None:
-                    if name not in extras:
-                        extras[name] = values.new_empty(batch, vectors, *values.shape[2:], device="cpu")
-                    extras[name][part] = values
-    results = {"indices": indices, "symbols": constellation.points[indices], "points": constellation.points}
-    write_capture(options.output, results | extras)
+    results: dict[str, Tensor] = {}
+    for b, t in product(range(0, batch, channel_step), range(0, vectors, vector_step)):
+        channels, stretch = slice(b, b + channel_step), slice(t, t + vector_step)
+        with torch.no_grad():
+            detection = detect(channels, stretch)
+        llrs = detection.llrs if detection.is_soft and constellation.has_labels else None
+        outputs = {
+            "indices": detection.indices,
+            "llrs": llrs,
+            "exact": detection.exact,
+            "channel": detection.channel,
+        }
+        for name, values in ((name, values) for name, values in outputs.items() if values is not None):
+            if name not in results:
+                rows = antennas if name == "channel" else vectors
+                results[name] = values.new_empty(batch, rows, *values.shape[2:], device="cpu")
+            results[name][channels, slice(None) if name == "channel" else stretch] = values
+    points = {"symbols": constellation.points[results["indices"]], "points": constellation.points}
+    write_capture(options.output, results | points)
     if not detection.is_soft:
         print("this detector gives hard decisions only; --detector kbest gives LLRs")
     print(f"{batch} channels x {vectors} vectors, {antennas} antennas, {users} users: {options.output}")
+
+
+def _noise(file: ArrayFile, options: argparse.Namespace) -> Tensor | float | None:
+    if options.noise_variance is not None or "noise_cov" not in file.shapes:
+        return options.noise_variance
+    noise = torch.from_numpy(file.complex_numbers("noise_cov")).squeeze()
+    if differs_by_channel(noise):
+        raise ValueError(
+            f"{file.path}: noise_cov must be one variance or one N x N matrix, not {list(noise.shape)}"
+        )
+    return noise
+
+
+def _estimator(name: str | None) -> nn.Module | None:
+    built_in = {"ls": "sdvb_torch.LSEstimator", "lmmse": "sdvb_torch.LMMSEEstimator"}
+    return None if name is None else build_estimator({"_target_": built_in.get(name.lower(), name)}).eval()
 
 
 def _adc(file: ArrayFile, options: argparse.Namespace) -> SigmaDeltaADC | None:
@@ -106,7 +151,10 @@ def _detector(name: str, assignments: list[str], constellation: Constellation) -
     for assignment in assignments:
         key, _, text = assignment.partition("=")
         settings[key] = read_value(text)
-    built_in = {key.lower(): f"sdvb_torch.{key}" for key in ("SDVB", "LMMSE", "EP", "SDEP", "KBest", "ML")}
+    built_in = {
+        key.lower(): f"sdvb_torch.{key}"
+        for key in ("SDVB", "LMMSE", "EP", "SDEP", "KBest", "ML", "JED", "SDVBJED")
+    }
     if name.lower() in built_in or ("." in name and not name.endswith(".pt") and not Path(name).exists()):
         return build_detector(
             {"_target_": built_in.get(name.lower(), name), **settings}, constellation

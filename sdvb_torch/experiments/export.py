@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import build_adc, choose_device
 from sdvb_torch.experiments.files.arrays import MAX_ELEMENTS, check_destination
 from sdvb_torch.experiments.files.captures import write_capture
@@ -47,6 +48,7 @@ def export_trials(raw: DictConfig) -> Path:
         adc = build_adc(curve.adc, scenario, StepRule(scenario)) if curve.adc else None
         blocks = [source.draw([block]) for block in range(-(-channels // source.block_size))]
         samples = torch.cat([Observation.of(trials, adc).samples for trials in blocks])[:channels]
+        with_pilots = [Block.of(trials, adc) for trials in blocks if trials.pilots is not None]
     indices = torch.cat([trials.indices for trials in blocks])[:channels].cpu()
     exact = scenario.constellation.to(dtype=torch.complex128)
     contents: dict[str, Any] = {
@@ -59,6 +61,10 @@ def export_trials(raw: DictConfig) -> Path:
         "priors": exact.priors,
         "quantized": int(adc is not None),
     }
+    if with_pilots:
+        pilot_samples = torch.cat([block.pilot_samples for block in with_pilots])[:channels]
+        contents |= {"pilots": with_pilots[0].pilots, "pilot_samples": pilot_samples}
+        contents |= {"channel_cov": scenario.column_cov} if curve.knows_covariance else {}
     if source.code is not None:
         contents["information"] = torch.cat([vars(trials)["bits"] for trials in blocks])[:channels]
     if adc is not None:

@@ -16,6 +16,7 @@ from sdvb_torch.inference.linalg import loading, raise_if_failed, real_matrix
 from sdvb_torch.inference.propagation import SymbolPosterior, SymbolSettings, initial_sites, refine_symbols
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import bin_sides, gaussian_moments
+from sdvb_torch.inference.whitening import as_matrix, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.shaping import shaping_matrix
 
@@ -51,7 +52,7 @@ class BinSettings(NamedTuple):
 def widest_site(problem: BinProblem, constellation: Constellation) -> Tensor:
     """[B]: bounds a site's variance where a run of open bins would let it grow without end."""
     signal = constellation.energy * power(problem.channel).sum(-1).mean(-1)
-    noise = problem.noise_cov if problem.noise_cov.ndim == 0 else problem.noise_cov.diagonal().real.mean()
+    noise = noise_diagonal(problem.noise_cov).mean(-1)
     return MAX_SITE_RATIO * (signal + noise + problem.half_step**2)
 
 
@@ -60,7 +61,7 @@ class _Blocks:
 
     def __init__(self, problem: BinProblem) -> None:
         antennas, noise = problem.samples.shape[-1], problem.noise_cov
-        per_block = max(BLOCK_ANTENNAS if noise.ndim == 0 else antennas, len(problem.taps))
+        per_block = max(BLOCK_ANTENNAS if noise.ndim < 2 else antennas, len(problem.taps))
         size, idle = 2 * per_block, -antennas % per_block
 
         def split(rows: Tensor) -> Tensor:
@@ -71,8 +72,8 @@ class _Blocks:
         self.active = split(self.samples.new_ones(2 * antennas, 1))
         shaping = real_matrix(shaping_matrix(problem.taps, 2 * per_block))
         self.own, self.spill = shaping[:size, :size], shaping[size:, :size]  # D[j, j] and D[j + 1, j]
-        identity = torch.eye(size, dtype=shaping.dtype, device=shaping.device)
-        self.noise = (noise * identity if noise.ndim == 0 else pad(real_matrix(noise), (2 * idle, 0) * 2)) / 2
+        own = as_matrix(noise, size) if noise.ndim < 2 else pad(real_matrix(noise), (2 * idle, 0) * 2)
+        self.noise = own.view(-1, 1, 1, size, size) / 2
 
     def shape(self, errors: Tensor) -> Tensor:
         return self.own @ errors + _from_previous(self.spill @ errors)
@@ -116,13 +117,19 @@ def _cavities(
 def run(problem: BinProblem, constellation: Constellation, settings: BinSettings) -> Evidence:
     batch, vectors, antennas = problem.samples.shape
     if (
-        problem.noise_cov.ndim == 0
+        problem.noise_cov.ndim < 2
         or batch * vectors == 1
         or batch * vectors * 4 * antennas**2 <= DENSE_ELEMENTS
     ):
         return _propagate(problem, constellation, settings)
     axis, halves = halved(problem.samples, problem.channel)
-    results = [run(problem._replace(samples=y, channel=h), constellation, settings) for y, h in halves]
+    noises = (
+        problem.noise_cov.chunk(2) if axis == 0 and problem.noise_cov.ndim == 3 else [problem.noise_cov] * 2
+    )
+    parts = (
+        problem._replace(samples=y, channel=h, noise_cov=n) for (y, h), n in zip(halves, noises, strict=True)
+    )
+    results = [run(part, constellation, settings) for part in parts]
     return Evidence(*(torch.cat(parts, axis) for parts in zip(*results, strict=True)))
 
 

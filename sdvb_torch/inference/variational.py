@@ -71,17 +71,61 @@ def antenna_groups(antennas: int, taps: int, schedule: str) -> list[range]:
     return [range(first, antennas, stride) for first in range(min(stride, antennas))] if taps else []
 
 
+class BinUpdates:
+    """The updates of e, for samples [B, T, N]."""
+
+    def __init__(
+        self,
+        samples: Tensor,
+        taps: Tensor,
+        half_step: Tensor,
+        open_threshold: Tensor,
+        schedule: str,
+        moments: str,
+    ) -> None:
+        self.taps, self.half_step, self.moments = taps, half_step, MOMENTS[moments]
+        self.antennas = samples.shape[-1]
+        self.sides = bin_sides(real_parts(samples), open_threshold)
+        self.groups = antenna_groups(self.antennas, len(taps), schedule)
+        # Squared column norms of D: the paper's 2, 1 and 6, 5, 1.
+        remaining = torch.arange(self.antennas, 0, -1, device=samples.device)
+        self.tap_energy = pad(power(taps).cumsum(0), (1, 0))[remaining.clamp_max(len(taps))]
+
+    @property
+    def flat_spread(self) -> Tensor:
+        """tr(D Cov(e) D^H) if each e is uniform in a closed bin."""
+        return self.tap_energy.sum() * self.half_step**2 * 2 / 3
+
+    def update(self, residual: Tensor, errors: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The new u and <e>, and tr(D Cov(e) D^H)."""
+        taps = self.taps
+        # Zeros beyond the last antenna stand for the rows that D lacks there.
+        residual, errors = pad(residual, (0, len(taps))), errors.clone()
+        spread = torch.zeros_like(gamma)
+        for group in self.groups:
+            rows = [slice(group.start + lag, group.stop + lag, group.step) for lag in range(len(taps))]
+            own, energy = rows[0], self.tap_energy[rows[0]]
+            pull = sum(tap.conj() * residual[..., row].clone() for tap, row in zip(taps, rows, strict=True))
+            center = real_parts(errors[..., own] - pull / energy)
+            deviation = (2 * gamma[..., None] * energy).rsqrt()[..., None].expand_as(center).contiguous()
+            mean, variance = self.moments(center, deviation, self.half_step, self.sides[..., own, :])
+            change = from_parts(mean) - errors[..., own]
+            errors[..., own] += change
+            for tap, row in zip(taps, rows, strict=True):
+                residual[..., row] += tap * change
+            residual[..., self.antennas :] = 0
+            spread = spread + variance.flatten(-2) @ energy.repeat_interleave(2)
+        return residual[..., : self.antennas], errors, spread
+
+
 class CoordinateAscent:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
         self.antennas = problem.samples.shape[-1]
         self.gram = problem.channel.mH @ problem.channel
         self.column_energy = power(problem.channel).sum(-2)[:, None]
-        self.sides = bin_sides(real_parts(problem.samples), problem.open_threshold)
-        self.groups = antenna_groups(self.antennas, len(problem.taps), settings.schedule)
-        # Squared column norms of D: the paper's 2, 1 and 6, 5, 1.
-        remaining = torch.arange(self.antennas, 0, -1, device=problem.samples.device)
-        self.tap_energy = pad(power(problem.taps).cumsum(0), (1, 0))[remaining.clamp_max(len(problem.taps))]
+        bins = problem.taps, problem.half_step, problem.open_threshold
+        self.bins = BinUpdates(problem.samples, *bins, settings.schedule, settings.moments)
 
         prior = settings.constellation
         symbols = problem.samples.new_full((*problem.samples.shape[:2], self.gram.shape[-1]), prior.mean)
@@ -97,29 +141,10 @@ class CoordinateAscent:
         symbol_gain, bin_gain, symbol_step, feedback = controls
         energy = self.settings.prior_rate + power(state.residual).sum(-1) + state.spread + self.energy_floor
         gamma = (self.antennas + self.settings.prior_shape) / energy
-        state = self._update_errors(state, bin_gain * gamma)
+        residual, errors, spread = self.bins.update(state.residual, state.errors, bin_gain * gamma)
+        state = State(residual, errors, state.symbols, spread)
         state, linear, precision = self._update_symbols(state, symbol_gain * gamma, symbol_step, feedback)
         return state, History(linear, precision, gamma, power(state.residual).sum(-1))
-
-    def _update_errors(self, state: State, gamma: Tensor) -> State:
-        taps, moments = self.problem.taps, MOMENTS[self.settings.moments]
-        # Zeros beyond the last antenna stand for the rows that D lacks there.
-        residual, errors = pad(state.residual, (0, len(taps))), state.errors.clone()
-        spread = torch.zeros_like(gamma)
-        for group in self.groups:
-            rows = [slice(group.start + lag, group.stop + lag, group.step) for lag in range(len(taps))]
-            own, energy = rows[0], self.tap_energy[rows[0]]
-            pull = sum(tap.conj() * residual[..., row].clone() for tap, row in zip(taps, rows, strict=True))
-            center = real_parts(errors[..., own] - pull / energy)
-            deviation = (2 * gamma[..., None] * energy).rsqrt()[..., None].expand_as(center).contiguous()
-            mean, variance = moments(center, deviation, self.problem.half_step, self.sides[..., own, :])
-            change = from_parts(mean) - errors[..., own]
-            errors[..., own] += change
-            for tap, row in zip(taps, rows, strict=True):
-                residual[..., row] += tap * change
-            residual[..., self.antennas :] = 0
-            spread = spread + variance.flatten(-2) @ energy.repeat_interleave(2)
-        return State(residual[..., : self.antennas], errors, state.symbols, spread)
 
     def _update_symbols(
         self, state: State, gamma: Tensor, step: Tensor, feedback: Tensor

@@ -1,19 +1,17 @@
 """The linear model y = H s + w, where w = n - D e is treated as Gaussian, made white."""
 
-from collections import deque
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sdvb_torch.core.backends import find_kernel
-from sdvb_torch.core.tensors import holds_data, needs_gradient
+from sdvb_torch.core.remembering import remembered
+from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.inference.linalg import checked_inverse_root
 from sdvb_torch.link.shaping import shape
 
 WHAT_FAILED = "the noise covariance"
-# A sweep asks for the same few whiteners block after block. Larger ones would take too much memory.
-KEPT_WHITENERS, KEPT_ANTENNAS = 8, 1536
 
 
 class NormalEquations(NamedTuple):
@@ -54,57 +52,63 @@ class LinearModel(NamedTuple):
 
     samples: Tensor  # [B, T, N]
     channel: Tensor  # [B, N, K]
-    noise_cov: Tensor  # R: a variance or [N, N]
+    noise_cov: Tensor  # R: a variance or [N, N], or one of either for each channel
     taps: Tensor  # [order + 1]; empty without an ADC
     error_variances: Tensor  # one for all antennas, or [B, N]
 
     def whitened(self) -> Whitened:
-        if self.noise_cov.ndim == self.error_variances.ndim == 0 and len(self.taps) < 2:
-            scale = (self.noise_cov + self.error_variances).rsqrt()
+        if self.noise_cov.ndim < 2 and self.error_variances.ndim == 0 and len(self.taps) < 2:
+            scale = (self.noise_cov + self.error_variances).rsqrt()[..., None, None]
             return Whitened(self.samples * scale, self.channel * scale)
+        is_shared = not differs_by_channel(self.noise_cov) and self.error_variances.ndim == 0
         noise = self.noise_cov, self.taps, self.error_variances
-        whitener = _kept_whitener(self.samples.shape[-1], *noise).to(self.samples.dtype)
-        return Whitened(self.samples @ whitener.mT, (self.channel.mT @ whitener.mT).mT)
+        matrix = (kept_whitener if is_shared else whitener)(self.samples.shape[-1], *noise).to(
+            self.samples.dtype
+        )
+        return Whitened(self.samples @ matrix.mT, (self.channel.mT @ matrix.mT).mT)
 
     def normal_equations(self, backend: str = "auto") -> NormalEquations:
         """In complex128. For white noise a kernel finds them in a time linear in N."""
-        if self.noise_cov.ndim == 0 and (kernel := find_kernel("whitening", backend, *self)):
+        if self.noise_cov.ndim < 2 and (kernel := find_kernel("whitening", backend, *self)):
             return kernel(self)
         return self.whitened().normal_equations(torch.complex128)
 
 
+def differs_by_channel(noise: Tensor) -> bool:
+    return noise.ndim % 2 == 1
+
+
+def as_matrix(noise: Tensor, antennas: int) -> Tensor:
+    identity = torch.eye(antennas, dtype=noise.dtype, device=noise.device)
+    return noise if noise.ndim > 1 else noise[..., None, None] * identity
+
+
+def noise_diagonal(noise: Tensor) -> Tensor:
+    """[..., N], or [..., 1] if it is white."""
+    return noise.diagonal(dim1=-2, dim2=-1).real if noise.ndim > 1 else noise[..., None]
+
+
 def variance_if_white(noise: Tensor) -> Tensor:
     """The paper's coupling circuit gives a matrix that is white up to rounding."""
-    if noise.ndim == 0 or noise.requires_grad or not holds_data(noise):
+    if noise.ndim != 2 or noise.requires_grad or not holds_data(noise):
         return noise
     variance = noise.diagonal().real.mean()
     departure = (noise - variance * torch.eye(len(noise), device=noise.device)).abs().max()
     return variance if departure <= max(1e-10, 4 * torch.finfo(noise.dtype).eps) * variance else noise
 
 
-_kept: deque[tuple[tuple[Tensor, ...], Tensor]] = deque(maxlen=KEPT_WHITENERS)
+def total_covariance(antennas: int, noise_cov: Tensor, taps: Tensor, error_variances: Tensor) -> Tensor:
+    """R + D diag(error_variances) D^H, [..., N, N] in complex128."""
+    taps = taps.to(torch.complex128)
+    half = shape(
+        taps.conj(), error_variances[..., None] * torch.eye(antennas, dtype=taps.dtype, device=taps.device)
+    )
+    return as_matrix(noise_cov.to(taps), antennas) + shape(taps, half.mT).mT
 
 
-def _kept_whitener(antennas: int, *noise: Tensor) -> Tensor:
-    passing = noise[-1].ndim or torch.is_inference_mode_enabled() or needs_gradient(*noise)
-    if passing or antennas > KEPT_ANTENNAS or not holds_data(noise[0]):
-        return _whitener(antennas, *noise)
-    for earlier, whitener in tuple(_kept):
-        if len(whitener) == antennas and all(map(_is_same, earlier, noise)):
-            return whitener
-    whitener = _whitener(antennas, *noise)
-    _kept.append((tuple(tensor.detach().clone() for tensor in noise), whitener))
-    return whitener
+def whitener(antennas: int, noise_cov: Tensor, taps: Tensor, error_variances: Tensor) -> Tensor:
+    """L^-1 for the total covariance L L^H."""
+    return checked_inverse_root(total_covariance(antennas, noise_cov, taps, error_variances), WHAT_FAILED)
 
 
-def _is_same(first: Tensor, second: Tensor) -> bool:
-    return (first.device, first.dtype) == (second.device, second.dtype) and torch.equal(first, second)
-
-
-def _whitener(antennas: int, noise_cov: Tensor, taps: Tensor, error_variances: Tensor) -> Tensor:
-    """L^-1 for the covariance L L^H, [..., N, N] in complex128."""
-    taps, covariance = taps.to(torch.complex128), noise_cov.to(torch.complex128)
-    identity = torch.eye(antennas, dtype=taps.dtype, device=taps.device)
-    half = shape(taps.conj(), error_variances[..., None] * identity)
-    covariance = covariance if covariance.ndim else covariance * identity
-    return checked_inverse_root(covariance + shape(taps, half.mT).mT, WHAT_FAILED)
+kept_whitener = remembered(whitener)

@@ -20,6 +20,7 @@ from sdvb_torch.link.channel import spatial_frequency, unit_columns
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.fading import ChannelModel, Checked, Rayleigh, Sector
+from sdvb_torch.link.pilots import zadoff_chu_pilots
 from sdvb_torch.link.steering import warn_if_off_steering
 
 NORMALIZATIONS = ("column", "average", "none")
@@ -33,6 +34,7 @@ MODELS = {
 SIZE_LIMITS = {"antennas": 8192, "users": 512, "paths": 1024, "vectors_per_channel": 1_000_000}
 # Numbers that one channel's trials may take, so that a block of one channel always fits in memory.
 MAX_CHANNEL_ELEMENTS = 2**25
+MAX_PILOTS = 8192
 SAMPLE_ELEMENTS = 2**22  # in the channels that stand for a user's model when its mean is needed
 
 
@@ -50,6 +52,7 @@ class Trials:
         indices: the symbols sent, [B, T, K].
         received: x [B, T, N].
         noise_cov: what the detector is told: a variance, or [N, N] under coupling.
+        pilots, pilot_received: the pilots [P, K] and their x [B, P, N], if the scenario has some.
     """
 
     channel: Tensor
@@ -57,6 +60,8 @@ class Trials:
     indices: Tensor
     received: Tensor
     noise_cov: Tensor
+    pilots: Tensor | None = None
+    pilot_received: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +82,8 @@ class Scenario:
         rice_factor_db: for "rician", the power of the direct path over that of the others.
         antenna_correlation: for "correlated", that of neighbours; it falls exponentially with distance.
         channel_cov: for "correlated", E h h^H up to a factor, [N, N] or [K, N, N].
+        pilots: how many known vectors come before the data, or those vectors, [P, K]. The default
+            ones are cyclic shifts of a Zadoff-Chu sequence, with the symbols' energy.
     """
 
     antennas: int = 128
@@ -98,11 +105,22 @@ class Scenario:
     rice_factor_db: float | None = None
     antenna_correlation: float | None = None
     channel_cov: Tensor | None = None
+    pilots: int | Tensor = 0
 
     def __post_init__(self) -> None:
         self._convert()
         for name, limit in SIZE_LIMITS.items():
             check_count(name, getattr(self, name), 1, limit)
+        if not isinstance(self.pilots, Tensor):
+            check_count("pilots", self.pilots, 0, MAX_PILOTS)
+        elif (
+            self.pilots.shape[1:] != (self.users,)
+            or not self.pilots.isfinite().all()
+            or not self.pilots.any(0).all()
+        ):
+            raise ValueError(
+                f"pilots must be finite [P, K={self.users}], no column zero; got {list(self.pilots.shape)}"
+            )
         if self.elements_per_channel > MAX_CHANNEL_ELEMENTS:
             raise ValueError(
                 f"vectors_per_channel, antennas, users and paths ask for {self.elements_per_channel:,} "
@@ -149,6 +167,8 @@ class Scenario:
             keep("channel", torch.from_numpy(self.channel.copy()))
         if isinstance(self.channel, Tensor) and self.channel.ndim == 2:
             keep("channel", self.channel[None])
+        if isinstance(self.pilots, Tensor | np.ndarray | list):
+            keep("pilots", torch.as_tensor(self.pilots, dtype=torch.complex128))
         if self.channel_cov is not None:
             keep("channel_cov", torch.as_tensor(self.channel_cov, dtype=torch.complex128, device="cpu"))
 
@@ -202,7 +222,8 @@ class Scenario:
         """About how many numbers one channel takes, from its paths to its symbol probabilities."""
         per_vector = self.antennas + self.users * len(self.constellation)
         per_user = self.antennas + 2 * self.paths * math.isqrt(self.antennas)
-        return self.vectors_per_channel * per_vector + self.users * per_user
+        pilots = len(self.pilots) if isinstance(self.pilots, Tensor) else self.pilots
+        return self.vectors_per_channel * per_vector + self.users * per_user + pilots * self.antennas
 
     @property
     def steering(self) -> float:
@@ -288,7 +309,12 @@ class Scenario:
             deviations = self._gains.sqrt().to(channel.real) * math.sqrt(error / self.antennas)
             known_channel = channel + deviations * streams.normal(self.antennas, self.users)
             noise_cov = noise_cov + error * self.signal_power * identity
-        return Trials(channel, known_channel, indices, received, noise_cov)
+        if self._pilots is None:
+            return Trials(channel, known_channel, indices, received, noise_cov)
+        # Their noise is drawn last, so that the data are those of a scenario without pilots.
+        pilots, noise = self._pilots.to(channel), self._draw_noise(streams, len(self._pilots))
+        pilot_received = pilots @ channel.mT + self.noise_variance**0.5 * noise
+        return Trials(channel, known_channel, indices, received, noise_cov, pilots, pilot_received)
 
     @plain_arithmetic()
     def check_model(self) -> None:
@@ -371,6 +397,35 @@ class Scenario:
             )
         )
         return Sector(self.paths, self.spacing_wavelengths, centers, spreads, self.rice_factor_db)
+
+    @cached_property
+    @plain_arithmetic()
+    def column_cov(self) -> Tensor:
+        """E h h^H after coupling, normalisation and gains: [N, N], or [K, N, N] if the users differ.
+
+        Under column normalisation it is the model's covariance at unit trace. Own channels give
+        their sample covariance, with each user's mean energy.
+        """
+        if isinstance(self._model, Sector | Rayleigh):
+            shapes = self._model.covariance(self.antennas)
+            shapes = shapes if self._transfer is None else self._transfer @ shapes @ self._transfer.mH
+            traces = shapes.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
+            shapes = shapes / (traces if self.normalization == "column" else traces.mean())
+            return shapes if self.user_gains_db is None else shapes * self._gains[:, None, None]
+        count = min(max(SAMPLE_ELEMENTS // (self.antennas * self.users), 1), 4096)
+        channels = self._draw_channels(Streams(0, [0], count, purpose="covariance").giving(torch.complex128))
+        columns, energies = channels.transpose(0, 1).flatten(1), power(channels).sum(1).mean(0)
+        return columns @ columns.mH / power(columns).sum() * energies[:, None, None]
+
+    @cached_property
+    def _pilots(self) -> Tensor | None:
+        if isinstance(self.pilots, Tensor):
+            return self.pilots
+        return (
+            math.sqrt(self.constellation.energy) * zadoff_chu_pilots(self.pilots, self.users)
+            if self.pilots
+            else None
+        )
 
     @cached_property
     def _gains(self) -> Tensor:

@@ -19,6 +19,7 @@ FUSED = {
     "EP": sd.EP,
     "SDEP": sd.SDEP,
     "KBest": sd.KBest,
+    "KBest-sum": partial(sd.KBest, soft="sum"),
 }
 ALL = {
     **FUSED,
@@ -38,6 +39,7 @@ SHORT = {
     "EP": partial(sd.EP, iterations=3),
     "SDEP": partial(sd.SDEP, iterations=3, symbol_iterations=1, warm_up=1),
     "KBest": partial(sd.KBest, paths=5),
+    "KBest-sum": partial(sd.KBest, paths=5, soft="sum"),
     "OAMPNet2": partial(sd.OAMPNet2, layers=3),
     "DetNet": partial(sd.DetNet, users=3, layers=2, hidden=5, memory=2),
 }

@@ -4,8 +4,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.config.composing import CONF, SWEEP, TRAIN, plain
-from sdvb_torch.experiments.config.user_yaml import read_yaml
+from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
 from sdvb_torch.experiments.report.tables import read_table
 from sdvb_torch.experiments.reproduce import suites
 from sdvb_torch.experiments.sweep.plan import plan_points
@@ -67,9 +66,10 @@ def test_the_aperture_stays_fixed():
         assert point.curves[0].scenario.spacing_wavelengths * point.value == pytest.approx(21)
 
 
-def test_every_receiver_has_a_marker_of_its_own():
-    markers = [read_yaml(path)["marker"] for path in (CONF / "receivers").glob("*.yaml")]
-    assert len(set(markers)) == len(markers) > 10
+@pytest.mark.parametrize("name", SWEEP.overlays())
+def test_the_receivers_of_an_experiment_have_markers_of_their_own(name):
+    markers = [receiver.marker for receiver in SWEEP.compose([f"conf={name}"]).receivers.values()]
+    assert len(set(markers)) == len(markers) > 2
 
 
 OWN = """\

@@ -10,11 +10,13 @@ from sdvb_torch.experiments.benchmark.sweeps import sweep_cost
 from sdvb_torch.experiments.benchmark.timing import Rates
 from sdvb_torch.experiments.benchmark.workloads import (
     ALONE,
+    JOINT,
     LARGE,
     ML_SWEEP,
     PATHS,
     PRODUCT,
     SER_SNR_DB,
+    SUMMED,
     WHITENING,
     detector_rates,
     error_rates,
@@ -54,6 +56,10 @@ def _speed_targets(rates: Rates, sers: dict[str, float]) -> Iterator[str]:
     yield _target("SDVB, T = 1 / T = 100", rates.ratio("SDVB" + ALONE, "SDVB"), 1 / 3)
     yield _target("UnfoldedSDVB / SDVB", rates.ratio("UnfoldedSDVB", "SDVB"), 0.8)
     yield _target("ML / SDVB", rates.ratio("ML", "SDVB"), 5, goal=10)
+    for name in (f"KBest, {paths} paths" for paths in PATHS):
+        yield _target(f"{name}{SUMMED} / max-log", rates.ratio(name + SUMMED, name), 0.8)
+    for name, is_known in JOINT.items():
+        yield _target(f"{name} / EP", rates.ratio(name, "EP"), 1 / 8 if is_known else 1 / 20)
     for name in ("SDVB", "SDEP", *WHITENING):
         yield _target(
             f"{name}, time at 10 times the antennas", rates.ratio(name, name + LARGE), most=15, goal=10
@@ -81,18 +87,18 @@ def _sweep_targets(device: torch.device) -> Iterator[str]:
     yield _target("`snr_sweep`, minutes", whole.seconds / 60, most=2.5)
     yield _target("`snr_sweep`, share of time in detectors", whole.detector_seconds / whole.seconds, 0.8)
     yield _target("`snr_sweep`, peak host memory in GB", whole.peak_gigabytes, most=2)
-    one_curve = (
-        "conf=deep",
-        "receivers=[ml2]",
-        "sweep.values=[4]",
-        "scenario.vectors_per_channel=1",
-        f"device={device}",
-    )
-    short, long = (
-        sweep_cost(*one_curve, f"stop.min_channels={n}", f"stop.max_channels={n}").peak_gigabytes
-        for n in (2**14, 2**18)
-    )
-    yield _target("peak host memory at 16 times the trials", short and long and long / short, most=1.1)
+    curves = {
+        "ML": (2**14, "conf=deep", "receivers=[ml2]", "scenario.vectors_per_channel=1"),
+        "JED": (32, "conf=pilots", "receivers=[jed_learned]", "sweep.cases=[]"),
+    }
+    for name, (fewest, *words) in curves.items():
+        counts = ([f"stop.min_channels={n}", f"stop.max_channels={n}"] for n in (fewest, 16 * fewest))
+        short, long = (
+            sweep_cost(*words, *c, "sweep.values=[4]", f"device={device}").peak_gigabytes for c in counts
+        )
+        yield _target(
+            f"{name}, peak host memory at 16 times the channels", short and long and long / short, most=1.1
+        )
 
 
 def run_benchmark(device_name: str, quick: bool, output: Path | None) -> None:
@@ -108,12 +114,12 @@ def run_benchmark(device_name: str, quick: bool, output: Path | None) -> None:
         f"| detector | vectors/s | at T = 1 | at N = 1280 | SER at {SER_SNR_DB} dB |",
         "| --- | ---: | ---: | ---: | ---: |",
     ]
-    for name, ser in sers.items():
+    for name in (*sers, *JOINT):
         speeds = (
             f"{float(f'{rates.median(n):.3g}'):,.0f}" if n in rates else ""
             for n in (name, name + ALONE, name + LARGE)
         )
-        lines.append(f"| {name} | {' | '.join(speeds)} | {ser:.2g} |")
+        lines.append(f"| {name} | {' | '.join(speeds)} | {f'{sers[name]:.2g}' if name in sers else ''} |")
     lines += [
         "",
         "| quantity | measured | target | |",

@@ -16,6 +16,8 @@ from sdvb_torch.detectors.ml import ML
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.sdep import SDEP
 from sdvb_torch.detectors.sdvb import SDVB
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.jed import JED
 from sdvb_torch.experiments.benchmark.peers import sionna_detectors
 from sdvb_torch.experiments.benchmark.timing import Rates, Workload, measure
 from sdvb_torch.experiments.study import sweep
@@ -27,6 +29,8 @@ STEP_SIGMAS, SEED, SER_SNR_DB = 1.05, 2026, 2
 PATHS = (64, 256)
 PRODUCT, ML_SWEEP = "float32 matrix product", "a sweep with ML, T = 1"
 ALONE, LARGE, SMALL_BATCH = ", T = 1", ", N = 1280", " (small batch)"
+SUMMED = ", summed"
+JOINT = {"JED, covariance known": True, "JED, covariance learned": False}
 WHITENING = ("LMMSE", "EP", *(f"KBest, {paths} paths" for paths in PATHS), "ML")
 
 
@@ -48,6 +52,7 @@ def _detectors(device: torch.device) -> dict[str, nn.Module]:
         "EP": EP(qpsk),
         "SDEP": SDEP(qpsk),
         **{f"KBest, {paths} paths": KBest(qpsk, paths) for paths in PATHS},
+        **{f"KBest, {paths} paths{SUMMED}": KBest(qpsk, paths, soft="sum") for paths in PATHS},
         "ML": ML(qpsk),
         "OAMPNet2": load_detector("oampnet2_qpsk"),
         "DetNet": load_detector("detnet_qpsk"),
@@ -74,6 +79,13 @@ def detector_rates(device: torch.device, quick: bool) -> Rates:
     workloads |= {
         name: workload(name, few if name in ("SDVB, eager torch", "SDEP") else many) for name in detectors
     }
+    with_pilots = replace(SCENARIO, pilots=SCENARIO.users)
+    trials, adc = with_pilots.draw(max(1, many // 4), SEED, device=device), observe(1, device)[0].adc
+    for name, is_known in JOINT.items():
+        block = Block.of(trials, adc, with_pilots.column_cov if is_known else None)
+        workloads[name] = Workload(
+            partial(JED(SCENARIO.constellation), block), trials.indices[..., 0].numel()
+        )
     for name in ("SDVB", *WHITENING):
         workloads[name + ALONE] = workload(name, 32 * many, vectors_per_channel=1)
     for name in ("SDVB", "SDEP", *WHITENING):

@@ -65,6 +65,12 @@ def build_scenario(config: ScenarioConfig) -> Scenario:
         settings["normalization"] = config.normalization.lower()
     if config.channel_cov_file is not None:
         settings["channel_cov"] = read_only_array(config.channel_cov_file)
+    if config.pilot_file is not None:
+        settings["pilots"] = read_only_array(config.pilot_file)
+        if config.pilots not in (0, len(settings["pilots"])):
+            raise ValueError(
+                f"{config.pilot_file} does not have scenario.pilots={config.pilots} rows; 0 takes all"
+            )
     bits = settings["constellation"].entropy  # of information, in a symbol
     if config.code_rate is not None:
         bits = settings["constellation"].bits_per_symbol
@@ -142,7 +148,17 @@ def build_adc(config: AdcConfig, scenario: Scenario, rule: StepRule | None, **op
 
 def training_conditions(scenario: ScenarioConfig, adc: AdcConfig | None) -> dict[str, Any]:
     """What a checkpoint records, and a sweep compares: all that shapes the problem but the SNR."""
-    unrelated = ("snr_db", "ebn0_db", "vectors_per_channel", "constellation", "points", "priors", *CODE_KEYS)
+    unrelated = (
+        "snr_db",
+        "ebn0_db",
+        "vectors_per_channel",
+        "constellation",
+        "points",
+        "priors",
+        "pilots",
+        "pilot_file",
+        *CODE_KEYS,
+    )
     conditions = {key: value for key, value in asdict(scenario).items() if key not in unrelated}
     conditions["normalization"] = scenario.normalization or "column"
     conditions["spacing_wavelengths"] = round(scenario.spacing_wavelengths, 4)

@@ -49,6 +49,8 @@ class ScenarioConfig:
     code_rate: float | None = None
     code_length: int = 480
     decoder_iterations: int = 20
+    pilots: int = 0
+    pilot_file: str | None = None
 
 
 CODE_KEYS = ("code_rate", "code_length", "decoder_iterations")
@@ -84,6 +86,8 @@ class ReceiverConfig:
     color: str | None = None
     marker: str | None = None
     calibrate: bool | None = None
+    estimator: dict[str, Any] | None = None
+    knows_covariance: bool = True
 
 
 @dataclass

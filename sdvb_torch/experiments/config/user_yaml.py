@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-PATH_KEYS = {"checkpoint", "channel_file", "channel_cov_file", "channel_variable"}
+PATH_KEYS = {"checkpoint", "channel_file", "channel_cov_file", "pilot_file", "channel_variable"}
 TEXT_KEYS = {*PATH_KEYS, "label", "name", "title", "output_dir", "file", "receiver", "marker", "color"}
 MAX_RANGE = 10_000
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"

@@ -1,6 +1,7 @@
 """Files of samples with their channels: what `sdvb export` writes and `sdvb detect` reads."""
 
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,9 @@ _AXES = {
     "symbols": ("BTK", "KTB"),
     "llrs": ("BTKQ", "QKTB"),
     "information": ("BKI", "IKB"),
+    "pilot_samples": ("BTN", "NTB"),
+    "pilots": ("TK", "KT"),
+    "channel_cov": ("KMN", "MNK"),
     "exact": ("BT", "TB"),
 }
 # The orders of (samples, channel) that are tried when none is stated, by their numbers of axes.
@@ -37,7 +41,7 @@ def write_capture(path: Path, contents: Mapping[str, Any]) -> None:
     arrays: dict[str, Any] = {"format_version": VERSION}
     for name, value in contents.items():
         arrays[name] = value.cpu().numpy() if isinstance(value, Tensor) else value
-        if name in _AXES:
+        if name in _AXES and arrays[name].ndim == len(_AXES[name][0]):
             order = _AXES[name][path.suffix.lower() == ".mat"]
             arrays |= {name: rearranged(arrays[name], _AXES[name][0], order), f"{name}_axes": order}
     write_arrays(path, arrays)
@@ -47,17 +51,14 @@ def read_capture(
     file: ArrayFile, variables: tuple[str, str], axes: tuple[str | None, str | None]
 ) -> tuple[Tensor, Tensor]:
     """Samples [B, T, N] and channel [B, N, K], from their variables' names and any stated orders."""
-    if "format_version" in file.shapes and file.scalar("format_version") != VERSION:
-        raise ValueError(
-            f"{file.path} has format version {file.scalar('format_version'):g}; this release reads {VERSION}"
-        )
+    _check_version(file)
     samples, channel = (file.complex_numbers(name) for name in variables)
-    stated: list[str | None] = []
-    for role, name, order, values in zip(
-        ("samples", "channel"), variables, axes, (samples, channel), strict=True
-    ):
-        order = order or (file.text(f"{name}_axes") if f"{name}_axes" in file.shapes else None)
-        stated.append(order and checked_axes(f"--{role}-axes", order, _AXES[role][0], values.shape))
+    stated = [
+        _stated(file, variable, option, role, values.shape)
+        for variable, option, role, values in zip(
+            variables, axes, ("samples", "channel"), (samples, channel), strict=True
+        )
+    ]
     usual = _USUAL.get((samples.ndim, channel.ndim), []) or [("", "")]
     candidates = dict.fromkeys((stated[0] or first, stated[1] or second) for first, second in usual)
     fitting = [pair for pair in candidates if all(pair) and _agree(pair, samples.shape, channel.shape)]
@@ -71,6 +72,61 @@ def read_capture(
         raise ValueError(f"{shapes} are ambiguous: give {options}")
     samples, channel = rearranged(samples, fitting[0][0], "BTN"), rearranged(channel, fitting[0][1], "BNK")
     return torch.from_numpy(samples), torch.from_numpy(channel).expand(len(samples), -1, -1)
+
+
+def _check_version(file: ArrayFile) -> None:
+    if "format_version" in file.shapes and file.scalar("format_version") != VERSION:
+        raise ValueError(
+            f"{file.path} has format version {file.scalar('format_version'):g}; this release reads {VERSION}"
+        )
+
+
+def read_block(
+    file: ArrayFile, variable: str, samples_axes: str | None, pilots_axes: str | None
+) -> dict[str, Tensor]:
+    """The arguments of a `Block` that the file holds. The pilots' samples lie as the data's do."""
+    _check_version(file)
+    samples, pilot_samples, pilots = map(file.complex_numbers, (variable, "pilot_samples", "pilots"))
+    if pilots.ndim != 2:
+        raise ValueError(f"{file.path}: pilots must have two axes, but has shape {list(pilots.shape)}")
+    stated = _stated(file, variable, samples_axes, "samples", samples.shape)
+    usual = [order for order, _ in _USUAL.get((samples.ndim, samples.ndim), [])]
+    stated_pilots = _stated(
+        file, "pilots", pilots_axes and pilots_axes.upper().replace("P", "T"), "pilots", pilots.shape
+    )
+
+    def fits(order: str, pilot_order: str) -> bool:
+        sizes = dict(zip(order, samples.shape, strict=True)) | {"T": pilots.shape[pilot_order.index("T")]}
+        return tuple(sizes.values()) == pilot_samples.shape
+
+    orders = product([stated] if stated else usual, [stated_pilots] if stated_pilots else ["TK", "KT"])
+    if len(fitting := [pair for pair in orders if fits(*pair)]) != 1:
+        named = {"samples": samples, "pilot_samples": pilot_samples, "pilots": pilots}
+        shapes = ", ".join(f"{name} {list(values.shape)}" for name, values in named.items())
+        problem = "are ambiguous" if fitting else "do not agree"
+        raise ValueError(f"{file.path}: {shapes} {problem}; see --samples-axes, and --pilots-axes PK or KP")
+    order, pilot_order = fitting[0]
+    arrays = {
+        "samples": rearranged(samples, order, "BTN"),
+        "pilot_samples": rearranged(pilot_samples, order, "BTN"),
+    }
+    arrays["pilots"] = rearranged(pilots, pilot_order, "TK")
+    if "channel_cov" in file.shapes:
+        covariance = file.complex_numbers("channel_cov")
+        is_matlabs = (
+            covariance.ndim == 3
+            and covariance.shape[0] == covariance.shape[1]
+            and (covariance.shape[2] != covariance.shape[1] or file.path.suffix.lower() == ".mat")
+        )
+        arrays["channel_cov"] = rearranged(covariance, "MNK", "KMN") if is_matlabs else covariance
+    return {name: torch.from_numpy(values) for name, values in arrays.items()}
+
+
+def _stated(
+    file: ArrayFile, variable: str, option: str | None, role: str, shape: tuple[int, ...]
+) -> str | None:
+    order = option or (file.text(f"{variable}_axes") if f"{variable}_axes" in file.shapes else None)
+    return order and checked_axes(f"--{role}-axes", order, _AXES[role][0], shape)
 
 
 def _agree(orders: tuple[str, str], samples: tuple[int, ...], channel: tuple[int, ...]) -> bool:

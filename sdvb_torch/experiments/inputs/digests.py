@@ -30,7 +30,7 @@ def input_digests(
     for scenario in scenarios:
         files |= {
             name: Path(name).expanduser()
-            for name in (scenario.channel_file, scenario.channel_cov_file)
+            for name in (scenario.channel_file, scenario.channel_cov_file, scenario.pilot_file)
             if name
         }
         targets += [scenario.channel] if isinstance(scenario.channel, dict) else []

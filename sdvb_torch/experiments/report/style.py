@@ -22,6 +22,7 @@ _AXIS_LABELS = {
     "scenario.snr_db": "SNR (dB)",
     "scenario.ebn0_db": "$E_b/N_0$ (dB)",
     "scenario.rice_factor_db": "Rice factor (dB)",
+    "scenario.pilots": "Pilots $P$",
     "adc.order": "ADC order",
     "scenario.antennas": "Antennas $N$",
     "scenario.users": "Users $K$",

@@ -13,8 +13,9 @@ from sdvb_torch.experiments.sweep.records import Record
 def publish(folder: Path, config: dict[str, Any], records: Sequence[Record], board: Board) -> Results:
     write_results(folder, config["sweep"]["axis"], records)
     results = Results.read(folder)
+    usual = ("ser", "nmse", "ber") if "bler" in results.metrics else ("ser", "nmse")
     # A picture that an earlier run left would show fewer counts.
-    others = [name for name in results.metrics if name == "ser" or (folder / f"{name}.png").exists()]
+    others = [name for name in results.metrics if name in usual or (folder / f"{name}.png").exists()]
     for metric in set(others) - {results.main_metric}:
         results.save(metric=metric)
     board.log_picture(results.save())

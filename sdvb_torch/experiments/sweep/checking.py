@@ -20,7 +20,7 @@ from sdvb_torch.experiments.config.schema import SweepConfig, flattened
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
 from sdvb_torch.experiments.sweep.plan import case_settings, is_number, plan_curves
-from sdvb_torch.experiments.sweep.receivers import Receiver
+from sdvb_torch.experiments.sweep.receivers import Converted, Receiver
 from sdvb_torch.experiments.sweep.source import Source
 
 
@@ -54,6 +54,7 @@ def _check_scenario(source: Source, receivers: list[Receiver], config: SweepConf
     source.scenario.check_model()
     for receiver in receivers:
         receiver.warn_if_off_training()
+    _check_pilots(source, receivers, config)
     if config.sweep.axis != "adc.steering_deg":
         for steering in {float(r.adc.steering) for r in receivers if r.adc is not None and r.adc.order > 0}:
             source.scenario.check_steering(steering)
@@ -82,6 +83,25 @@ def _check_scenario(source: Source, receivers: list[Receiver], config: SweepConf
         raise ValueError(f"stop.metric={config.stop.metric} has no interval to stop on")
     if "ber" in (config.stop.metric, config.plot.metric) and not source.scenario.constellation.has_labels:
         raise ValueError("the metric ber needs a constellation with a power of two of points")
+
+
+def _check_pilots(source: Source, receivers: list[Receiver], config: SweepConfig) -> None:
+    scenario = receivers[0].curve.scenario
+    if not any(receiver.needs_pilots for receiver in receivers):
+        if "nmse" in (config.stop.metric, config.plot.metric, *config.sweep.metrics):
+            raise ValueError("the metric nmse needs a receiver that estimates the channel")
+        if scenario.pilots or scenario.pilot_file:
+            warnings.warn("scenario.pilots is ignored: every receiver is given the channel", stacklevel=1)
+    for receiver in receivers:
+        if receiver.estimator is not None:  # it may refuse these pilots
+            receiver.estimator(
+                Converted(source.scenario.draw(1, in_order=False), None).block(receiver.channel_cov)
+            )
+        if not receiver.needs_pilots and not receiver.curve.knows_covariance:
+            warnings.warn(
+                f"receivers.{receiver.curve.family}.knows_covariance is ignored: it is given the channel",
+                stacklevel=1,
+            )
 
 
 @contextmanager

@@ -7,6 +7,8 @@ from typing import Any
 
 from sdvb_torch.experiments.config.schema import AdcConfig, ScenarioConfig, flattened
 
+_NAMING = ("name", "family", "case", "case_index")
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -19,21 +21,15 @@ class Curve:
     scenario: ScenarioConfig
     adc: AdcConfig | None
     detector: dict[str, Any]
+    estimator: dict[str, Any] | None
+    knows_covariance: bool
     calibrate: bool
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """With dotted keys."""
-        adc = asdict(self.adc) if self.adc else {}
-        flat = flattened(
-            {
-                "scenario": asdict(self.scenario),
-                "adc": adc,
-                "detector": self.detector,
-                "calibrate": self.calibrate,
-            }
-        )
-        return flat | {"scenario.channel": self.scenario.channel}
+        sections = {name: value for name, value in asdict(self).items() if name not in _NAMING}
+        return flattened(sections) | {"scenario.channel": self.scenario.channel}
 
     @cached_property
     def scenario_key(self) -> str:
@@ -46,7 +42,7 @@ class Curve:
     @property
     def key(self) -> str:
         """Curves with the same key get the same counts."""
-        return self.front_end_key + json.dumps([self.detector, self.calibrate], sort_keys=True)
+        return json.dumps(self.settings, sort_keys=True)
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,8 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
         f"LDPC ({s.code_length}, {information_bits(s)})" if s.code_rate else "",
         "LDPC" * bool(s.code_rate),
     ],
+    "pilots": lambda c, s: ["own pilots" if s.pilot_file else f"P = {s.pilots}" * bool(s.pilots)],
+    "covariance": lambda c, s: [f"covariance {'known' if c.knows_covariance else 'learned'}"],
     "steering": lambda c, s: [_steering(c)],
     "constellation": lambda c, s: [_constellation(s)],
     "antennas": lambda c, s: [f"N = {s.antennas}"],

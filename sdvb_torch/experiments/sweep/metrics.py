@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.experiments.sweep.coding import Code, CodedTrials
 from sdvb_torch.experiments.sweep.statistics import Tally
-from sdvb_torch.link.scenario import Trials
+from sdvb_torch.link.scenario import Scenario, Trials
 
 EACH_USER = "user_ser"  # stands for ser_user1, ser_user2 ...
 
@@ -25,6 +26,7 @@ class Reception:
     trials: Trials
     detection: Detection
     overloads: Tensor | None  # of the ADC's real quantisers, [B]
+    scenario: Scenario
     code: Code | None
 
     @cached_property
@@ -143,6 +145,24 @@ class Rate(Mean):
         return value, low, high
 
 
+class ChannelError(Mean):
+    """E ||estimate - H||^2 / E ||H||^2."""
+
+    name, short, label = "nmse", "NMSE", "Channel estimate's NMSE"
+    needs = "an estimator or a joint detector"
+
+    def sums(self, reception: Reception) -> Sums | None:
+        estimate, scenario = reception.detection.channel, reception.scenario
+        if estimate is None:
+            return None
+        energy = (
+            scenario.path_gain * scenario.antennas * scenario.signal_power / scenario.constellation.energy
+        )
+        return self.fixed_point(
+            power(estimate - reception.trials.channel).sum((1, 2), dtype=torch.float64) / energy
+        )
+
+
 class Overloads(Metric):
     name, short, label = "overload_rate", "overload", "Share of overloaded quantisers"
     has_interval = False
@@ -161,7 +181,14 @@ class ExactSearches(Metric):
         return None if reception.detection.exact is None else _count(reception.detection.exact)
 
 
-_ALWAYS: list[Metric] = [SymbolErrors(), BitErrors(), BlockErrors(), Overloads(), ExactSearches()]
+_ALWAYS: list[Metric] = [
+    SymbolErrors(),
+    BitErrors(),
+    BlockErrors(),
+    ChannelError(),
+    Overloads(),
+    ExactSearches(),
+]
 _BY_NAME = {metric.name: metric for metric in (*_ALWAYS, Rate())}
 
 

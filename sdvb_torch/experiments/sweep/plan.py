@@ -141,4 +141,14 @@ def _curve(config: SweepConfig, family: str, case: tuple[str, int], point: dict[
         adc = AdcConfig(**{**asdict(config.adc), **own})
     is_own = receiver.calibrate is not None and "calibrate" not in point
     calibrate = bool(receiver.calibrate) if is_own else config.calibrate
-    return Curve(receiver.label or family, family, *case, config.scenario, adc, receiver.detector, calibrate)
+    return Curve(
+        receiver.label or family,
+        family,
+        *case,
+        config.scenario,
+        adc,
+        receiver.detector,
+        receiver.estimator,
+        receiver.knows_covariance,
+        calibrate,
+    )

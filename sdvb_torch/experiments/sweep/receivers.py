@@ -2,7 +2,9 @@
 
 import time
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from sdvb_torch.core.streams import stream_seed
-from sdvb_torch.detectors.building import build_detector
+from sdvb_torch.detectors.building import build_detector, build_estimator
 from sdvb_torch.detectors.calibration import TUNING_VECTORS, best_scale, tuning_trials
 from sdvb_torch.detectors.checkpoint import (
     check_constellation,
@@ -20,6 +22,8 @@ from sdvb_torch.detectors.checkpoint import (
 )
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.estimators.base import is_joint, receive
+from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import build_adc, training_conditions
 from sdvb_torch.experiments.config.schema import ScenarioConfig
 from sdvb_torch.experiments.inputs.live import live_object
@@ -42,9 +46,52 @@ def make_detector(description: dict[str, Any], constellation: Constellation, see
         detector = restore_detector(checkpoint_path(name), **options)
         check_constellation(name, detector, constellation)
         return detector
+    with _seeded_weights(seed):
+        return build_detector(options, constellation).eval().requires_grad_(False)
+
+
+def make_estimator(description: dict[str, Any], seed: int) -> nn.Module:
+    if "live" in description:
+        return live_object(description).eval()
+    with _seeded_weights(seed):
+        return build_estimator(description).eval().requires_grad_(False)
+
+
+@contextmanager
+def _seeded_weights(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(stream_seed(seed, "weights"))
-        return build_detector(options, constellation).eval().requires_grad_(False)
+        yield
+
+
+class Converted:
+    """Trials behind one ADC, which its receivers share."""
+
+    def __init__(self, trials: Trials, adc: SigmaDeltaADC | None) -> None:
+        self.trials, self.adc = trials, adc
+        conversion = None if adc is None else adc.convert(trials.received)
+        self.overloads = (
+            None if conversion is None else conversion.overloaded.flatten(1).sum(1, dtype=torch.int32)
+        )
+        samples = trials.received if conversion is None else conversion.samples
+        self.observation = Observation(samples, trials.known_channel, adc, trials.noise_cov)
+
+    def first_channels(self, count: int) -> "Converted":
+        shared = ("noise_cov", "pilots")
+        cut = {
+            name: part[:count]
+            for name, part in vars(self.trials).items()
+            if name not in shared and part is not None
+        }
+        return Converted(replace(self.trials, **cut), self.adc)
+
+    def block(self, channel_cov: Tensor | None) -> Block:
+        pilots, received = self.trials.pilots, self.trials.pilot_received
+        assert pilots is not None and received is not None
+        pilot_samples = received if self.adc is None else self.adc(received)
+        return Block(
+            self.observation.samples, pilot_samples, pilots, self.adc, self.trials.noise_cov, channel_cov
+        )
 
 
 @dataclass
@@ -52,42 +99,70 @@ class Receiver:
     curve: Curve
     detector: nn.Module
     adc: SigmaDeltaADC | None = None
+    estimator: nn.Module | None = None
+    channel_cov: Tensor | None = None
     is_warm: bool = False
     scale: float | None = None  # on its log-probabilities, once calibrated
 
     @classmethod
     def checked(cls, curve: Curve, source: Source) -> "Receiver":
         """Its ADC's settings are checked, but a default step, which takes a simulation, is still to come."""
-        detector = make_detector(curve.detector, source.scenario.constellation, source.seed)
+        scenario = source.scenario
+        detector = make_detector(curve.detector, scenario.constellation, source.seed).to(source.device)
         own = getattr(detector, "constellation", None)
-        if (
-            isinstance(own, Constellation)
-            and "live" in curve.detector
-            and own != source.scenario.constellation
-        ):
+        if isinstance(own, Constellation) and "live" in curve.detector and own != scenario.constellation:
             raise ValueError(
                 f"the detector {curve.family} has another constellation than scenario.constellation"
             )
-        adc = build_adc(curve.adc, source.scenario, None) if curve.adc else None
-        return cls(curve, detector.to(source.device), adc)
+        adc = build_adc(curve.adc, scenario, None) if curve.adc else None
+        estimator = (
+            None
+            if curve.estimator is None
+            else make_estimator(curve.estimator, source.seed).to(source.device)
+        )
+        receiver = cls(curve, detector, adc, estimator)
+        if receiver.needs_pilots:
+            if not (curve.scenario.pilots or curve.scenario.pilot_file):
+                raise ValueError(f"the receiver {curve.family} estimates the channel: set scenario.pilots")
+            if scenario.channel_error_db is not None:
+                raise ValueError(
+                    f"the receiver {curve.family} estimates the channel: leave scenario.channel_error_db out"
+                )
+            receiver.channel_cov = scenario.column_cov.to(source.device) if curve.knows_covariance else None
+        return receiver
 
-    def timed(self, observation: Observation, **options: Any) -> tuple[Any, float]:
+    @property
+    def needs_pilots(self) -> bool:
+        return self.estimator is not None or is_joint(self.detector)
+
+    def detect(self, converted: Converted, **options: Any) -> Detection:
+        sent = converted.trials.indices if getattr(self.detector, "needs_sent", False) else None
+        if self.needs_pilots:
+            detection = receive(
+                converted.block(self.channel_cov), self.estimator, self.detector, sent, **options
+            )
+        else:
+            converted.observation.sent = sent
+            detection = self.detector(converted.observation, **options)
+        if not isinstance(detection, Detection) or detection.indices.shape != converted.trials.indices.shape:
+            raise ValueError(f"{self.curve.name} must return an sdvb_torch.Detection for [B, T, K] symbols")
+        return detection
+
+    def timed(self, converted: Converted, **options: Any) -> tuple[Detection, float]:
         if not self.is_warm:  # keeps compilation out of the timing
-            self.detector(_first_channels(observation, 1))
+            self.detect(converted.first_channels(1))
             self.is_warm = True
         started = time.perf_counter()
-        detection = self.detector(observation, **options)
-        if observation.samples.is_cuda:
-            torch.cuda.synchronize(observation.samples.device)
+        detection = self.detect(converted, **options)
+        if detection.indices.is_cuda:
+            torch.cuda.synchronize(detection.indices.device)
         return detection, time.perf_counter() - started
 
     def best_scale(self, source: Source) -> float | None:
         """None for a detector without soft outputs."""
         results = []
         for trials in tuning_trials(source.scenario, TUNING_VECTORS, source.device, source.dtype):
-            observation = Observation.of(trials, self.adc)
-            observation.sent = trials.indices if getattr(self.detector, "needs_sent", False) else None
-            results.append((self.detector(observation), trials.indices))
+            results.append((self.detect(Converted(trials, self.adc)), trials.indices))
             if not results[0][0].is_soft:
                 warnings.warn(
                     f"{self.curve.name} gives hard decisions, so nothing is calibrated", stacklevel=1
@@ -114,23 +189,17 @@ class Outcome(NamedTuple):
 
 def measure(trials: Trials, receivers: list[Receiver], source: Source) -> list[Outcome]:
     """Everything stays on the trials' device until each receiver's sums are ready."""
-    converted: dict[SigmaDeltaADC | None, tuple[Observation, Tensor | None]] = {}
+    converted = {adc: Converted(trials, adc) for adc in {receiver.adc for receiver in receivers}}
     outcomes = []
     for receiver in receivers:
-        if receiver.adc not in converted:
-            converted[receiver.adc] = _convert(trials, receiver.adc)
-        observation, overloads = converted[receiver.adc]
-        observation.sent = trials.indices if getattr(receiver.detector, "needs_sent", False) else None
-        detection, seconds = receiver.timed(observation)
-        if not isinstance(detection, Detection) or detection.indices.shape != trials.indices.shape:
-            raise ValueError(
-                f"{receiver.curve.name} must return an sdvb_torch.Detection for [B, T, K] symbols"
-            )
+        detection, seconds = receiver.timed(converted[receiver.adc])
         if detection.is_soft and detection.log_probs.sum().isnan():
             raise ValueError(f"{receiver.curve.name} gave NaN, so its errors cannot be counted")
         if receiver.scale is not None and detection.is_soft:
             detection = detection.scaled(receiver.scale)
-        reception = Reception(trials, detection, overloads, source.code)
+        reception = Reception(
+            trials, detection, converted[receiver.adc].overloads, source.scenario, source.code
+        )
         found = {metric.name: sums for metric in source.metrics if (sums := metric.sums(reception))}
         on_host = torch.stack([sums.by_channel for sums in found.values()]).cpu().numpy()
         outcomes.append(
@@ -145,28 +214,13 @@ def measure(trials: Trials, receivers: list[Receiver], source: Source) -> list[O
     return outcomes
 
 
-def _first_channels(whole: Observation, channels: int) -> Observation:
-    sent = None if whole.sent is None else whole.sent[:channels]
-    return Observation(
-        whole.samples[:channels], whole.channel[:channels], whole.adc, whole.noise_cov, sent=sent
-    )
-
-
-def _convert(trials: Trials, adc: SigmaDeltaADC | None) -> tuple[Observation, Tensor | None]:
-    if adc is None:
-        return Observation.of(trials), None
-    conversion = adc.convert(trials.received)
-    observation = Observation(conversion.samples, trials.known_channel, adc, trials.noise_cov)
-    return observation, conversion.overloaded.flatten(1).sum(1, dtype=torch.int32)
-
-
 def trace_convergence(
     trials: Trials, receiver: Receiver, channels: int
 ) -> tuple[dict[str, list[float]], float]:
     """Means over the first channels for each iteration, and the seconds in the detector."""
-    observation = _first_channels(Observation.of(trials, receiver.adc), channels)
-    detection, seconds = receiver.timed(observation, trace=True)
+    detection, seconds = receiver.timed(Converted(trials, receiver.adc).first_channels(channels), trace=True)
     trace = detection.trace
+    assert trace is not None
     series = {
         "ser": trace.indices != trials.indices[:channels],
         "gamma": trace.gamma,

@@ -54,7 +54,7 @@ def run_sweep(raw: DictConfig, chosen: Collection[str] = ()) -> Results:
     inputs = {
         "device type": device.type,
         **link_inputs,
-        **input_digests((), (curve.detector for curve in curves)),
+        **input_digests((), (part for curve in curves for part in (curve.detector, curve.estimator or {}))),
     }
     inputs["curves"] = str(len(points[0].curves))
     check_points(points, config)

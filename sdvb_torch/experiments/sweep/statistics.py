@@ -100,7 +100,7 @@ class Tally:
             return 0.0, math.inf
         if self.total == 0:
             return self.interval()
-        variance, shift = self.scatter * self._widening, self._unseen / self.channels
+        variance, shift = self.scatter * self._widening, max(self._unseen - self.mean, 0) / self.channels
         low = _gamma_quantile(self.mean, variance, TAIL)
         return min(low, self.mean), _gamma_quantile(self.mean + shift, variance + shift**2, 1 - TAIL)
 

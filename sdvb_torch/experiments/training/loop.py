@@ -70,6 +70,9 @@ def _idle_settings(config: TrainConfig) -> dict[str, str]:
         ("scenario.snr_db", "scenario.ebn0_db"), "train.snrs_db sets the SNR"
     )
     idle |= {f"scenario.{key}": "training sends uncoded symbols" for key in CODE_KEYS}
+    idle |= dict.fromkeys(
+        ("scenario.pilots", "scenario.pilot_file"), "training gives the detector the channel"
+    )
     if not config.quantized:
         unread = (
             *(key for key in settings if key.startswith("adc.")),

@@ -15,6 +15,7 @@ from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.estimators.base import is_joint
 from sdvb_torch.experiments.config.building import build_adc, build_scenario, working_dtype
 from sdvb_torch.experiments.config.schema import TrainConfig
 from sdvb_torch.experiments.inputs.live import live_object
@@ -65,6 +66,10 @@ class Task:
                 copy.deepcopy(live_object(config.detector))
                 if is_live
                 else build_detector(config.detector, self.constellation)
+            )
+        if is_joint(detector):
+            raise ValueError(
+                "training gives the detector the channel; train a joint detector in a loop of your own"
             )
         self.detector = detector.to(device)
         if is_live and not any(parameter.requires_grad for parameter in detector.parameters()):

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from sdvb_torch.inference.bin_propagation import (
     EXTRA_LOADING,
@@ -41,15 +42,15 @@ from sdvb_torch.kernels.cpu.moments import Alphabet, bin_side, gaussian_moments
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.shaping import shaping_matrix
 
+WIDEST, NOISE = range(2)
 CHUNK = 16  # rows whose outer products are summed while they are in the first-level cache
 
 
 class Job(NamedTuple):
     samples: np.ndarray  # [B T, N, 2]
     channel: np.ndarray  # [B, N K, 2]
-    widest: np.ndarray  # [B, 1, 2]
+    levels: np.ndarray  # [B, 2, 2]: the WIDEST site, and the NOISE in one real dimension
     shaping: np.ndarray  # [2, width]: D[c + lag, c] for even and for odd c
-    noise: float  # in one real dimension
     half_step: float
     open_threshold: float
     passes: int
@@ -62,7 +63,7 @@ class Job(NamedTuple):
 class Tile(NamedTuple):
     samples: Buffer
     channel: Buffer
-    widest: Buffer
+    levels: Buffer
     sites: Buffer  # pairs [N, 2]: linear and precision
     site_moments: Buffer  # [2N, 2]: mean and variance
     factor: Buffer  # the band of S, then of its Cholesky factor
@@ -75,12 +76,12 @@ def run(problem: BinProblem, constellation: Constellation, settings: BinSettings
     output = Output.like(problem.samples, problem.channel.shape[-1])
     width = 2 * len(problem.taps) if len(problem.taps) > 1 else 1
     shaping = real_matrix(shaping_matrix(problem.taps, len(problem.taps) + 1))
+    levels = torch.broadcast_tensors(widest_site(problem, constellation), problem.noise_cov / 2)
     job = Job(
         as_array(problem.samples.flatten(0, 1)),
         as_array(problem.channel.flatten(1)),
-        as_array(widest_site(problem, constellation)[:, None, None].expand(-1, 1, 2)),
+        as_array(torch.stack(levels, -1)[..., None].expand(-1, -1, 2)),
         np.stack([as_array(shaping[c : c + width, c]) for c in range(2)]),
-        float(problem.noise_cov) / 2,
         float(problem.half_step),
         float(problem.open_threshold),
         settings.passes,
@@ -103,7 +104,7 @@ def _detect(part: int, parts: int, job: Job, alphabet: Alphabet, held: Rule, rul
     tile = Tile(
         new_pairs(like, (antennas,)),
         new_pairs(like, (antennas * users,)),
-        new_pairs(like, (1,)),
+        new_pairs(like, (2,)),
         new_pairs(like, (antennas, 2)),
         new_lanes(like, (2 * antennas, 2)),
         new_lanes(like, band),
@@ -116,7 +117,7 @@ def _detect(part: int, parts: int, job: Job, alphabet: Alphabet, held: Rule, rul
         count = min(width, vectors - first)
         read_pairs(tile.samples, job.samples, first, count, np.int64(1))
         read_pairs(tile.channel, job.channel, first, count, vectors // len(job.channel))
-        read_pairs(tile.widest, job.widest, first, count, vectors // len(job.channel))
+        read_pairs(tile.levels, job.levels, first, count, vectors // len(job.channel))
         for i in range(antennas):
             tile.sites[i, 0], tile.sites[i, 1] = 0.0, 3 / job.half_step**2
         reset_sites(symbols, rule, users)
@@ -145,7 +146,7 @@ def _factor_noise(job: Job, tile: Tile, diagonal_scale: float) -> bool:
             for back in range(lag, min(width, r + 1)):
                 weights = job.shaping[(r - back) & 1]
                 value = fma(weights[back] * weights[back - lag], moments[r - back, 1], value)
-            tile.factor[r, lag] = value if lag else (value + job.noise) * diagonal_scale
+            tile.factor[r, lag] = value if lag else (value + real(tile.levels[NOISE])) * diagonal_scale
     return factor_band(tile.factor, 2 * antennas, width)
 
 
@@ -215,7 +216,7 @@ def _refine_bins(job: Job, tile: Tile, symbols: Symbols, users: int) -> None:
 
 @inlined
 def _update_site(job: Job, tile: Tile, i: int, curvature: Value, pull: Value) -> None:
-    variance, widest = 1.0 / tile.sites[i, 1], tile.widest[0]
+    variance, widest = 1.0 / tile.sites[i, 1], tile.levels[WIDEST]
     total_variance = 1.0 / maximum(curvature, 1.0 / (MAX_SITE_RATIO * widest))
     cavity_mean = fnma(pull, total_variance, tile.sites[i, 0] * variance)
     cavity_variance = maximum(total_variance - variance, variance / MAX_SITE_RATIO**2)

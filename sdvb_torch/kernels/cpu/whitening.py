@@ -26,7 +26,7 @@ PRODUCTS_PER_PART = 2**19  # less work than this is not worth a thread
 class Job(NamedTuple):
     samples: np.ndarray  # [B, T, N, 2]
     channel: np.ndarray  # [B, N, K, 2]
-    noise: float
+    noise: np.ndarray  # [1 or B]
     taps: np.ndarray  # complex [TAPS]
     error_variances: np.ndarray  # [1 or B, N]
     gram: np.ndarray
@@ -41,11 +41,13 @@ def run(model: LinearModel) -> NormalEquations:
     )
     failed, taps = torch.zeros(1, dtype=torch.bool, device="cpu"), np.zeros(TAPS, np.complex128)
     taps[: len(model.taps)] = model.taps.tolist()
-    variances = torch.atleast_2d(model.error_variances.double()).expand(-1, antennas)
+    variances, noise = torch.atleast_2d(model.error_variances.double()), model.noise_cov.double().reshape(-1)
+    distinct = max(len(variances), len(noise))
+    variances, noise = variances.expand(distinct, antennas), noise.expand(distinct)
     job = Job(
         as_array(model.samples),
         as_array(model.channel),
-        float(model.noise_cov),
+        as_array(noise),
         taps,
         *(as_array(tensor) for tensor in (variances, gram, matched, failed)),
     )
@@ -66,7 +68,9 @@ def _project(part: int, parts: int, job: Job) -> None:
         b, first = task // stretches, task % stretches * VECTORS_PER_TASK
         if factored != b % len(job.error_variances):
             factored = b % len(job.error_variances)
-            if not _factor(band.view(np.complex128), job, job.error_variances[factored]):
+            if not _factor(
+                band.view(np.complex128), job.taps, job.noise[factored], job.error_variances[factored]
+            ):
                 job.failed[0] = True
                 return
         if loaded != b:
@@ -80,14 +84,14 @@ def _project(part: int, parts: int, job: Job) -> None:
 
 
 @routine
-def _factor(band: np.ndarray, job: Job, variances: np.ndarray) -> bool:
+def _factor(band: np.ndarray, taps: np.ndarray, noise: float, variances: np.ndarray) -> bool:
     """band[i, lag] = -L[i, i - lag], but 1 / L[i, i] at lag 0."""
     for i in range(len(variances)):
         reach = min(TAPS, i + 1)
         for lag in range(reach - 1, -1, -1):
-            value = 0j if lag else complex(job.noise)
+            value = 0j if lag else complex(noise)
             for back in range(lag, reach):
-                value += job.taps[back] * job.taps[back - lag].conjugate() * variances[i - back]
+                value += taps[back] * taps[back - lag].conjugate() * variances[i - back]
                 if back > lag:
                     value -= band[i, back, 0] * band[i - lag, back - lag, 0].conjugate()
             if lag == 0 and not value.real > 0:

@@ -1,0 +1,41 @@
+"""A cache for functions of tensors, which a sweep calls with the same values block after block."""
+
+from collections import deque
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from sdvb_torch.core.tensors import holds_data, needs_gradient
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+KEPT_CALLS, KEPT_ELEMENTS = 8, 1536**2  # of an argument, or the square of a size; more would take much memory
+
+
+def remembered(function: Function) -> Function:
+    """By the values of its arguments: sizes, and tensors that are the same for all channels."""
+    calls: deque[tuple[list[Any], Any]] = deque(maxlen=KEPT_CALLS)
+
+    @wraps(function)
+    def wrapped(*arguments: Tensor | int) -> Any:
+        tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
+        largest = max(a.numel() if isinstance(a, Tensor) else a**2 for a in arguments)
+        is_passing = torch.is_inference_mode_enabled() or needs_gradient(*tensors) or largest > KEPT_ELEMENTS
+        if is_passing or not holds_data(tensors[0]):
+            return function(*arguments)
+        for earlier, result in tuple(calls):
+            if all(map(_is_same, earlier, arguments)):
+                return result
+        result = function(*arguments)
+        calls.append(([a.detach().clone() if isinstance(a, Tensor) else a for a in arguments], result))
+        return result
+
+    return cast(Function, wrapped)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    if not isinstance(first, Tensor):
+        return first == second
+    return (first.device, first.dtype) == (second.device, second.dtype) and torch.equal(first, second)

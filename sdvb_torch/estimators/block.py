@@ -1,0 +1,138 @@
+"""What a receiver without the channel is given, and what an estimator returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sdvb_torch.core.checks import check_amplitudes
+from sdvb_torch.core.tensors import as_complex, holds_data, power
+from sdvb_torch.detectors.observation import Observation, check_adc, checked_covariance, disturbance
+from sdvb_torch.inference.channel_posterior import Rows
+from sdvb_torch.inference.toeplitz_fit import signal_covariance
+from sdvb_torch.inference.whitening import as_matrix, kept_whitener, total_covariance
+from sdvb_torch.link.adc import SigmaDeltaADC
+from sdvb_torch.link.scenario import Trials
+
+
+class Estimate(NamedTuple):
+    """Of the channel.
+
+    Attributes:
+        channel: [B, N, K].
+        error_cov: the covariances of its columns' errors, summed over the users. A variance, [B],
+            [N, N] or [B, N, N]; None if it is not known.
+    """
+
+    channel: Tensor
+    error_cov: Tensor | None = None
+
+
+@dataclass(init=False, eq=False)
+class Block:
+    """P known vectors and T data vectors, through one channel and one ADC.
+
+    Args:
+        samples, pilot_samples: [B, T, N] and [B, P, N].
+        pilots: what the users sent, [P, K]. Their mean power is taken for that of the data.
+        adc: the converter that made the samples; None if they are not quantised.
+        noise_cov: of n, as a variance or [N, N].
+        channel_cov: E h h^H, as [N, N] or one for each user [K, N, N]. None if it is not known.
+    """
+
+    samples: Tensor
+    pilot_samples: Tensor
+    pilots: Tensor
+    adc: SigmaDeltaADC | None
+    noise_cov: Tensor | None
+    channel_cov: Tensor | None
+
+    def __init__(
+        self,
+        samples: Tensor,
+        pilot_samples: Tensor,
+        pilots: Tensor,
+        adc: SigmaDeltaADC | None = None,
+        noise_cov: Tensor | float | None = None,
+        channel_cov: Tensor | None = None,
+    ) -> None:
+        given = {"samples": samples, "pilot_samples": pilot_samples, "pilots": pilots}
+        samples, pilot_samples, pilots = (as_complex(*item) for item in given.items())
+        if (
+            samples.ndim != 3
+            or pilots.ndim != 2
+            or pilot_samples.shape != (len(samples), len(pilots), samples.shape[-1])
+            or 0 in (*samples.shape, *pilots.shape)
+        ):
+            shapes = ", ".join(f"{name} {list(tensor.shape)}" for name, tensor in given.items())
+            raise ValueError(
+                f"a block has samples [B, T, N], pilot_samples [B, P, N] and pilots [P, K]; got {shapes}"
+            )
+        if samples.device != pilot_samples.device:
+            raise ValueError(f"samples are on {samples.device} but pilot_samples on {pilot_samples.device}")
+        dtype = torch.promote_types(samples.dtype, pilot_samples.dtype)
+        self.samples, self.pilot_samples = samples.to(dtype), pilot_samples.to(dtype)
+        self.pilots, self.adc = pilots.to(self.samples), check_adc(adc)
+        for name in given:
+            check_amplitudes(name, getattr(self, name))
+        if holds_data(pilots) and not pilots.any(0).all():
+            raise ValueError("pilots has a column of zeros: each user must send something")
+        square = (samples.shape[-1],) * 2
+        self.noise_cov = checked_covariance("noise_cov", noise_cov, self.samples, [(), square])
+        # In double precision: its small eigenvalues tell where there is no signal.
+        exact = self.samples.new_empty((), dtype=torch.complex128)
+        self.channel_cov = checked_covariance(
+            "channel_cov", channel_cov, exact, [square, (self.users, *square)]
+        )
+
+    @classmethod
+    def of(
+        cls, trials: Trials, adc: SigmaDeltaADC | None = None, channel_cov: Tensor | None = None
+    ) -> "Block":
+        """Simulated trials as seen through `adc`. `Scenario.column_cov` is the true `channel_cov`."""
+        if trials.pilots is None or trials.pilot_received is None:
+            raise ValueError("these trials have no pilots: set the scenario's `pilots`")
+        samples, pilot_samples = (
+            x if adc is None else adc(x) for x in (trials.received, trials.pilot_received)
+        )
+        return cls(samples, pilot_samples, trials.pilots, adc, trials.noise_cov, channel_cov)
+
+    @property
+    def users(self) -> int:
+        return self.pilots.shape[1]
+
+    def observation(self, estimate: Estimate) -> Observation:
+        """The data, for any detector. The estimate's error joins the noise."""
+        if not isinstance(estimate, Estimate):
+            raise TypeError(f"an estimator must return an sdvb_torch.Estimate, not {type(estimate).__name__}")
+        noise, antennas = self.noise_cov, self.samples.shape[-1]
+        if noise is not None and estimate.error_cov is not None:
+            error = power(self.pilots).mean() * torch.as_tensor(estimate.error_cov, device=noise.device)
+            are_white = noise.ndim < 2 and error.ndim < 2
+            noise = noise + error if are_white else as_matrix(noise, antennas) + as_matrix(error, antennas)
+        return Observation(self.samples, estimate.channel, self.adc, noise)
+
+    def disturbance_cov(self) -> Tensor:
+        """R + (step^2 / 6) D D^H, [N, N] in complex128."""
+        return total_covariance(self.samples.shape[-1], *self._disturbance())
+
+    def whitener(self) -> Tensor:
+        return kept_whitener(self.samples.shape[-1], *self._disturbance())
+
+    def covariances(self) -> Tensor:
+        """`channel_cov` as [1, 1 or K, N, N]; or without one, the users' mean as learned, [B, 1, N, N]."""
+        if self.channel_cov is not None:
+            return self.channel_cov.view(1, -1, *self.channel_cov.shape[-2:])
+        everything = torch.cat([self.pilot_samples, self.samples], 1).to(torch.complex128)
+        noise = as_matrix(self._disturbance()[0], everything.shape[-1])
+        learned = signal_covariance(everything, noise, self.disturbance_cov() - noise)
+        return learned[:, None] / power(self.pilots.detach()).sum(1).mean()
+
+    def rows(self) -> Rows:
+        return Rows.of(self.whitener(), self.covariances(), self.users)
+
+    def _disturbance(self) -> tuple[Tensor, Tensor, Tensor]:
+        if self.noise_cov is None:
+            raise ValueError("this receiver needs Block(noise_cov=...): a variance or an [N, N] matrix")
+        return disturbance(self.samples, self.adc, self.noise_cov)

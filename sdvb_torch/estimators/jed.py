@@ -1,0 +1,105 @@
+"""Joint channel estimation and detection on the whitened model."""
+
+import torch
+from torch import Tensor, nn
+
+from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.core.tensors import from_parts, power, real_parts
+from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.ep import EP
+from sdvb_torch.detectors.kbest import KBest
+from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.estimators.base import JointDetector
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.link.constellation import Constellation
+
+LEAST_SIGNAL = 0.02  # a direction is dropped if all users together are this much weaker than the noise
+
+
+class JED(JointDetector):
+    """Alternates soft detection by `EP` with the posterior of H from pilots and soft symbols.
+
+    It works in the few directions that hold the channel's energy, where the rows of H are
+    independent. Each vector is detected with an estimate from which its own part is taken out, so that
+    a wrong decision cannot confirm itself. Without `channel_cov` it learns one Toeplitz covariance
+    and the users' gains from each block. The result's `channel` is the last estimate.
+
+    Args:
+        rounds: how often H is estimated again.
+        paths: those of the `KBest`, with summed likelihoods, that makes the last decision.
+        iterations, damping, backend: those of the `EP` in each round.
+    """
+
+    def __init__(
+        self,
+        constellation: Constellation,
+        rounds: int = 4,
+        paths: int = 128,
+        iterations: int = 8,
+        damping: float = 0.1,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(constellation)
+        self.rounds = check_count("rounds", rounds, 0, 100)
+        self.inner = EP(constellation, iterations, damping, backend)
+        self.last = KBest(constellation, paths, backend=backend, soft="sum")
+
+    @plain_arithmetic()
+    def forward(self, block: Block) -> Detection:
+        dtype, pilots = block.samples.dtype, block.pilots.to(torch.complex128)
+        rows = block.rows().strongest(LEAST_SIGNAL / self.constellation.energy)
+        samples = block.samples @ rows.analysis.mT.to(dtype)  # [B, T, r]
+        gram, matched = (
+            (pilots.mH @ pilots)[None],
+            rows.analysis @ block.pilot_samples.to(pilots).mT @ pilots.conj(),
+        )
+        means, covariances = rows.posterior(gram, matched)
+        soft = None
+        for _ in range(self.rounds):
+            if block.channel_cov is None:
+                rows = rows.with_gains_from(means, covariances)
+            soft = self._moments(self._detect(self.inner, samples, means, covariances, soft))
+            symbols, variances = soft[0].to(pilots), soft[1].sum(1, dtype=torch.float64)
+            data_gram = symbols.mH @ symbols + torch.diag_embed(variances)
+            means, covariances = rows.posterior(
+                gram + data_gram, matched + samples.to(pilots).mT @ symbols.conj()
+            )
+        detection = self._detect(self.last, samples, means, covariances, soft)
+        detection.channel = (rows.synthesis @ means).to(dtype)
+        return detection
+
+    def _moments(self, detection: Detection) -> tuple[Tensor, Tensor]:
+        points, weights = detection.constellation.points, detection.log_probs.exp()
+        mean = from_parts(weights @ real_parts(points))
+        return mean, (weights @ power(points) - power(mean)).relu()
+
+    def _detect(
+        self,
+        detector: nn.Module,
+        samples: Tensor,
+        means: Tensor,
+        covariances: Tensor,
+        soft: tuple[Tensor, Tensor] | None,
+    ) -> Detection:
+        means, covariances = means.to(samples), covariances.to(samples)
+        # The estimate's error is noise in each direction.
+        scales = (1 + self.constellation.energy * covariances.diagonal(dim1=-2, dim2=-1).real.sum(-1)).rsqrt()
+        if soft is None:
+            return detector(Observation(samples * scales[:, None], means * scales[..., None], None, 1.0))
+        own = _left_out(samples, means, covariances, *soft) * scales[:, None, :, None]
+        alone = Observation((samples * scales[:, None]).flatten(0, 1)[:, None], own.flatten(0, 1), None, 1.0)
+        return detector(alone).as_for(samples.shape[:2], samples.dtype)
+
+
+def _left_out(
+    samples: Tensor, means: Tensor, covariances: Tensor, symbols: Tensor, variances: Tensor
+) -> Tensor:
+    """The rows' means without each vector's own part, [B, T, r, K]; to first order in its variances."""
+    shape = len(samples), samples.shape[1], *means.shape[1:]
+    columns = covariances.permute(0, 3, 1, 2).flatten(2)  # [B, K, r K]
+    pull = (symbols.conj() @ columns).view(shape)
+    leverage = (pull @ symbols[..., None])[..., 0].real
+    misfit = (samples - symbols @ means.mT) / (1 - leverage).clamp_min(0.01)
+    shrinkage = variances.to(means) @ (columns * means.mT.repeat_interleave(shape[-1], 2))
+    return means[:, None] + shrinkage.view(shape) - pull * misfit[..., None]

@@ -1,0 +1,99 @@
+"""Sigma-Delta variational Bayes with joint channel estimation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_flag, check_number
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.core.tensors import power
+from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.observation import bin_settings
+from sdvb_torch.estimators.base import JointDetector
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.lmmse import LMMSEEstimator
+from sdvb_torch.inference.channel_posterior import covariance_roots
+from sdvb_torch.inference.joint_variational import Controls, JointAscent
+from sdvb_torch.inference.truncated import MOMENTS
+from sdvb_torch.inference.variational import TINY_ENERGY, BinUpdates
+from sdvb_torch.inference.whitening import noise_diagonal
+from sdvb_torch.link.constellation import Constellation
+
+VARIANCE_SHARE = 0.05
+LEAST_NOISE = 1e-6  # relative to the samples' power
+
+
+class SDVBJED(JointDetector):
+    """`SDVB` with a Gaussian factor for each column of H. The steps are in `inference.joint_variational`.
+
+    It infers the noise precision gamma. Without `channel_cov` it learns one Toeplitz covariance from
+    each block, or, without `noise_cov` as well, takes a white prior of the samples' power.
+    The result's `channel` is the posterior mean.
+
+    Plain coordinate ascent freezes wrong decisions, which then feed the estimate. So by default gamma
+    is held down for the symbols, and the channel's update is kept from shrinking with them: it counts
+    little of their variances. Given `noise_cov`, it also starts from `LMMSEEstimator`, and the
+    channel's update takes gamma as at least 1 / N0.
+
+    Args:
+        plain: coordinate ascent on the ELBO, from the pilots' correlations. At order 0 that is MF-QVB-JED.
+        gains: the first and last factor of a geometric ramp on the symbols' gamma; by default (0.3, 1).
+        schedule, moments: as for `SDVB`.
+    """
+
+    def __init__(
+        self,
+        constellation: Constellation,
+        iterations: int = 20,
+        *,
+        plain: bool = False,
+        gains: Sequence[float] | None = None,
+        schedule: str = "interleaved",
+        moments: str = "exact",
+    ) -> None:
+        super().__init__(constellation)
+        self.plain = check_flag("plain", plain)
+        if plain and gains is not None:
+            raise ValueError("gains cannot act when plain is true")
+        gains = (1, 1) if plain else gains or (0.3, 1)
+        first, last = (check_number("gains", gain, positive=True) for gain in gains)
+        self.gains = np.geomspace(
+            first, last, check_count("iterations", iterations, 1, MAX_ITERATIONS)
+        ).tolist()
+        self.schedule = check_choice("schedule", schedule, ("interleaved", "sequential"))
+        self.moments = check_choice("moments", moments, MOMENTS)
+
+    def ascent(self, block: Block) -> JointAscent:
+        samples = torch.cat([block.pilot_samples, block.samples], 1)
+        bins = BinUpdates(samples, *bin_settings(samples, block.adc), self.schedule, self.moments)
+        return JointAscent(
+            samples, block.pilots, _prior_roots(block).to(samples), bins, self.constellation.like(samples)
+        )
+
+    @plain_arithmetic()
+    def forward(self, block: Block) -> Detection:
+        ascent = self.ascent(block)
+        state, controls = ascent.start, Controls(variance_share=1.0 if self.plain else VARIANCE_SHARE)
+        if not self.plain and block.noise_cov is not None:
+            channel, error = LMMSEEstimator()(block)
+            state = ascent.start_from(channel, noise_diagonal(error).sum(-1) / block.users)
+            noise = (
+                noise_diagonal(block.noise_cov).mean()
+                + LEAST_NOISE * power(block.samples).mean((1, 2))[:, None]
+            )
+            controls = controls._replace(least_precision=1 / noise.clamp_min(TINY_ENERGY))
+        for gain in self.gains:
+            state = ascent.iterate(state, controls._replace(symbol_gain=gain))
+        assert state.evidence is not None
+        detection = Detection(state.evidence.logits(self.constellation), self.constellation)
+        detection.channel = state.channel
+        return detection
+
+
+def _prior_roots(block: Block) -> Tensor:
+    if block.channel_cov is not None or block.noise_cov is not None:
+        return covariance_roots(block.covariances().detach())
+    variance = power(block.pilot_samples.detach()).mean((1, 2)) / power(block.pilots.detach()).sum(1).mean()
+    return variance.sqrt().view(-1, 1, 1, 1) * torch.eye(block.samples.shape[-1]).to(variance)

@@ -1,0 +1,120 @@
+"""SD-VB with a Gaussian factor for each column of H as well. At order 0 it is MF-QVB-JED.
+
+The P pilot slots come first, and are slots whose symbols are certain. u = y - H s + D e, in the means.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sdvb_torch.core.tensors import from_parts, power
+from sdvb_torch.inference.symbols import Evidence
+from sdvb_torch.inference.variational import TINY_ENERGY, BinUpdates
+from sdvb_torch.link.constellation import Constellation
+
+SYMBOL_SWEEPS = 3
+
+
+class Controls(NamedTuple):
+    """The defaults give coordinate ascent."""
+
+    symbol_gain: float = 1.0  # on gamma, in the symbols' updates
+    variance_share: float = 1.0  # of the symbols' variances, in the channel's update
+    least_precision: Tensor | float = 0.0  # of gamma, in the channel's update
+
+
+class JointState(NamedTuple):
+    residual: Tensor  # u [B, P + T, N]
+    errors: Tensor  # <e>
+    error_spread: Tensor  # tr(D Cov(e) D^H) [B, P + T]
+    symbols: Tensor  # <s> [B, P + T, K]
+    variances: Tensor
+    channel: Tensor  # <H> [B, N, K]
+    channel_spread: Tensor  # tr Cov(h_k) [B, 1, K]
+    evidence: Evidence | None  # on the data's symbols
+
+
+class JointAscent:
+    """`roots` [1 or B, 1 or K, N, r] has orthogonal columns, and roots roots^H is the prior's covariance."""
+
+    def __init__(
+        self, samples: Tensor, pilots: Tensor, roots: Tensor, bins: BinUpdates, constellation: Constellation
+    ) -> None:
+        self.bins, self.constellation, self.length = bins, constellation, len(pilots)
+        (batch, slots, _), users = samples.shape, pilots.shape[1]
+        self.roots = roots.expand(-1, users, -1, -1)
+        self.strengths = power(self.roots).sum(-2)  # the prior's eigenvalues
+        data = samples.new_full((batch, slots - self.length, users), constellation.mean)
+        symbols = torch.cat([pilots.expand(batch, -1, -1), data], 1)
+        variances = torch.cat([0 * symbols.real[:, : self.length], 0 * data.real + constellation.variance], 1)
+        channel = samples[:, : self.length].mT @ pilots.conj() / power(pilots).sum(0)
+        spreads = bins.flat_spread.expand(batch, slots), self.strengths.sum(-1)[:, None].expand(batch, -1, -1)
+        residual = samples - symbols @ channel.mT
+        self.start = JointState(
+            residual, torch.zeros_like(samples), spreads[0], symbols, variances, channel, spreads[1], None
+        )
+        # Keeps gamma finite when the fit is perfect.
+        self.energy_floor = torch.finfo(samples.dtype).eps ** 2 * power(samples).sum(-1) + TINY_ENERGY
+
+    def start_from(self, channel: Tensor, spread: Tensor) -> JointState:
+        """From an estimate, whose columns each have the summed error variance `spread` [B] or []."""
+        residual = self.start.residual + self.start.symbols @ (self.start.channel - channel).mT
+        spread = spread.view(-1, 1, 1).expand_as(self.start.channel_spread)
+        return self.start._replace(residual=residual, channel=channel, channel_spread=spread)
+
+    def iterate(self, state: JointState, controls: Controls) -> JointState:
+        """One pass: gamma, each user's s, each antenna's e, then each user's h."""
+        gamma = self.precisions(state)
+        for _ in range(SYMBOL_SWEEPS):
+            state = self._update_symbols(state, controls.symbol_gain * gamma[:, self.length :])
+        residual, errors, spread = self.bins.update(state.residual, state.errors, gamma)
+        state = state._replace(residual=residual, errors=errors, error_spread=spread)
+        return self._update_channel(state, gamma.clamp_min(controls.least_precision), controls.variance_share)
+
+    def precisions(self, state: JointState) -> Tensor:
+        """gamma [B, P + T]: the pilot slots share one, and the data slots another."""
+        energies = power(state.channel).sum(-2)[:, None]
+        spreads = (power(state.symbols) + state.variances) * state.channel_spread + state.variances * energies
+        misfit = power(state.residual).sum(-1) + state.error_spread + spreads.sum(-1) + self.energy_floor
+        parts = misfit.tensor_split([self.length], 1)
+        return state.residual.shape[-1] / torch.cat(
+            [part.mean(1, keepdim=True).expand_as(part) for part in parts], 1
+        )
+
+    def _update_symbols(self, state: JointState, gamma: Tensor) -> JointState:
+        channel, data = state.channel, slice(self.length, None)
+        gram, matched = channel.mH @ channel, state.residual[:, data] @ channel.conj()
+        energies = power(channel).sum(-2)[:, None]
+        precision = gamma[..., None] * (energies + state.channel_spread)
+        linears, means, variances = [], [], []
+        for user, symbol in enumerate(state.symbols[:, data].unbind(-1)):
+            linears.append(gamma * (matched[..., user] + energies[..., user] * symbol))
+            mean, variance = Evidence.circular(linears[-1], precision[..., user]).moments(self.constellation)
+            means.append(from_parts(mean))
+            variances.append(variance[..., 0] + variance[..., 1])
+            matched = matched - (means[-1] - symbol)[..., None] * gram[:, None, :, user]
+        symbols = torch.cat([state.symbols[:, : self.length], torch.stack(means, -1)], 1)
+        return state._replace(
+            residual=state.residual - (symbols - state.symbols) @ channel.mT,
+            symbols=symbols,
+            variances=torch.cat([state.variances[:, : self.length], torch.stack(variances, -1)], 1),
+            evidence=Evidence.circular(torch.stack(linears, -1), precision),
+        )
+
+    def _update_channel(self, state: JointState, gamma: Tensor, variance_share: float) -> JointState:
+        weighted = gamma[..., None] * state.symbols.conj()
+        gram, matched = state.symbols.mT @ weighted, state.residual.mT @ weighted  # [B, K, K], [B, N, K]
+        precisions = (gamma[..., None] * (power(state.symbols) + variance_share * state.variances)).sum(1)
+        shrinkage = 1 / (1 + precisions[..., None] * self.strengths)  # [B, K, r]
+        columns = []
+        for user, column in enumerate(state.channel.unbind(-1)):
+            root, linear = self.roots[:, user], matched[..., user] + gram[:, user, user, None] * column
+            columns.append(((linear[:, None] @ root.conj() * shrinkage[:, user, None]) @ root.mT)[:, 0])
+            matched = matched - (columns[-1] - column)[..., None] * gram[:, None, user]
+        channel = torch.stack(columns, -1)
+        return state._replace(
+            residual=state.residual - state.symbols @ (channel - state.channel).mT,
+            channel=channel,
+            channel_spread=(shrinkage * self.strengths).sum(-1)[:, None],
+        )
