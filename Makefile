@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-# The Triton that the pinned torch brings on CUDA, tested beside the one in the environment.
+# The Triton that the pinned torch brings on CUDA, tested by `make test`; `make test-slow` tests a newer one.
 CUDA_TRITON := 3.7.1
 KERNEL_TESTS := tests/detectors tests/estimators tests/inference tests/link tests/kernels/test_cpu.py
 
@@ -26,6 +26,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 
 test-slow: $(VENV)/installed-dev
+ifeq ($(shell uname -s),Linux)
+	$(BIN)/python -m pip show --quiet triton 2>/dev/null || $(INSTALL) 'triton==3.9.0'
+endif
 	$(BIN)/pytest -m slow
 
 # The CPU kernels at the SIMD widths of other processors.
@@ -47,7 +50,6 @@ $(VENV)/installed: pyproject.toml constraints.txt
 $(VENV)/installed-dev: $(VENV)/installed
 	$(INSTALL) --editable '.[dev]'
 ifeq ($(shell uname -s),Linux)
-	$(BIN)/python -m pip show --quiet triton 2>/dev/null || $(INSTALL) 'triton==3.9.0'
 	$(INSTALL) --no-deps --upgrade --target $(VENV)/cuda-triton 'triton==$(CUDA_TRITON)'
 endif
 	touch $@

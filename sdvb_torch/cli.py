@@ -1,6 +1,8 @@
 """The `sdvb` command."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import re
@@ -194,7 +196,7 @@ def _as_job(task: Callable[[DictConfig, Job], None], job: Job) -> Callable[[Dict
             job.prepare(config)
             task(config, job)
         except _USER_ERRORS as error:
-            if _wants_traceback() or job.is_one_of_many:
+            if _wants_traceback() or job.is_one_of_many or isinstance(error, BrokenPipeError):
                 raise
             sys.exit(f"error: {plain_message(error)}")
 
@@ -223,6 +225,7 @@ def _plain_messages() -> Iterator[None]:
 
 def main(words: Sequence[str] | None = None) -> None:
     """Set SDVB_TRACEBACK=1 to get a traceback in place of the one-line cause."""
+    atexit.register(gc.freeze)  # a last collection over all of torch would take a second
     if isinstance(sys.stdout, io.TextIOWrapper):  # labels may hold letters that the terminal lacks
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -231,6 +234,9 @@ def main(words: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         print("interrupted; the same command, without any restart=true, continues the run", file=sys.stderr)
         sys.exit(130)
+    except BrokenPipeError:  # such as `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
     except _USER_ERRORS as error:
         if _wants_traceback():
             raise

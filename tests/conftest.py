@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -6,6 +7,9 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# Hydra and numba make many small objects, and each full collection walks all of torch.
+gc.set_threshold(100_000)
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

@@ -37,8 +37,9 @@ def test_imports_point_one_way(layer):
     allowed = {f"sdvb_torch.{below}" for below in LAYERS[: LAYERS.index(layer) + 1]}
     assert (
         paths
-        and {".".join(name.split(".")[:2]) for name in names if name.startswith("sdvb_torch")} <= allowed
+        and {".".join(name.split(".")[:2]) for name in names if name.startswith("sdvb_torch.")} <= allowed
     )
+    assert layer == "cli" or "sdvb_torch" not in names
     if layer not in ("experiments", "cli"):
         assert not [name for name in names if re.search("hydra|omegaconf|tensorboard|matplotlib", name)]
 
@@ -88,17 +89,16 @@ def test_the_wheel_works_outside_the_checkout_and_writes_nothing_into_itself(tmp
     # -S keeps the editable install of the checkout out of reach.
     sdvb = sys.executable, "-S", "-B", site / "bin" / "sdvb"
     paths = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
-    environment = os.environ | {
-        "PYTHONPATH": paths,
-        "XDG_CACHE_HOME": str(tmp_path / "cache"),
-        "NUMBA_DEBUG_CACHE": "1",
-    }
-    environment.pop("NUMBA_CACHE_DIR", None)
+    environment = os.environ | {"PYTHONPATH": paths}
     tiny = "stop.max_channels=2", "sweep.values=[4]", "device=cpu", "scenario.vectors_per_channel=16"
-    first = run(*sdvb, "sweep", "conf=snr_sweep", *tiny, "output_dir=a", cwd=tmp_path, env=environment)
-    learned = "conf=learned_comparison", "receivers=[unfolded2,oampnet2,detnet]"
-    second = run(*sdvb, "sweep", *learned, *tiny, "output_dir=b", cwd=tmp_path, env=environment)
-    assert (len(rows(tmp_path / "a")), len(rows(tmp_path / "b"))) == (11, 3)
+    learned = "conf=learned_comparison", "receivers=[sdvb2,unfolded2,oampnet2,detnet]"
+    run(*sdvb, "sweep", *learned, *tiny, "output_dir=a", cwd=tmp_path, env=environment)
+    assert len(rows(tmp_path / "a")) == 4
+
+    environment |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    convert = "-c", "import torch, sdvb_torch; sdvb_torch.SigmaDeltaADC(1, 1, 1.0)(torch.ones(2))"
+    first, second = (run(*sdvb[:-1], *convert, cwd=tmp_path, env=environment) for _ in range(2))
     assert "data saved" in first and "data loaded" in second and "data saved" not in second
     assert set(site.rglob("*")) == installed
 
@@ -134,6 +134,8 @@ def test_commands_and_yaml_blocks_are_valid(page, in_scratch):
             settings = [
                 word.replace("range(", "").rstrip(")") for word in words[1:] if not word.startswith("-")
             ]
+            if "--multirun" in words:  # the first job
+                settings = [word if "[" in word else re.split("[,:]", word)[0] for word in settings]
             assert plain((TRAIN if words[0] == "train" else SWEEP).compose(settings))
         elif program == "sdvb" and words != ["--help"]:
             assert _parser().parse_args(words).command == words[0]

@@ -10,5 +10,5 @@ sweep:
     - {label: "3 bits, 2nd order", adc: {bits: 3, order: 2}}
     - {label: "1 bit, 1st order", adc: {bits: 1, order: 1}}
   trace_channels: 0
-stop: {min_errors: 40, min_channels: 32, max_channels: 384, floor: 1.0e-4}
+stop: {min_errors: 40, min_channels: 32, max_channels: 384}
 plot: {title: "{constellation}, {pilots}, {antennas}, {users}, {spacing}, {channel}", panels: true}

@@ -35,6 +35,7 @@ def detect_file(options: argparse.Namespace) -> None:
     """A command-line option wins over the file's variable of the same name."""
     check_destination(options.output)
     device, file = choose_device(options.device), ArrayFile(options.file)
+    adc, noise = _adc(file, options), _noise(file, options)
     constellation = _constellation(file, options.constellation)
     detector = _detector(options.detector, options.set, constellation).to(device)
     lacks_channel = options.channel_variable not in file.shapes and "pilots" in file.shapes
@@ -60,7 +61,6 @@ def detect_file(options: argparse.Namespace) -> None:
     for name, size in {"antennas": antennas, "users": users}.items():
         check_count(f"the number of {name}", size, 1, SIZE_LIMITS[name])
     check_count("the number of symbols", batch * vectors * users, 1, MAX_ELEMENTS)
-    adc, noise = _adc(file, options), _noise(file, options)
     if adc is not None:
         for name in arrays.keys() & {"samples", "pilot_samples"}:
             check_on_levels(arrays[name], adc)

@@ -20,11 +20,13 @@ RUNS = {name: words for runs in suites().values() for name, words in runs.items(
 def test_every_experiment_runs(name, tmp_path, monkeypatch):
     monkeypatch.setattr("sdvb_torch.link.step_rule._BLOCKS", 1)
     monkeypatch.setattr("sdvb_torch.link.step_rule._SEARCHES", (2, 2, 2))
+    monkeypatch.setattr("sdvb_torch.experiments.sweep.receivers.TUNING_VECTORS", 1)
     tiny = (
         "stop.max_channels=2",
         "sweep.block_channels=2",
         "scenario.vectors_per_channel=8",
         "sweep.trace_channels=0",
+        "scenario.code_length=48",
     )
     config = SWEEP.compose([*RUNS[name], *tiny, f"output_dir={tmp_path}"])
     config.sweep["values"] = plain(config.sweep)["values"][-1:]

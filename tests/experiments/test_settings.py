@@ -69,7 +69,7 @@ def test_an_own_key_may_stay_if_something_refers_to_it(tmp_path):
 def test_a_setting_that_does_nothing_warns(words, note, in_scratch):
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
-        sweep("run", "receivers=[lmmse1]", "stop.max_channels=1", *words.split())
+        main(["sweep", *SMALL_SWEEP, "receivers=[lmmse1]", "stop.max_channels=1", *words.split()])
     assert [n for n in notes if re.search(note, str(n.message))]
 
 

@@ -69,8 +69,9 @@ def test_python_gives_what_the_command_gives_and_leaves_the_process_alone(tmp_pa
     results = sd.sweep("snr_sweep", SMALL | {"plot.style": "ieee"}, output_dir=tmp_path / "a")
     trained = sd.train("unfolded_sdvb2_qpsk", [*TINY, "train.steps=1"], output_dir=tmp_path / "t")
     assert state_of_the_process() == before
+    main(["sweep", *SMALL_SWEEP, f"output_dir={tmp_path / 'b'}"])
     assert (
-        rows(results.folder) == sweep(tmp_path / "b") and results.rows == sd.load_results(tmp_path / "b").rows
+        rows(results.folder) == rows(tmp_path / "b") and results.rows == sd.load_results(tmp_path / "b").rows
     )
     row = results.rows[0]
     assert (type(row["channels"]), type(row["ser"]), row["step"], row["value"]) == (int, float, None, 0)

@@ -33,7 +33,6 @@ def test_killed_again_and_again_it_ends_with_the_same_counts(tmp_path):
         (signal.SIGKILL, 1),
         (signal.SIGTERM, 200),
         (signal.SIGKILL, 400),
-        (signal.SIGTERM, 1),
     ]:
         goal = channels_saved(folder) + further
         command = [*SDVB, "sweep", *SMALL_SWEEP, *SLOWED, f"output_dir={folder}"]

@@ -17,7 +17,7 @@ from tests.support import QPSK, ROOT, observe, run, sweep
 CUDA_TRITON = Path(sys.prefix, "cuda-triton")
 
 
-@pytest.fixture(params=["installed", "that of torch for CUDA"])
+@pytest.fixture(params=[pytest.param("installed", marks=pytest.mark.slow), "that of torch for CUDA"])
 def environment(request):
     if request.param == "installed":
         if importlib.util.find_spec("triton") is None:

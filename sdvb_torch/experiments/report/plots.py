@@ -174,6 +174,13 @@ def _legend(axes: Axes, entries: Entries, settings: PlotConfig, columns: int) ->
         legend = axes.legend(*blanks, loc=settings.legend)  # type: ignore[call-overload]
     for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
         text.set_text(literal(label))
+    if (
+        settings.legend == "below"
+        and columns > 1
+        and legend.get_window_extent().width > axes.figure.bbox.width
+    ):
+        legend.remove()
+        _legend(axes, entries, settings, columns - 1)
 
 
 def save_cost(

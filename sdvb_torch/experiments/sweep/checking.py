@@ -170,6 +170,8 @@ def _acting(curves: list[Curve]) -> list[dict[str, Any]]:
 def _is_idle(raw: DictConfig, key: str, value: Any, points: list[Point]) -> bool:
     if value is None or key.endswith((".label", ".color", ".marker")):
         return False
+    if any(settings.get(key) == value for settings in _acting(points[0].curves)):
+        return False
     changed = copy.deepcopy(raw)
     other = not value if isinstance(value, bool) else value + 1 if is_number(value) else 2 * value
     with suppress(ValueError, OmegaConfBaseException, ArithmeticError):

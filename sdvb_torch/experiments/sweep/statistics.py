@@ -89,7 +89,10 @@ class Tally:
             return TAIL ** (1 / self.channels), 1.0
         if self.total == 0:
             return 0.0, 1 - TAIL ** (1 / self.channels)
-        variance, shift = self._variance() * self._widening, min(1.0, self._unseen) / self.channels
+        variance, shift = (
+            self._variance() * self._widening,
+            min(1.0, self._unseen(self.nonzero)) / self.channels,
+        )
         low = _beta_quantile(self.mean, variance, TAIL)
         high = _beta_quantile(self.mean + shift * (1 - self.mean), variance + shift**2, 1 - TAIL)
         return float(min(low, self.mean)), float(max(high, self.mean))
@@ -100,7 +103,9 @@ class Tally:
             return 0.0, math.inf
         if self.total == 0:
             return self.interval()
-        variance, shift = self.scatter * self._widening, max(self._unseen - self.mean, 0) / self.channels
+        # Hardly any sum is zero, so channels count by their weight.
+        unseen = self._unseen(self.total**2 / self.squares)
+        variance, shift = self.scatter * self._widening, max(unseen - self.mean, 0) / self.channels
         low = _gamma_quantile(self.mean, variance, TAIL)
         return min(low, self.mean), _gamma_quantile(self.mean + shift, variance + shift**2, 1 - TAIL)
 
@@ -109,9 +114,8 @@ class Tally:
         """The variance is estimated too: widen it as Student's t does."""
         return (stdtrit(self.channels - 1, TAIL) / ndtri(TAIL)) ** 2
 
-    @property
-    def _unseen(self) -> float:
-        return max(self.worst**2 * self.nonzero / self.total / self.units, (1 + self.nonzero) ** -1.5)
+    def _unseen(self, erring: float) -> float:
+        return max(self.worst**2 * erring / self.total / self.units, (1 + erring) ** -1.5)
 
 
 def _gamma_quantile(mean: float, variance: float, level: float) -> float:

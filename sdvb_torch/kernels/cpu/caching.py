@@ -31,6 +31,7 @@ class _FilesByKey(IndexDataCacheFile):
         return self._data_name_pattern.replace("{number:d}", digest)
 
     def save(self, key: Any, data: Any) -> None:
+        Path(self._cache_path).mkdir(parents=True, exist_ok=True)
         try:
             self._save_data(self._name(key), data)
         except OSError:
@@ -43,9 +44,9 @@ class _FilesByKey(IndexDataCacheFile):
 
 
 class _ForgivingCache(FunctionCache):
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, folder: Path) -> None:
         super().__init__(function)
-        self._cache_file = _FilesByKey(self._cache_path, self._impl.filename_base, None)
+        self._cache_file = _FilesByKey(str(folder), self._impl.filename_base, None)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # absent or damaged; damage surfaces as almost any kind of error
@@ -65,5 +66,5 @@ def enable_caching(dispatcher: Any, lane_bits: int) -> None:
     default = numba.config.CACHE_DIR
     with suppress(Exception):
         numba.config.CACHE_DIR = str(cache_folder(lane_bits))
-        dispatcher._cache = _ForgivingCache(dispatcher.py_func)
+        dispatcher._cache = _ForgivingCache(dispatcher.py_func, Path(numba.config.CACHE_DIR))
     numba.config.CACHE_DIR = default

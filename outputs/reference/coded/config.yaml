@@ -1,0 +1,160 @@
+name: coded
+seed: 0
+device: auto
+output_dir: outputs/coded
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 100
+  snr_db: 12.0
+  constellation: QPSK
+  points: null
+  priors: null
+  channel: sector
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 20.0
+  spread_deg: 40.0
+  normalization: null
+  user_gains_db: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_error_db: null
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: 0.5
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+calibrate: true
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  sdvb2:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    adc:
+      order: 2
+    color: '#D55E00'
+    marker: o
+  unfolded2:
+    label: Unfolded SD-VB
+    adc:
+      order: 2
+    detector:
+      checkpoint: unfolded_sdvb2_qpsk
+    color: '#7A1F00'
+    marker: P
+  lmmse2:
+    label: LMMSE, {order}
+    adc:
+      order: 2
+    detector:
+      _target_: sdvb_torch.LMMSE
+    color: '#005A41'
+    marker: h
+  ep2:
+    label: EP, {order}
+    adc:
+      order: 2
+    detector:
+      _target_: sdvb_torch.EP
+    color: '#332288'
+    marker: '>'
+  kbest2_sum:
+    label: K-best, summed, {order}
+    adc:
+      order: 2
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+      soft: sum
+    color: '#882255'
+    marker: '8'
+sweep:
+  axis: scenario.snr_db
+  values:
+  - -5
+  - -4.5
+  - -4
+  - -3.5
+  - -3
+  - -2.5
+  - -2
+  - -1.5
+  - -1
+  - -0.5
+  - 0
+  - 1
+  - 2
+  cases: []
+  measure: ser
+  block_channels: null
+  trace_channels: 0
+  metrics: []
+stop:
+  min_errors: 50
+  min_channels: 32
+  max_channels: 384
+  metric: bler
+  floor: 0.002
+shard:
+  index: 0
+  count: 1
+plot:
+  title: LDPC (480, 240), calibrated, QPSK, 2nd order, 3 bits, N = 128, K = 16, sector
+    20° ± 20°
+  panels: false
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16

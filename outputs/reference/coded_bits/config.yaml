@@ -1,0 +1,164 @@
+name: coded_bits
+seed: 0
+device: auto
+output_dir: outputs/coded_bits
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 100
+  snr_db: 12.0
+  constellation: QPSK
+  points: null
+  priors: null
+  channel: sector
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 20.0
+  spread_deg: 40.0
+  normalization: null
+  user_gains_db: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_error_db: null
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: 0.5
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+calibrate: true
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  vb:
+    label: '{vb}'
+    detector:
+      _target_: sdvb_torch.SDVB
+    color: '#D55E00'
+    marker: o
+  lmmse:
+    label: LMMSE
+    detector:
+      _target_: sdvb_torch.LMMSE
+    color: '#005A41'
+    marker: h
+  ep:
+    label: EP
+    detector:
+      _target_: sdvb_torch.EP
+    color: '#332288'
+    marker: '>'
+  sdep:
+    label: SDEP
+    detector:
+      _target_: sdvb_torch.SDEP
+    color: '#997700'
+    marker: p
+  kbest:
+    label: K-best, summed
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+      soft: sum
+    color: '#882255'
+    marker: X
+sweep:
+  axis: scenario.snr_db
+  values:
+  - -3.5
+  - -3
+  - -2.5
+  - -2
+  - -1.5
+  - -1
+  - 0
+  - 1
+  - 2
+  - 4
+  cases:
+  - label: 1 bit, 1st order
+    adc:
+      bits: 1
+      order: 1
+  - label: 2 bits, 2nd order
+    adc:
+      bits: 2
+      order: 2
+  - label: 3 bits, 2nd order
+    adc:
+      bits: 3
+      order: 2
+  - label: unquantised
+    receivers:
+      vb:
+        quantized: false
+      lmmse:
+        quantized: false
+      ep:
+        quantized: false
+      sdep:
+        quantized: false
+      kbest:
+        quantized: false
+  measure: ser
+  block_channels: null
+  trace_channels: 0
+  metrics: []
+stop:
+  min_errors: 25
+  min_channels: 32
+  max_channels: 192
+  metric: bler
+  floor: 0.005
+shard:
+  index: 0
+  count: 1
+plot:
+  title: LDPC (480, 240), calibrated, QPSK, N = 128, K = 16, d = λ/6, sector 20° ±
+    20°
+  panels: true
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16

@@ -1,0 +1,171 @@
+name: pilots
+seed: 0
+device: auto
+output_dir: outputs/pilots
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 100
+  snr_db: 12.0
+  constellation: QPSK
+  points: null
+  priors: null
+  channel: sector
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 20.0
+  spread_deg: 40.0
+  normalization: null
+  user_gains_db: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_error_db: null
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 16
+  pilot_file: null
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  ls_kbest:
+    estimator:
+      _target_: sdvb_torch.LSEstimator
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    label: Least squares + K-best
+    color: '#E69F00'
+    marker: s
+  lmmse_sdvb:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    estimator:
+      _target_: sdvb_torch.LMMSEEstimator
+    label: LMMSE + {vb}, {covariance}
+    color: '#D55E00'
+    marker: o
+  lmmse_kbest:
+    estimator:
+      _target_: sdvb_torch.LMMSEEstimator
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    label: LMMSE + K-best, {covariance}
+    color: '#009E73'
+    marker: D
+  sdvb_jed:
+    detector:
+      _target_: sdvb_torch.SDVBJED
+    label: '{vb}-JED, {covariance}'
+    color: '#7A1F00'
+    marker: P
+  jed_learned:
+    detector:
+      _target_: sdvb_torch.JED
+    knows_covariance: false
+    label: JED, {covariance}
+    color: '#56B4E9'
+    marker: v
+  jed:
+    detector:
+      _target_: sdvb_torch.JED
+    label: JED, {covariance}
+    color: '#332288'
+    marker: ^
+  known_channel:
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    label: K-best, channel known
+    color: '#000000'
+    marker: x
+sweep:
+  axis: scenario.snr_db
+  values:
+  - -2
+  - 0
+  - 2
+  - 4
+  - 6
+  - 8
+  - 12
+  cases:
+  - label: 3 bits, 2nd order
+    adc:
+      bits: 3
+      order: 2
+  - label: 1 bit, 1st order
+    adc:
+      bits: 1
+      order: 1
+  measure: ser
+  block_channels: null
+  trace_channels: 0
+  metrics: []
+stop:
+  min_errors: 40
+  min_channels: 32
+  max_channels: 384
+  metric: ser
+  floor: 0.0001
+shard:
+  index: 0
+  count: 1
+plot:
+  title: QPSK, P = 16, N = 128, K = 16, d = λ/6, sector 20° ± 20°
+  panels: true
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16
