@@ -1,8 +1,6 @@
 """The `sdvb` command."""
 
 import argparse
-import atexit
-import gc
 import io
 import os
 import re
@@ -225,7 +223,6 @@ def _plain_messages() -> Iterator[None]:
 
 def main(words: Sequence[str] | None = None) -> None:
     """Set SDVB_TRACEBACK=1 to get a traceback in place of the one-line cause."""
-    atexit.register(gc.freeze)  # a last collection over all of torch would take a second
     if isinstance(sys.stdout, io.TextIOWrapper):  # labels may hold letters that the terminal lacks
         sys.stdout.reconfigure(errors="replace")
     try:

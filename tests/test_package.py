@@ -128,7 +128,7 @@ def test_commands_and_yaml_blocks_are_valid(page, in_scratch):
         program, *words = shlex.split(line, comments=True) or [""]
         if program == "make":
             assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
-        elif program == "python":
+        elif program == "python" and words[0] != "-m":
             assert (ROOT / words[0]).exists()
         elif program == "sdvb" and words[0] in ("sweep", "export", "train"):
             settings = [

@@ -10,6 +10,7 @@ from torch import Tensor
 from sdvb_torch.core.tensors import holds_data, real_parts, unrepeated
 
 MAX_ITERATIONS = 10_000
+FLAG_WORDS = {"yes": True, "on": True, "no": False, "off": False}
 # Amplitudes whose squares, summed over an array, stay well inside the floating-point range.
 _AMPLITUDE_LIMIT = {torch.float32: 1e12, torch.float64: 1e60}
 

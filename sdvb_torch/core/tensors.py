@@ -14,7 +14,7 @@ def as_complex(name: str, tensor: object) -> Tensor:
 
 def real_parts(tensor: Tensor) -> Tensor:
     """Complex [...] as real [..., 2]."""
-    return torch.view_as_real(tensor.resolve_conj())
+    return torch.view_as_real(tensor.resolve_conj() if tensor.is_conj() else tensor)
 
 
 def from_parts(parts: Tensor) -> Tensor:

@@ -2,11 +2,13 @@
 
 import inspect
 import pkgutil
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import nn
 
+from sdvb_torch.core.checks import FLAG_WORDS
 from sdvb_torch.link.constellation import Constellation
 
 
@@ -34,6 +36,20 @@ def _build(role: str, description: Mapping[str, Any], *arguments: Any) -> nn.Mod
     if not (inspect.isclass(target) and issubclass(target, nn.Module)):
         raise ValueError(f"the {role} {name} is not a torch.nn.Module class")
     try:
-        return target(*arguments, **options)
+        return target(*arguments, **typed_flags(target, options))
     except TypeError as error:
         raise ValueError(f"cannot build {name}({'constellation, ' * len(arguments)}...): {error}") from None
+
+
+def typed_flags(target: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """A command line gives `no` as text, which counts as true, and YAML gives `off` as false."""
+    typed, parameters = dict(options), inspect.signature(target).parameters
+    for name in options.keys() & parameters.keys():
+        value, default = options[name], parameters[name].default
+        if isinstance(value, str) and (
+            isinstance(default, bool) or "bool" in str(parameters[name].annotation)
+        ):
+            typed[name] = FLAG_WORDS.get(value.lower(), value)
+        elif isinstance(value, bool) and isinstance(default, str) and default != str(value).lower():
+            warnings.warn(f"{name} takes text, but was read as {value}: put it in quotes", stacklevel=1)
+    return typed

@@ -23,7 +23,7 @@ from sdvb_torch.experiments.files.captures import check_on_levels, read_block, r
 from sdvb_torch.inference.whitening import differs_by_channel
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.scenario import SIZE_LIMITS
+from sdvb_torch.link.scenario_settings import SIZE_LIMITS
 from sdvb_torch.link.steering import warn_if_off_steering
 
 # Samples in one call of the detector, which bounds its memory.

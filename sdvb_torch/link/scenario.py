@@ -4,42 +4,23 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.checks import check_choice, check_count, check_number
+from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import holds_data, power
 from sdvb_torch.link.channel import spatial_frequency, unit_columns
-from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.coupling import Coupling
-from sdvb_torch.link.fading import ChannelModel, Checked, Rayleigh, Sector
+from sdvb_torch.link.fading import Checked, Rayleigh, Sector
 from sdvb_torch.link.pilots import zadoff_chu_pilots
+from sdvb_torch.link.scenario_settings import ScenarioSettings
 from sdvb_torch.link.steering import warn_if_off_steering
 
-NORMALIZATIONS = ("column", "average", "none")
-# Each named model, with the optional settings that it takes.
-MODELS = {
-    "sector": ("user_centers_deg", "user_spreads_deg"),
-    "rician": ("user_centers_deg", "user_spreads_deg", "rice_factor_db"),
-    "rayleigh": (),
-    "correlated": ("antenna_correlation", "channel_cov"),
-}
-SIZE_LIMITS = {"antennas": 8192, "users": 512, "paths": 1024, "vectors_per_channel": 1_000_000}
-# Numbers that one channel's trials may take, so that a block of one channel always fits in memory.
-MAX_CHANNEL_ELEMENTS = 2**25
-MAX_PILOTS = 8192
 SAMPLE_ELEMENTS = 2**22  # in the channels that stand for a user's model when its mean is needed
-
-
-class _Default(str):
-    """A value that nobody chose."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +46,7 @@ class Trials:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class Scenario(ScenarioSettings):
     """An uplink at one SNR = E ||H s||^2 / tr R. The defaults are those of the paper's section V.
 
     Attributes:
@@ -86,151 +67,12 @@ class Scenario:
             ones are cyclic shifts of a Zadoff-Chu sequence, with the symbols' energy.
     """
 
-    antennas: int = 128
-    users: int = 16
-    vectors_per_channel: int = 100
-    snr_db: float = 12.0
-    constellation: Constellation = field(default_factory=lambda: Constellation.qam(4))
-    channel: str | Tensor | ChannelModel = "sector"
-    paths: int = 20
-    spacing_wavelengths: float = 1 / 6
-    center_deg: float = 0.0
-    spread_deg: float = 40.0
-    normalization: str = _Default("column")
-    user_gains_db: Sequence[float] | None = None
-    coupling: Coupling | None = None
-    channel_error_db: float | None = None
-    user_centers_deg: Sequence[float] | None = None
-    user_spreads_deg: Sequence[float] | None = None
-    rice_factor_db: float | None = None
-    antenna_correlation: float | None = None
-    channel_cov: Tensor | None = None
-    pilots: int | Tensor = 0
-
-    def __post_init__(self) -> None:
-        self._convert()
-        for name, limit in SIZE_LIMITS.items():
-            check_count(name, getattr(self, name), 1, limit)
-        if not isinstance(self.pilots, Tensor):
-            check_count("pilots", self.pilots, 0, MAX_PILOTS)
-        elif (
-            self.pilots.shape[1:] != (self.users,)
-            or not self.pilots.isfinite().all()
-            or not self.pilots.any(0).all()
-        ):
-            raise ValueError(
-                f"pilots must be finite [P, K={self.users}], no column zero; got {list(self.pilots.shape)}"
-            )
-        if self.elements_per_channel > MAX_CHANNEL_ELEMENTS:
-            raise ValueError(
-                f"vectors_per_channel, antennas, users and paths ask for {self.elements_per_channel:,} "
-                f"numbers a channel; the limit is {MAX_CHANNEL_ELEMENTS:,}"
-            )
-        check_number("snr_db", self.snr_db, -100, 150)
-        check_number("spacing_wavelengths", self.spacing_wavelengths, positive=True)
-        check_number("center_deg", self.center_deg, -90, 90)
-        check_number("spread_deg", self.spread_deg, 0, 360)
-        check_choice("normalization", self.normalization, NORMALIZATIONS)
-        optional = {
-            "channel_error_db": (-200, 40),
-            "rice_factor_db": (-100, 100),
-            "antenna_correlation": (0, 1),
-        }
-        for name, limits in optional.items():
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), *limits)
-        each_user = {
-            "user_gains_db": (-100, 100),
-            "user_centers_deg": (-90, 90),
-            "user_spreads_deg": (0, 360),
-        }
-        for name, limits in each_user.items():
-            if (values := getattr(self, name)) is not None:
-                if len(values) != self.users:
-                    raise ValueError(f"{name} has {len(values)} entries for {self.users} users")
-                for value in values:
-                    check_number(name, value, *limits)
-        self._check_model_settings()
-        self._warn_if_fading_is_lost()
-
-    def _convert(self) -> None:
-        def keep(name: str, value: object) -> None:
-            object.__setattr__(self, name, value)
-
-        if isinstance(self.constellation, str):
-            keep("constellation", Constellation.named(self.constellation))
-        if not isinstance(self.constellation, Constellation):
-            raise TypeError(f"constellation must be a Constellation or a name, got {self.constellation!r}")
-        if isinstance(self.coupling, bool):
-            keep("coupling", Coupling() if self.coupling else None)
-        if isinstance(self.channel, np.ndarray):
-            keep("channel", torch.from_numpy(self.channel.copy()))
-        if isinstance(self.channel, Tensor) and self.channel.ndim == 2:
-            keep("channel", self.channel[None])
-        if isinstance(self.pilots, Tensor | np.ndarray | list):
-            keep("pilots", torch.as_tensor(self.pilots, dtype=torch.complex128))
-        if self.channel_cov is not None:
-            keep("channel_cov", torch.as_tensor(self.channel_cov, dtype=torch.complex128, device="cpu"))
-
-    def _check_model_settings(self) -> None:
-        taken: Sequence[str] = ()
-        if isinstance(self.channel, Tensor):
-            self._check_own_channels(self.channel)
-        elif not callable(self.channel):
-            taken = MODELS[check_choice("channel", self.channel, MODELS)]
-            if self.normalization == "none":
-                raise ValueError("normalization 'none' is for your own channels; use column or average")
-        for model, names in MODELS.items():
-            if idle := [name for name in names if name not in taken and getattr(self, name) is not None]:
-                raise ValueError(f"{idle[0]} would have no effect: it is a setting of channel={model}")
-        if "rice_factor_db" in taken and self.rice_factor_db is None:
-            raise ValueError("channel=rician needs rice_factor_db")
-        if "channel_cov" in taken and (self.antenna_correlation is None) == (self.channel_cov is None):
-            raise ValueError("channel=correlated needs either antenna_correlation or channel_cov")
-        square = (self.antennas, self.antennas)
-        if self.channel_cov is not None and self.channel_cov.shape not in (square, (self.users, *square)):
-            raise ValueError(f"channel_cov must be [N, N] or [K, N, N], got {list(self.channel_cov.shape)}")
-
-    def _check_own_channels(self, channels: Tensor) -> None:
-        if channels.shape[1:] != (self.antennas, self.users) or len(channels) == 0:
-            raise ValueError(
-                f"channel must be [B, N={self.antennas}, K={self.users}], got {list(channels.shape)}"
-            )
-        if not torch.isfinite(channels).all() or not channels.any():
-            raise ValueError("channel contains NaN or infinity, or nothing but zeros")
-        if self.normalization == "column" and not channels.any(dim=1).all():
-            raise ValueError(
-                "channel has a zero column, which cannot get unit norm: use normalization average"
-            )
-
-    def _warn_if_fading_is_lost(self) -> None:
-        if not isinstance(self.normalization, _Default) or self.channel == "sector":
-            return
-        if (
-            isinstance(self.channel, Tensor)
-            and (self.channel.to(torch.complex128).norm(dim=1) - 1).abs().max() < 1e-4
-        ):
-            return
-        warnings.warn(
-            "the default normalization, column, gives every column of the channel unit norm, which removes "
-            "the fading of each user's power: set normalization to average to keep it, or to column",
-            stacklevel=4,
-        )
-
-    @property
-    def elements_per_channel(self) -> int:
-        """About how many numbers one channel takes, from its paths to its symbol probabilities."""
-        per_vector = self.antennas + self.users * len(self.constellation)
-        per_user = self.antennas + 2 * self.paths * math.isqrt(self.antennas)
-        pilots = len(self.pilots) if isinstance(self.pilots, Tensor) else self.pilots
-        return self.vectors_per_channel * per_vector + self.users * per_user + pilots * self.antennas
-
     @property
     def steering(self) -> float:
         """The ADC steering for the sector's centre, in radians."""
         return spatial_frequency(self.center_deg, self.spacing_wavelengths)
 
-    @property
+    @cached_property
     def signal_power(self) -> float:
         """E ||H s||^2 / N for zero-mean symbols."""
         return self.constellation.energy * float(self._gains.sum()) / self.antennas

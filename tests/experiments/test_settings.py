@@ -10,6 +10,7 @@ import pytest
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
+from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.checkpoint import checkpoint_path
 from sdvb_torch.experiments.config.composing import SWEEP, plain
 from sdvb_torch.experiments.sweep.labels import filled
@@ -120,7 +121,10 @@ def test_other_traps_of_yaml(tmp_path):
         False,
         "1:20",
     )
-    assert config["receivers"]["a"]["detector"]["unbiased"] is False
+    lmmse, qpsk = {"_target_": "sdvb_torch.LMMSE"}, sd.Constellation.qam(4)
+    assert build_detector(lmmse | config["receivers"]["a"]["detector"], qpsk).unbiased is False
+    with pytest.warns(UserWarning, match="in quotes"), pytest.raises(ValueError, match="noise_model"):
+        build_detector(lmmse | {"noise_model": False}, qpsk)
     assert "5:1" in refusal("sweep", "sweep.values=[5:1]")
     with pytest.raises(ValueError, match="true or false"):
         sd.LMMSE(sd.Constellation.qam(4), unbiased="no")

@@ -98,3 +98,11 @@ def test_a_sweep_warns_off_the_training_scenario_and_refuses_another_constellati
     with pytest.warns(sd.ScenarioWarning, match="spacing_wavelengths is 0.25, not 0.1667"):
         sweep(tmp_path / "a", "receivers=[unfolded2]")
     assert "constellation" in refusal("sweep", "receivers=[unfolded2_16qam]", f"output_dir={tmp_path / 'b'}")
+
+
+def test_a_checkpoint_takes_every_tensor_to_the_cpu(tmp_path, monkeypatch):
+    """With no GPU, what `cpu()` returns is marked by its type."""
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: torch.nn.Parameter(tensor, requires_grad=False))
+    last = train(tmp_path, "train.steps=1", "train.learn_step=true")
+    tensors = [leaf for leaf in torch.utils._pytree.tree_leaves(last) if torch.is_tensor(leaf)]
+    assert len(tensors) > 20 and all(isinstance(tensor, torch.nn.Parameter) for tensor in tensors)

@@ -107,7 +107,7 @@ receivers:
       paths: 256
       soft: sum
     color: '#882255'
-    marker: '8'
+    marker: d
 sweep:
   axis: scenario.snr_db
   values:
@@ -139,8 +139,7 @@ shard:
   index: 0
   count: 1
 plot:
-  title: LDPC (480, 240), calibrated, QPSK, 2nd order, 3 bits, N = 128, K = 16, sector
-    20° ± 20°
+  title: LDPC (480, 240), calibrated, QPSK, 2nd order, 3 bits, N = 128, K = 16
   panels: false
   log_axis: false
   cost_at: null

@@ -146,7 +146,7 @@ stop:
   min_channels: 32
   max_channels: 384
   metric: ser
-  floor: 0.0001
+  floor: null
 shard:
   index: 0
   count: 1

@@ -116,7 +116,7 @@ receivers:
       paths: 256
       soft: sum
     color: '#882255'
-    marker: '8'
+    marker: d
 sweep:
   axis: scenario.snr_db
   values:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from sdvb_torch.core.checks import check_choice, check_count, check_number
+from sdvb_torch.detectors.building import typed_flags
 from sdvb_torch.experiments.config.schema import CODE_KEYS, AdcConfig, ScenarioConfig
 from sdvb_torch.experiments.files.channels import read_channels, read_only_array
 from sdvb_torch.experiments.inputs.live import live_object
@@ -115,6 +116,7 @@ def _channel(described: Any) -> Any:
     name = options.pop("_target_", None)
     try:
         target = pkgutil.resolve_name(name)
+        options = typed_flags(target, options)
         model: Any = (
             target(**options)
             if inspect.isclass(target)

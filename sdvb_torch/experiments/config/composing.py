@@ -82,7 +82,7 @@ class Application:
         for word in words:
             key, _, value = word.partition("=")
             if key in ("conf", self.group):
-                names = (self._overlay(name, folders, command) for name in listed_files(value))
+                names = (self._overlay(name, folders, command, key) for name in listed_files(value))
                 command.words.append(f"{self.group}={','.join(names)}")
                 continue
             command.words.append(for_hydra(word, multirun))
@@ -90,7 +90,7 @@ class Application:
                 command.chosen.add(key_of(word))
         return command
 
-    def _overlay(self, name: str, folders: list[Path], command: Command) -> str:
+    def _overlay(self, name: str, folders: list[Path], command: Command, key: str) -> str:
         places = (
             folder / group / f"{name}{end}"
             for folder in folders
@@ -101,6 +101,8 @@ class Application:
         if name in self.overlays():
             if path is not None and folders:
                 warnings.warn(f"conf={name} is the shipped one; for your own, give conf={path}", stacklevel=1)
+            return name
+        if path is None and key == self.group:  # Hydra may find it on a search path
             return name
         if path is None:
             raise ValueError(f"conf={name} is neither a YAML file nor one of: {', '.join(self.overlays())}")

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from sdvb_torch.core.checks import FLAG_WORDS
 from sdvb_torch.experiments.config.schema import list_keys
 from sdvb_torch.experiments.config.user_yaml import (
     NUMBER,
@@ -14,7 +15,6 @@ from sdvb_torch.experiments.config.user_yaml import (
     with_own_resolvers,
 )
 
-_FLAGS = {"yes": "true", "on": "true", "no": "false", "off": "false"}
 # Text in quotes is matched first, so that it is passed over.
 _ITEM = re.compile(rf"""'[^']*'|"[^"]*"|(?<=[\[,]) *({RANGE}|{NUMBER}) *(?=[\],])""")
 _PATH_IN_BRACES = re.compile(rf"""(?<=[{{,]) *({"|".join(PATH_KEYS)}) *: *([^'"$ ][^,}}]*)""")
@@ -40,7 +40,9 @@ def for_hydra(word: str, multirun: bool = False) -> str:
         value = f"[{_spelled_out(value)}]" if name in list_keys() else _spelled_out(value)
     value = _ITEM.sub(lambda match: _spelled_out(match[1]) if match[1] else match[0], value)
     value = _PATH_IN_BRACES.sub(lambda match: f"{match[1]}:{_quoted(match[2].strip())}", value)
-    return f"{key}={_FLAGS.get(value.lower(), value)}"
+    # An argument of the user's own class may be the text "off"; `build_detector` goes by its type.
+    is_argument = re.search(r"(detector|estimator|scenario\.channel)\.", key)
+    return f"{key}={value if is_argument else FLAG_WORDS.get(value.lower(), value)}"
 
 
 def listed_files(text: str) -> list[str]:

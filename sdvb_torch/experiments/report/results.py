@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
@@ -17,11 +16,12 @@ from sdvb_torch.experiments.config.keys import unknown_key
 from sdvb_torch.experiments.config.schema import PlotConfig
 from sdvb_torch.experiments.report import plots
 from sdvb_torch.experiments.report.crossings import Crossing, crossing
+from sdvb_torch.experiments.report.listings import crossings_table, points_table
 from sdvb_torch.experiments.report.runs import SPECTRUM, Run, differing_settings, gather
 from sdvb_torch.experiments.report.series import series_of, shown
 from sdvb_torch.experiments.report.style import check_plot
 from sdvb_torch.experiments.report.tables import Row
-from sdvb_torch.experiments.report.typesetting import Table, as_html, as_latex, as_text
+from sdvb_torch.experiments.report.typesetting import as_html, as_latex, as_text
 from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
 
 if TYPE_CHECKING:
@@ -122,15 +122,18 @@ class Results:
         self, metric: str | None = None, *, snr_at: float | Sequence[float] = (), latex: bool = False
     ) -> str:
         """Every point, or with `snr_at` the SNR at which each curve reaches those targets."""
-        targets = [snr_at] if isinstance(snr_at, int | float) else list(snr_at)
-        table = self._crossings(targets, metric) if targets else self._points(metric, with_speed=not latex)
+        metric, targets = self._checked(metric), [snr_at] if isinstance(snr_at, int | float) else snr_at
+        if crossings := {target: self.snr_at(target, metric) for target in targets}:
+            table = crossings_table(crossings, metric, self.rows[0]["axis"])
+        else:
+            table = points_table(self._runs, metric, with_speed=not latex)
         return (as_latex if latex else as_text)(table)
 
     def __repr__(self) -> str:
         return self.table() if self.rows else f"no results in {self.folder}"
 
     def _repr_html_(self) -> str | None:
-        return as_html(self._points(None, with_speed=True)) if self.rows else None
+        return as_html(points_table(self._runs, self._checked(None), with_speed=True)) if self.rows else None
 
     def _checked(self, metric: str | None) -> str:
         metric = (metric or self.main_metric).lower()
@@ -163,53 +166,3 @@ class Results:
         )
         check_plot(settings)
         return settings
-
-    def _points(self, metric: str | None, with_speed: bool) -> Table:
-        metric = self._checked(metric)
-        rates = {run.label: run.rates() if with_speed else {} for run in self._runs}
-        lines = []
-        for curve in series_of(self._runs, metric):
-            for row in curve.rows:
-                form = ".2e" if curve.is_logarithmic else ".4g"
-                ends = [
-                    format(row[end], form.replace("2", "1"))
-                    for end in ("y_low", "y_high")
-                    if row[end] is not None
-                ]
-                errors = row.get({"ser": "symbol_errors", "ber": "bit_errors"}.get(metric, ""))
-                rate = rates[curve.run].get((row["receiver"], row["value"]))
-                lines.append(
-                    {
-                        "receiver": curve.name,
-                        row["axis"].rpartition(".")[2]: f"{row['value']:.4g}"
-                        if isinstance(row["value"], float)
-                        else str(row["value"]),
-                        "channels": f"{row['channels']:,}",
-                        "errors": "" if errors is None else f"{errors:,}",
-                        _short_name(metric): f"< {ends[1]}"
-                        if curve.is_blank(row) and ends
-                        else format(row["y"], form),
-                        "95 % interval": " to ".join(ends),
-                        "overload": "" if row.get("step") is None else f"{row['overload_rate']:.2%}",
-                        "exact": ""
-                        if row.get("exact_share") is None
-                        else f"{int(1e4 * row['exact_share']) / 1e4:.2%}",
-                        "vectors/s": "" if rate is None else f"{rate:,.0f}",
-                    }
-                )
-        columns = [column for column in lines[0] if any(line[column] for line in lines)]
-        return [columns, *([line[column] for column in columns] for line in lines)]
-
-    def _crossings(self, targets: list[float], metric: str | None) -> Table:
-        axis = "Eb/N0" if self.rows[0]["axis"] == "scenario.ebn0_db" else "SNR"
-        head, lines = ["receiver"], defaultdict[str, list[str]](list)
-        for target in targets:
-            head += [f"{axis} (dB) at {_short_name(self._checked(metric))} {target:g}", "95 % interval"]
-            for name, found in self.snr_at(target, metric).items():
-                value, low, high = ("?" if number is None else f"{number:.2f}" for number in found)
-                lines[name] += ["no crossing", ""] if found.value is None else [value, f"{low} to {high}"]
-        return [head, *([name, *cells] for name, cells in lines.items())]
-
-
-def _short_name(metric: str) -> str:
-    return {SPECTRUM: "dB", EACH_USER: "SER"}.get(metric) or metric_named(metric).short

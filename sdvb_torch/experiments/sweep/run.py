@@ -24,8 +24,9 @@ from sdvb_torch.experiments.report.board import Board
 from sdvb_torch.experiments.report.results import Results
 from sdvb_torch.experiments.report.summary import publish
 from sdvb_torch.experiments.report.tables import write_results
-from sdvb_torch.experiments.sweep.checking import by_scenario, check_points, warn_of_ignored
+from sdvb_torch.experiments.sweep.checking import by_scenario, check_points
 from sdvb_torch.experiments.sweep.curve import Curve, Point
+from sdvb_torch.experiments.sweep.ignored import warn_of_ignored
 from sdvb_torch.experiments.sweep.labels import filled
 from sdvb_torch.experiments.sweep.monte_carlo import MonteCarlo
 from sdvb_torch.experiments.sweep.plan import plan_curves, plan_points, typed

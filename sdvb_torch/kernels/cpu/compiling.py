@@ -11,7 +11,6 @@ from llvmlite import binding
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_choice
-from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.kernels.cpu.caching import enable_caching
 from sdvb_torch.kernels.cpu.threads import run_together
 
@@ -23,7 +22,7 @@ routine = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 inlined = numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
 
 # More parts than threads, so that a thread that is held up leaves its share to the others.
-PARTS_PER_THREAD = 8
+PARTS_PER_THREAD = 24
 
 
 def _register_bits() -> int:
@@ -70,5 +69,6 @@ def share(part: int, parts: int, tasks: int) -> range:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """A contiguous NumPy view, with a last axis of 2 for complex values."""
-    tensor = tensor.detach()
-    return (real_parts(tensor) if tensor.is_complex() else tensor).contiguous().numpy()
+    # Through NumPy, since each call into torch hands the interpreter to another thread and waits for it.
+    values = np.ascontiguousarray(tensor.numpy(force=True)).reshape(tensor.shape)
+    return values[..., None].view(values.real.dtype) if tensor.is_complex() else values

@@ -1,0 +1,59 @@
+"""What the tables of a run's points and of its crossings hold."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from sdvb_torch.experiments.report.crossings import Crossing
+from sdvb_torch.experiments.report.runs import SPECTRUM, Run
+from sdvb_torch.experiments.report.series import Series, series_of
+from sdvb_torch.experiments.report.tables import Row
+from sdvb_torch.experiments.report.typesetting import Table
+from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
+
+_ERROR_COLUMNS = {"ser": "symbol_errors", "ber": "bit_errors"}
+
+
+def points_table(runs: Sequence[Run], metric: str, with_speed: bool) -> Table:
+    """Columns that would be empty are left out."""
+    rates = {run.label: run.rates() if with_speed else {} for run in runs}
+    lines = [
+        _cells(curve, row, metric, rates[curve.run].get((row["receiver"], row["value"])))
+        for curve in series_of(runs, metric)
+        for row in curve.rows
+    ]
+    columns = [column for column in lines[0] if any(line[column] for line in lines)]
+    return [columns, *([line[column] for column in columns] for line in lines)]
+
+
+def _cells(curve: Series, row: Row, metric: str, rate: float | None) -> dict[str, str]:
+    def shown(value: float | None, form: str) -> str:
+        return "" if value is None else format(value, form)
+
+    value_form, end_form = (".2e", ".1e") if curve.is_logarithmic else (".4g", ".4g")
+    low, high, exact = shown(row["y_low"], end_form), shown(row["y_high"], end_form), row.get("exact_share")
+    return {
+        "receiver": curve.name,
+        row["axis"].rpartition(".")[2]: shown(row["value"], ".4g" if isinstance(row["value"], float) else ""),
+        "channels": shown(row["channels"], ","),
+        "errors": shown(row.get(_ERROR_COLUMNS.get(metric, "")), ","),
+        _short_name(metric): f"< {high}" if curve.is_blank(row) and high else shown(row["y"], value_form),
+        "95 % interval": low and f"{low} to {high}",
+        "overload": shown(row.get("step") and row["overload_rate"], ".2%"),
+        "exact": shown(exact and int(1e4 * exact) / 1e4, ".2%"),  # rounded down: 100 % means all
+        "vectors/s": shown(rate, ",.0f"),
+    }
+
+
+def crossings_table(by_target: Mapping[float, Mapping[str, Crossing]], metric: str, axis: str) -> Table:
+    quantity = "Eb/N0" if axis == "scenario.ebn0_db" else "SNR"
+    head, lines = ["receiver"], defaultdict[str, list[str]](list)
+    for target, crossings in by_target.items():
+        head += [f"{quantity} (dB) at {_short_name(metric)} {target:g}", "95 % interval"]
+        for name, found in crossings.items():
+            value, low, high = ("?" if number is None else f"{number:.2f}" for number in found)
+            lines[name] += ["no crossing", ""] if found.value is None else [value, f"{low} to {high}"]
+    return [head, *([name, *cells] for name, cells in lines.items())]
+
+
+def _short_name(metric: str) -> str:
+    return {SPECTRUM: "dB", EACH_USER: "SER"}.get(metric) or metric_named(metric).short
