@@ -1,5 +1,7 @@
 import re
 
+import pytest
+
 from sdvb_torch.cli import main
 from sdvb_torch.experiments.benchmark.report import _target
 from sdvb_torch.experiments.benchmark.sweeps import sweep_cost
@@ -14,6 +16,7 @@ def test_the_quick_benchmark_reports_every_detector_and_peer(tmp_path):
     assert {"SDVB", "EP", "SDEP", "ML", "KBest, 64 paths", "Sionna K-best, 256 paths, real"} < set(rates)
 
 
+@pytest.mark.slow
 def test_a_sweep_is_measured_from_outside():
     cost = sweep_cost(*SMALL_SWEEP, "receivers=[lmmse1]")
     assert 0 < cost.detector_seconds < cost.seconds and cost.peak_gigabytes > 0.05

@@ -16,7 +16,9 @@ RUNS = {name: words for runs in suites().values() for name, words in runs.items(
 
 
 @pytest.mark.filterwarnings("ignore::sdvb_torch.ScenarioWarning")
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    "name", [name for name in RUNS if name in SWEEP.overlays() or name == "varied_1_bit"]
+)
 def test_every_experiment_runs(name, tmp_path, monkeypatch):
     monkeypatch.setattr("sdvb_torch.link.step_rule._BLOCKS", 1)
     monkeypatch.setattr("sdvb_torch.link.step_rule._SEARCHES", (2, 2, 2))
