@@ -147,7 +147,10 @@ def test_reference_curves_hold_with_another_seed(name, tmp_path):
         (row["receiver"], row["value"]): row for row in read_table(REFERENCE / name / table, columns)
     }
     for row in read_table(tmp_path / table, columns):
-        lower, upper = sorted([row, reference[row["receiver"], row["value"]]], key=lambda r: r[measure])
+        key = row["receiver"], row["value"]
+        if key not in reference and config.stop.get("floor"):  # the floor ended the reference curve sooner
+            continue
+        lower, upper = sorted([row, reference[key]], key=lambda r: r[measure])
         # Twice the 95 % margin of the difference, since some 300 points are compared.
         margin = math.hypot(lower[columns[2]] - lower[measure], upper[measure] - upper[columns[1]])
         assert upper[measure] - lower[measure] <= 2 * margin, (lower, upper)
