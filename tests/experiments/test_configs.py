@@ -9,6 +9,7 @@ from sdvb_torch.experiments.report.tables import read_table
 from sdvb_torch.experiments.reproduce import suites
 from sdvb_torch.experiments.sweep.plan import plan_points
 from sdvb_torch.experiments.sweep.run import run_sweep
+from sdvb_torch.experiments.sweep.steps import Steps
 from tests.support import ROOT, refusal, rows
 
 REFERENCE = ROOT / "outputs" / "reference"
@@ -133,13 +134,29 @@ def test_a_bad_yaml_names_its_cause(content, cause, tmp_path):
     assert cause in refusal("sweep", f"conf={tmp_path / 'own.yaml'}")
 
 
+def use_listed_steps(name, values, monkeypatch):
+    """An overloaded loop's SER moves with a few per cent of step, so both runs need the same one."""
+    table = read_table(REFERENCE / name / "results.csv", ["ser"])
+    listed = [row for row in table if row["value"] in values and row["step"]]
+
+    def nearest(self, curve, step):
+        steps = [row["step"] for row in listed if row["receiver"] == curve.name]
+        closest = min(steps, key=lambda other: abs(other - step))
+        assert closest == pytest.approx(step, rel=0.1), curve.name
+        return closest
+
+    monkeypatch.setattr(Steps, "_agreed", nearest)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sdvb_torch.ScenarioWarning")
 @pytest.mark.parametrize("name", RUNS)
-def test_reference_curves_hold_with_another_seed(name, tmp_path):
+def test_reference_curves_hold_with_another_seed(name, tmp_path, monkeypatch):
     config = SWEEP.compose([*RUNS[name], "seed=777", "stop.max_channels=128", f"output_dir={tmp_path}"])
     values = plain(config.sweep)["values"]
     config.sweep["values"] = [values[len(values) // 4], values[len(values) // 2]]
+    if name == "step_size" or name.startswith("varied_"):  # these overload the loop on purpose
+        use_listed_steps(name, list(config.sweep["values"]), monkeypatch)
     run_sweep(config)
     table, measure = ("spectrum.csv", "power_db") if name == "noise_spectrum" else ("results.csv", "ser")
     columns = [measure, f"{measure}_low", f"{measure}_high"]
