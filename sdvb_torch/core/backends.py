@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import holds_data, needs_gradient
+from sdvb_torch.core.tensors import holds_data, is_transformed, needs_gradient
 
 Kernel = Callable[..., Any]
 
@@ -24,14 +24,17 @@ _loading = threading.RLock()
 _trusted: dict[tuple[str, torch.device], bool] = {}
 
 
-def find_kernel(name: str, backend: str, *inputs: Tensor) -> Kernel | None:
-    """The fused kernel to run on `inputs`, or None for torch. A named backend is used or refused."""
+def find_kernel(name: str, backend: str, *inputs: Tensor, differentiable: bool = False) -> Kernel | None:
+    """The fused kernel to run on `inputs`, or None for torch. A named backend is used or refused.
+
+    `differentiable` says that the numba kernel has a backward pass for this call.
+    """
     if backend == "torch":
         return None
     automatic = backend == "auto"
     if automatic:
         backend = _native_backend(inputs[0])
-    obstacle = _obstacle(name, backend, inputs)
+    obstacle = _obstacle(name, backend, inputs, differentiable and backend == "numba")
     if obstacle and not automatic:
         raise ValueError(f"backend={backend!r} {obstacle}; use backend='auto' or 'torch'")
     if obstacle or (automatic and backend == "triton" and not is_trusted(name, inputs[0].device)):
@@ -48,10 +51,10 @@ def _native_backend(tensor: Tensor) -> str:
     return "numba" if tensor.is_cpu else "triton"
 
 
-def _obstacle(name: str, backend: str, inputs: tuple[Tensor, ...]) -> str | None:
+def _obstacle(name: str, backend: str, inputs: tuple[Tensor, ...], differentiable: bool) -> str | None:
     first = inputs[0]
-    if needs_gradient(*inputs):
-        return "passes no gradients, but an input or parameter requires them"
+    if (needs_gradient(*inputs) and not differentiable) or any(map(is_transformed, inputs)):
+        return "passes no gradients here, but an input or parameter requires them"
     if not holds_data(first):
         return "needs tensors that hold data"
     if backend == "numba":

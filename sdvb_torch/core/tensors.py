@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 
 def as_complex(name: str, tensor: object) -> Tensor:
@@ -19,7 +20,7 @@ def real_parts(tensor: Tensor) -> Tensor:
 
 def from_parts(parts: Tensor) -> Tensor:
     """Real [..., 2] as complex [...]."""
-    return torch.complex(parts[..., 0], parts[..., 1])
+    return torch.complex(*parts.unbind(-1))
 
 
 def power(tensor: Tensor) -> Tensor:
@@ -29,6 +30,13 @@ def power(tensor: Tensor) -> Tensor:
 
 def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether it carries a tangent, or a batch that `vmap` hides. A kernel would lose either."""
+    functorch = torch._C._functorch
+    is_wrapped = functorch.is_functorch_wrapped_tensor(tensor) or functorch.is_legacy_batchedtensor(tensor)
+    return is_wrapped or unpack_dual(tensor).tangent is not None
 
 
 def holds_data(tensor: Tensor) -> bool:

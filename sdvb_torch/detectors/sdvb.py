@@ -24,10 +24,12 @@ class SDVB(Detector):
         tolerance: a vector stops once the mean square change of its symbols plus the squared
             relative change of gamma falls below this; 0 runs every iteration.
         schedule: "sequential" is the paper's antenna order; "interleaved" takes order + 1 groups.
-        backend: "auto" takes a fused kernel unless a gradient is needed.
+        backend: "auto" takes a fused kernel where one can do the job. Gradients are fused on the CPU,
+            with exact moments and no trace.
         moments: "exact", or the paper's "logistic" approximation.
         prior_shape, prior_rate: alpha and beta of the Gamma prior on gamma.
-        checkpointing: recompute each iteration in the backward pass, which bounds training memory.
+        checkpointing: the torch path recomputes each iteration in the backward pass, which bounds
+            training memory. The fused backward pass always does.
     """
 
     _single_limit_db = None
@@ -72,7 +74,9 @@ class SDVB(Detector):
             self.prior_rate,
             trace,
         )
-        kernel = find_kernel("sdvb", self.backend, *problem)
+        kernel = find_kernel(
+            "sdvb", self.backend, *problem, differentiable=self.moments == "exact" and not trace
+        )
         history = (
             kernel(problem, settings) if kernel else variational.run(problem, settings, self.checkpointing)
         )

@@ -35,15 +35,42 @@ class Evidence(NamedTuple):
 
     def moments(self, constellation: Constellation) -> tuple[Tensor, Tensor]:
         """The posterior's mean and variance in each real dimension, both [..., 2]."""
-        constellation = constellation.like(self.linear)
-        # Candidates go on a leading axis: reductions over a short last axis are slow.
-        leading = (-1, *[1] * (self.linear.ndim - 1))
-        if constellation.grid is None:
-            levels = real_parts(constellation.points).view(*leading, 2)
-            logits = self.logits(constellation).movedim(-1, 0)[..., None]
-        else:
-            levels, log_priors = (table.T.reshape(*leading, 2) for table in constellation.grid)
-            logits = log_priors + levels * (self.linear - 0.5 * self.precision * levels)
-        weights = logits.softmax(0)
+        levels, log_priors, is_joint = _candidates(constellation, self.linear)
+        logits = log_priors + levels * (self.linear - 0.5 * self.precision * levels)
+        weights = _weights(logits, is_joint)
         mean = (weights * levels).sum(0)
         return mean, (weights * (levels - mean).square()).sum(0)
+
+
+class UserMeans:
+    """`Evidence.circular`'s mean in few operations, for a loop over the users of `precision` [..., K]."""
+
+    def __init__(self, constellation: Constellation, precision: Tensor) -> None:
+        self._levels, log_priors, self._is_joint = _candidates(constellation, precision)
+        self._offsets = (
+            log_priors - self._levels.square() * precision.movedim(-1, 0)[:, None, ..., None]
+        ).unbind()
+
+    def __call__(self, user: int, linear: Tensor) -> Tensor:
+        logits = torch.addcmul(self._offsets[user], self._levels, real_parts(linear), value=2)
+        return torch.view_as_complex((_weights(logits, self._is_joint) * self._levels).sum(0))
+
+
+def _candidates(constellation: Constellation, like: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """Levels and log-priors with as many axes as `like` and one more, and whether both parts decide jointly.
+
+    Candidates go on the leading axis: reductions over a short last axis are slow.
+    """
+    constellation, shape = constellation.like(like), (-1, *[1] * (like.ndim - 1), 2)
+    if constellation.grid is not None:
+        levels, log_priors = (table.T.contiguous().view(shape) for table in constellation.grid)
+        return levels, log_priors, False
+    return (
+        real_parts(constellation.points).view(shape),
+        constellation.log_priors.view(*shape[:-1], 1) / 2,
+        True,
+    )
+
+
+def _weights(logits: Tensor, is_joint: bool) -> Tensor:
+    return (logits[..., :1] + logits[..., 1:] if is_joint else logits).softmax(0)

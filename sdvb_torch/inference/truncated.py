@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.tensors import holds_data
+
 Moments = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 # Beyond REACH deviations an edge has no effect; beyond FARTHEST the mass sits on the edge.
@@ -72,20 +74,30 @@ def bin_sides(parts: Tensor, open_threshold: Tensor) -> Tensor:
 
 
 def _mirror(mean: Tensor, deviation: Tensor, half_width: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
-    sign = torch.where(side != 0, side, torch.where(mean > 0, -1, 1))
+    sign = torch.where(side != 0, side, 1 - 2 * (mean > 0))
     return sign, (-half_width - sign * mean) / deviation
+
+
+@torch.inference_mode(False)
+def _new_constants(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    return torch.tensor(tail_coefficients(torch.finfo(dtype).bits), dtype=dtype, device=device).unbind()
+
+
+_tail_constants = cache(_new_constants)  # not for fake tensors, which must not outlive their mode
 
 
 def _tail_integrals(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     t = TAIL_SCALE / (x + TAIL_SCALE)
     node = 2 * t - 1
-    *lower, highest = tail_coefficients(torch.finfo(x.dtype).bits)
-    polynomial = highest * node + lower.pop()
+    *lower, polynomial = (
+        _tail_constants(x.dtype, x.device) if holds_data(x) else _new_constants(x.dtype, x.device)
+    )
     for coefficient in reversed(lower):
-        polynomial = polynomial * node + coefficient
+        polynomial = torch.addcmul(coefficient, polynomial, node)
     ratio = t * polynomial
-    first = 1 / (x * (x + ratio) + 1)
-    return (x + ratio) * first, first, ratio * first
+    total = x + ratio
+    first = (x * total + 1).reciprocal()
+    return total * first, first, ratio * first
 
 
 def gaussian_moments(
@@ -96,36 +108,39 @@ def gaussian_moments(
     sign, near = _mirror(mean, deviation, half_width, side)
     near = near.clamp(-REACH, FARTHEST)
     inside = near < 0
-    width = torch.where(side != 0, 2 * REACH, 2 * half_width / deviation).clamp_max(2 * REACH)
+    width = (2 * half_width / deviation).masked_fill(side != 0, 2 * REACH).clamp_max(2 * REACH)
 
     # Moments are taken about `origin`, the densest point of the bin, relative to the density there.
-    origin = torch.where(inside, 0, near)
+    origin = near.masked_fill(inside, 0)
     below = near - origin
     above = below + width
-    near_density = torch.exp((-0.5 * below * below).clamp_min(lowest_exponent(bits)))
-    far_density = torch.exp((-above * (origin + 0.5 * above)).clamp_min(lowest_exponent(bits)))
-    near0, near1, near2 = _tail_integrals(origin - below)
-    far0, far1, far2 = _tail_integrals(origin + above)
-    whole = ROOT_TWO_PI - near_density * near0
-    mass = torch.where(inside, whole, near0) - far_density * far0
-    first = torch.where(inside, near_density, near1) - far_density * (far1 + above * far0)
-    second = torch.where(inside, whole + below * near_density, near2)
-    second = second - far_density * (far2 + above * (2 * far1 + above * far0))
+    # Both edges go through together, which halves the number of operations.
+    offsets = torch.stack([-below, above])
+    edges = origin + offsets
+    near_density, far_density = (
+        (-0.5 * offsets * (edges + origin)).clamp_min(lowest_exponent(bits)).exp().unbind()
+    )
+    (near0, far0), (near1, far1), (near2, far2) = (integral.unbind() for integral in _tail_integrals(edges))
+    whole, far_first = ROOT_TWO_PI - near_density * near0, far1.addcmul(above, far0)
+    mass = torch.where(inside, whole, near0).addcmul(far_density, far0, value=-1)
+    first = torch.where(inside, near_density, near1).addcmul(far_density, far_first, value=-1)
+    second = torch.where(inside, whole.addcmul(below, near_density), near2)
+    second = second.addcmul(far_density, far2.addcmul(above, far1 + far_first), value=-1)
 
-    center = near + 0.5 * width
-    narrow = 0.5 * width * (1 + center.abs()) < narrow_limit(bits)
-    mass = torch.where(narrow, 1, mass)
+    center = near.add(width, alpha=0.5)
+    narrow = width.addcmul(width, center.abs()) < 2 * narrow_limit(bits)
+    mass = mass.masked_fill(narrow, 1)
     shift = first / mass
-    location = torch.where(inside, sign * mean, -half_width) + deviation * shift
-    variance = second / mass - shift * shift
+    location = torch.where(inside, sign * mean, -half_width).addcmul(deviation, shift)
+    variance = (second / mass).addcmul(shift, shift, value=-1)
 
-    flat_variance = width * width / 12
-    tilt = flat_variance * center * center
-    narrow_location = -deviation * center * flat_variance * (1 - 0.4 * flat_variance - 0.2 * tilt)
-    narrow_variance = flat_variance * (1 - 0.4 * flat_variance - 0.6 * tilt)
+    flat_variance = width.square() / 12
+    tilt, base = flat_variance * center.square(), torch.rsub(flat_variance, 1, alpha=0.4)
+    narrow_location = deviation * center * flat_variance * (0.2 * tilt - base)
+    narrow_variance = flat_variance * base.sub(tilt, alpha=0.6)
     return (
         sign * torch.where(narrow, narrow_location, location),
-        deviation * deviation * torch.where(narrow, narrow_variance, variance),
+        deviation.square() * torch.where(narrow, narrow_variance, variance),
     )
 
 

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from sdvb_torch.core.tensors import from_parts, holds_data, power, real_parts
-from sdvb_torch.inference.symbols import Evidence
+from sdvb_torch.inference.symbols import Evidence, UserMeans
 from sdvb_torch.inference.truncated import MOMENTS, bin_sides
 from sdvb_torch.link.constellation import Constellation
 
@@ -71,6 +71,17 @@ def antenna_groups(antennas: int, taps: int, schedule: str) -> list[range]:
     return [range(first, antennas, stride) for first in range(min(stride, antennas))] if taps else []
 
 
+class _Group(NamedTuple):
+    """G antennas that update at once, and their columns of D."""
+
+    own: slice
+    rows: Tensor  # [taps, G]
+    flat_rows: Tensor
+    taps: Tensor  # [taps, G], zero where D has no such row
+    filters: Tensor  # the same, conjugated and over their energy
+    sides: Tensor
+
+
 class BinUpdates:
     """The updates of e, for samples [B, T, N]."""
 
@@ -86,10 +97,20 @@ class BinUpdates:
         self.taps, self.half_step, self.moments = taps, half_step, MOMENTS[moments]
         self.antennas = samples.shape[-1]
         self.sides = bin_sides(real_parts(samples), open_threshold)
-        self.groups = antenna_groups(self.antennas, len(taps), schedule)
         # Squared column norms of D: the paper's 2, 1 and 6, 5, 1.
         remaining = torch.arange(self.antennas, 0, -1, device=samples.device)
         self.tap_energy = pad(power(taps).cumsum(0), (1, 0))[remaining.clamp_max(len(taps))]
+        self._groups = [self._group(group) for group in antenna_groups(self.antennas, len(taps), schedule)]
+
+    def _group(self, antennas: range) -> _Group:
+        own, device = slice(antennas.start, antennas.stop, antennas.step), self.taps.device
+        rows = (
+            torch.arange(len(self.taps), device=device)[:, None]
+            + torch.arange(self.antennas, device=device)[own]
+        )
+        taps, rows = self.taps[:, None] * (rows < self.antennas), rows.clamp_max(self.antennas)
+        filters = (taps.conj() / self.tap_energy[own]).resolve_conj()
+        return _Group(own, rows, rows.flatten(), taps, filters, self.sides[..., own, :].contiguous())
 
     @property
     def flat_spread(self) -> Tensor:
@@ -98,24 +119,24 @@ class BinUpdates:
 
     def update(self, residual: Tensor, errors: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The new u and <e>, and tr(D Cov(e) D^H)."""
-        taps = self.taps
-        # Zeros beyond the last antenna stand for the rows that D lacks there.
-        residual, errors = pad(residual, (0, len(taps))), errors.clone()
-        spread = torch.zeros_like(gamma)
-        for group in self.groups:
-            rows = [slice(group.start + lag, group.stop + lag, group.step) for lag in range(len(taps))]
-            own, energy = rows[0], self.tap_energy[rows[0]]
-            pull = sum(tap.conj() * residual[..., row].clone() for tap, row in zip(taps, rows, strict=True))
-            center = real_parts(errors[..., own] - pull / energy)
-            deviation = (2 * gamma[..., None] * energy).rsqrt()[..., None].expand_as(center).contiguous()
-            mean, variance = self.moments(center, deviation, self.half_step, self.sides[..., own, :])
-            change = from_parts(mean) - errors[..., own]
-            errors[..., own] += change
-            for tap, row in zip(taps, rows, strict=True):
-                residual[..., row] += tap * change
-            residual[..., self.antennas :] = 0
-            spread = spread + variance.flatten(-2) @ energy.repeat_interleave(2)
-        return residual[..., : self.antennas], errors, spread
+        if not self._groups:
+            return residual, errors, torch.zeros_like(gamma)
+        deviations = (2 * gamma[..., None] * self.tap_energy).rsqrt()[..., None].expand_as(self.sides)
+        # A zero beyond the last antenna stands for the rows that D lacks there.
+        residual, variances = pad(residual, (0, 1)), torch.zeros_like(self.sides)
+        for group in self._groups:
+            windows = residual[..., group.rows]
+            old = errors[..., group.own]
+            center = real_parts(old - (windows * group.filters).sum(-2))
+            mean, variances[..., group.own, :] = self.moments(
+                center, deviations[..., group.own, :].contiguous(), self.half_step, group.sides
+            )
+            change = from_parts(mean) - old
+            errors = errors.index_add(-1, group.rows[0], change)
+            residual = residual.index_add(
+                -1, group.flat_rows, (group.taps * change[..., None, :]).flatten(-2)
+            )
+        return residual[..., :-1], errors, (variances * self.tap_energy[:, None]).sum((-2, -1))
 
 
 class CoordinateAscent:
@@ -149,24 +170,21 @@ class CoordinateAscent:
     def _update_symbols(
         self, state: State, gamma: Tensor, step: Tensor, feedback: Tensor
     ) -> tuple[State, Tensor, Tensor]:
-        channel = self.problem.channel
-        # Tracking H^H u through the Gram matrix costs K a user, where tracking u costs N.
-        matched = state.residual @ channel.conj()
+        channel, prior = self.problem.channel, self.settings.constellation
         precision = gamma[..., None] * self.column_energy
-        spread, linears, changes = state.spread, [], []
+        own = ((1 + feedback) * precision * state.symbols).unbind(-1)
+        # Tracking H^H u through the Gram matrix costs K a user, where tracking u costs N.
+        matched, echoes = state.residual @ channel.conj(), (-step * self.gram[:, None]).unbind(-1)
+        mean_of, weight, linears = UserMeans(prior, precision), gamma.to(matched.dtype), []
         for user, symbol in enumerate(state.symbols.unbind(-1)):
-            linear = gamma * matched[..., user] + (1 + feedback) * precision[..., user] * symbol
-            mean, variance = Evidence.circular(linear, precision[..., user]).moments(
-                self.settings.constellation
-            )
-            change = step * (from_parts(mean) - symbol)
-            matched = matched - change[..., None] * self.gram[:, None, :, user]
-            spread = spread + (variance[..., 0] + variance[..., 1]) * self.column_energy[..., user]
-            linears.append(linear)
-            changes.append(change)
-        change = torch.stack(changes, -1)
+            linears.append(torch.addcmul(own[user], weight, matched[..., user]))
+            matched = torch.addcmul(matched, (mean_of(user, linears[-1]) - symbol)[..., None], echoes[user])
+        linear = torch.stack(linears, -1)
+        mean, variance = Evidence.circular(linear, precision).moments(prior)
+        change = step * (from_parts(mean) - state.symbols)
+        spread = state.spread + (variance * self.column_energy[..., None]).sum((-2, -1))
         state = State(state.residual - change @ channel.mT, state.errors, state.symbols + change, spread)
-        return state, torch.stack(linears, -1), precision
+        return state, linear, precision
 
 
 def run(problem: Problem, settings: Settings, checkpointed: bool = False) -> History:

@@ -141,4 +141,4 @@ def test_neutral_unfolding_is_sdvb_and_every_control_reaches_the_kernel():
 
 def test_a_named_kernel_refuses_to_drop_gradients():
     with pytest.raises(ValueError, match="gradients"):
-        sd.UnfoldedSDVB(QPSK, backend="numba")(observe()[0])
+        sd.UnfoldedSDVB(QPSK, backend="numba", moments="logistic")(observe()[0])

@@ -64,7 +64,7 @@ def bin_side(sample: Value, open_threshold: float) -> Value:
 
 
 @inlined
-def _mirror_sign(mean: Value, side: Value) -> Value:
+def mirror_sign(mean: Value, side: Value) -> Value:
     return copysign(1.0, side * 1e30 - mean)
 
 
@@ -95,7 +95,7 @@ def gaussian_moments(
 @inlined
 def bin_edges(mean: Value, sharpness: Value, half_width: float, side: Value) -> tuple[Value, Value]:
     """The near and the far one, in deviations from the mean, mirrored so that the far one is positive."""
-    near = maximum(fnma(_mirror_sign(mean, side), mean, -half_width) * sharpness, -_PLAIN_REACH)
+    near = maximum(fnma(mirror_sign(mean, side), mean, -half_width) * sharpness, -_PLAIN_REACH)
     width = fma(absolute(side), 2 * REACH, (half_width + half_width) * sharpness)
     return near, minimum(near + width, _PLAIN_REACH)
 
@@ -108,10 +108,16 @@ def edge_terms(edge: Value) -> tuple[Value, Value]:
 
 
 @inlined
+def inverse_mass(near: Triple, far: Triple) -> Value:
+    """Of a bin, from each edge with its `edge_terms`."""
+    return 1.0 / (where(near[0] < 0.0, ROOT_TWO_PI - near[2], near[2]) - far[2])
+
+
+@inlined
 def standard_moments(near_edge: Triple, far_edge: Triple) -> tuple[Value, Value, Value]:
     """The cut unit Gaussian's mean and variance by the textbook, and a number above 0 where those fail."""
-    (near, near_density, near_tail), (far, far_density, far_tail) = near_edge, far_edge
-    scale = 1.0 / (where(near < 0.0, ROOT_TWO_PI - near_tail, near_tail) - far_tail)
+    (near, near_density, _), (far, far_density, _) = near_edge, far_edge
+    scale = inverse_mass(near_edge, far_edge)
     shift = (near_density - far_density) * scale
     variance = fnma(shift, shift, fma(fnma(far, far_density, near * near_density), scale, 1.0))
     return shift, variance, maximum(near - _PLAIN_NEAR, _PLAIN_WIDTH - (far - near))
@@ -121,7 +127,7 @@ def standard_moments(near_edge: Triple, far_edge: Triple) -> tuple[Value, Value,
 def placed_moments(
     mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value, standard: Triple
 ) -> tuple[Value, Value]:
-    location = fma(_mirror_sign(mean, side) * deviation, standard[0], mean)
+    location = fma(mirror_sign(mean, side) * deviation, standard[0], mean)
     variance, hard = deviation * deviation * standard[1], standard[2] > 0.0
     if any_lane(hard):
         safe_location, safe_variance = _stable_moments(mean, deviation, sharpness, half_width, side)
@@ -133,7 +139,7 @@ def placed_moments(
 def _stable_moments(
     mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value
 ) -> tuple[Value, Value]:
-    sign = _mirror_sign(mean, side)
+    sign = mirror_sign(mean, side)
     mirrored = sign * mean
     near = minimum(maximum((-half_width - mirrored) * sharpness, -REACH), FARTHEST)
     inside = near < 0.0
@@ -170,7 +176,7 @@ def _stable_moments(
 def logistic_moments(
     mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value
 ) -> tuple[Value, Value]:
-    sign = _mirror_sign(mean, side)
+    sign = mirror_sign(mean, side)
     near = minimum(maximum((-half_width - sign * mean) * sharpness, -FARTHEST), FARTHEST)
     width = minimum(fma(absolute(side), 2 * FARTHEST, (half_width + half_width) * sharpness), 2 * FARTHEST)
     near_odds = exp(-LOGISTIC_SLOPE * absolute(near))
@@ -201,7 +207,7 @@ class Alphabet(NamedTuple):
 
 
 @inlined
-def _logit(level: Value, log_prior: Value, on_grid: bool, linear: Value, precision: Value) -> Value:
+def logit_of(level: Value, log_prior: Value, on_grid: bool, linear: Value, precision: Value) -> Value:
     logit = fma(level, fnma(0.5 * level, precision, linear), log_prior)
     return logit if on_grid else join(both(logit), both(logit))
 
@@ -211,14 +217,14 @@ def symbol_moments(alphabet: Alphabet, linear: Value, precision: Value) -> tuple
     """`Evidence.moments` for pairs."""
     levels, log_priors = shared_pairs(alphabet.levels), shared_pairs(alphabet.log_priors)
     best = levels[0]
-    peak = _logit(best, log_priors[0], alphabet.on_grid, linear, precision)
+    peak = logit_of(best, log_priors[0], alphabet.on_grid, linear, precision)
     for m in range(1, len(alphabet.levels)):
-        logit = _logit(levels[m], log_priors[m], alphabet.on_grid, linear, precision)
+        logit = logit_of(levels[m], log_priors[m], alphabet.on_grid, linear, precision)
         best, peak = where(logit > peak, levels[m], best), maximum(logit, peak)
     # Moments about the best point keep a small variance accurate.
     mass = first = second = zero_like(best)
     for m in range(len(alphabet.levels)):
-        weight = exp(_logit(levels[m], log_priors[m], alphabet.on_grid, linear, precision) - peak)
+        weight = exp(logit_of(levels[m], log_priors[m], alphabet.on_grid, linear, precision) - peak)
         offset = levels[m] - best
         mass, first, second = mass + weight, fma(weight, offset, first), fma(weight * offset, offset, second)
     shift = first / mass

@@ -1,359 +1,68 @@
-"""All iterations of SD-VB on one tile of vectors at a time; `inference.variational` defines them."""
+"""SD-VB's forward pass, and its place in autograd."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
-from numba.extending import overload
+from torch import Tensor
 
-from sdvb_torch.inference.variational import TINY_ENERGY, History, Problem, Settings, antenna_groups
-from sdvb_torch.kernels.cpu.buffers import (
-    Buffer,
-    add_conjugate_product,
-    add_product,
-    both,
-    new_pairs,
-    read_pairs,
-    shared_pairs,
-    splat,
-    tile_width,
-    write_pairs,
-)
-from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
-from sdvb_torch.kernels.cpu.lanes import (
-    Value,
-    any_lane,
-    epsilon,
-    fma,
-    fnma,
-    imag,
-    join,
-    lane_count,
-    real,
-    sqrt,
-    where,
-    zero_like,
-)
-from sdvb_torch.kernels.cpu.moments import (
-    Alphabet,
-    bin_edges,
-    bin_side,
-    edge_terms,
-    logistic_moments,
-    placed_moments,
-    standard_moments,
-    symbol_moments,
-)
-
-ROWS = 4  # rows of a product that stay in registers together; buffers are padded to it
-STRETCH = 22  # antennas of a group whose moments are found together
-ENERGY, INVERSE_ENERGY, SHARPNESS, DEVIATION = range(4)  # the columns of `Tile.scales`
-
-
-class Job(NamedTuple):
-    samples: np.ndarray  # [B T, N, 2]
-    channel: np.ndarray  # [B, N, K, 2]
-    taps: np.ndarray
-    controls: np.ndarray
-    group_stride: int  # 0 without an ADC
-    half_step: float
-    open_threshold: float
-    logistic: bool
-    prior_mean: np.ndarray
-    prior_variance: float
-    prior_shape: float
-    prior_rate: float
-    tolerance: float
-    output: np.ndarray  # [I, B T, 2 K + 1, 2], as `History.unpacked` reads it
-
-
-class Tile(NamedTuple):
-    channel: Buffer
-    gram: Buffer
-    residual: Buffer
-    errors: Buffer
-    sides: Buffer
-    symbols: Buffer
-    matched: Buffer
-    retreat: Buffer  # the old symbol means minus the new
-    scales: Buffer
-    centers: Buffer
-    edges: Buffer  # two rows for each bin of a stretch
-    output: Buffer
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.core.tensors import is_transformed, needs_gradient
+from sdvb_torch.inference import variational
+from sdvb_torch.inference.variational import History, Problem, Settings
+from sdvb_torch.kernels.cpu.compiling import kernel, share
+from sdvb_torch.kernels.cpu.moments import Alphabet
+from sdvb_torch.kernels.cpu.sdvb_gradient import gradients
+from sdvb_torch.kernels.cpu.sdvb_tile import Job, Tiling, iterate, load, new_job, new_tile
 
 
 def run(problem: Problem, settings: Settings) -> History:
-    (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
+    """Gradients pass through `linear` and `precision`. They need exact moments, and no trace."""
+    if needs_gradient(*problem):
+        return History(*_Differentiable.apply(settings, *problem))
+    (batch, vectors, _), users = problem.samples.shape, problem.channel.shape[-1]
     slots = len(problem.controls) if settings.trace else 1
-    output = problem.samples.new_empty(slots, batch, vectors, 2 * users + 1)
-    groups = antenna_groups(antennas, len(problem.taps), settings.schedule)
-    prior = settings.constellation
-    job = Job(
-        as_array(problem.samples.flatten(0, 1)),
-        as_array(problem.channel),
-        as_array(problem.taps),
-        as_array(problem.controls),
-        len(groups),
-        float(problem.half_step),
-        float(problem.open_threshold),
-        settings.moments == "logistic",
-        as_array(output.new_full((1,), prior.mean)),
-        prior.variance,
-        settings.prior_shape,
-        settings.prior_rate,
-        settings.tolerance,
-        as_array(output.flatten(1, 2)),
+    output, tiling = (
+        problem.samples.new_empty(slots, batch, vectors, 2 * users + 1),
+        Tiling.of(problem.samples),
     )
-    # Lanes share a channel unless that leaves many idle; a channel for each lane costs more loads.
-    width = lane_count(torch.finfo(output.dtype).bits)
-    shared = vectors >= 0.7 * width * -(-vectors // width)
-    _detect(batch * vectors // (4 * width), job, Alphabet.of(prior), True if shared else None)
+    _detect(
+        tiling.tiles // 4, new_job(problem, settings, output), tiling, Alphabet.of(settings.constellation)
+    )
     return History.unpacked(output)
 
 
-def _channel_buffer(like: np.ndarray, shape: tuple[int, int], shared: bool | None) -> Buffer:
-    """Scalars if the lanes share their channel, else lanes; chosen by type, when compiling."""
-
-
-@overload(_channel_buffer)
-def _choose_channel_buffer(like: Any, shape: Any, shared: Any) -> Any:
-    def of_each_lane(like: Any, shape: Any, shared: Any) -> Any:
-        return new_pairs(like, shape)
-
-    def of_all_lanes(like: Any, shape: Any, shared: Any) -> Any:
-        return shared_pairs(np.zeros((*shape, 2), like.dtype))
-
-    return of_each_lane if str(shared) == "none" else of_all_lanes
-
-
 @kernel
-def _detect(part: int, parts: int, job: Job, alphabet: Alphabet, shared: bool | None) -> None:
-    like, width = job.samples, tile_width(job.samples)
-    batch, antennas, users, _ = job.channel.shape
-    vectors = len(job.samples) // batch
-    rows, columns = -(-antennas // ROWS) * ROWS, -(-users // ROWS) * ROWS
-    tile = Tile(
-        _channel_buffer(like, (rows, columns), shared),
-        new_pairs(like, (users, columns)),
-        new_pairs(like, (rows,)),
-        new_pairs(like, (antennas,)),
-        new_pairs(like, (antennas,)),
-        new_pairs(like, (users,)),
-        new_pairs(like, (columns,)),
-        new_pairs(like, (users,)),
-        new_pairs(like, (3, 4)),
-        new_pairs(like, (STRETCH,)),
-        new_pairs(like, (2 * STRETCH, 3)),
-        new_pairs(like, (2 * users + 1,)),
-    )
-    # A run is a stretch of vectors that tiles may span: one channel's, or all of them.
-    run_length = len(job.samples) if shared is None else vectors
-    tiles_per_run = -(-run_length // width)
-    loaded = -1
-    for index in share(part, parts, tiles_per_run * (len(job.samples) // run_length)):
-        offset = index % tiles_per_run * width
-        first, count = index // tiles_per_run * run_length + offset, min(width, run_length - offset)
-        if shared is None or first // vectors != loaded:
-            loaded = first // vectors
-            _load_channel(job, tile, first, count)
-        read_pairs(tile.residual, job.samples, first, count, 1)
-        _iterate(job, alphabet, tile, first, count)
+def _detect(part: int, parts: int, job: Job, tiling: Tiling, alphabet: Alphabet) -> None:
+    tile, indices = new_tile(job, tiling), share(part, parts, tiling.tiles)
+    for index in indices:
+        first, count = load(job, tiling, tile, index, index == indices.start)
+        iterate(job, alphabet, tile, first, count, None)
 
 
-@routine
-def _load_channel(job: Job, tile: Tile, first: int, count: int) -> None:
-    batch, antennas, users, _ = job.channel.shape
-    target, source = tile.channel.array, job.channel
-    width, vectors = target.shape[-1] // 2, len(job.samples) // batch
-    for i in range(antennas):
-        for lane in range(width):
-            channel = np.uint64((first + min(lane, count - 1)) // vectors)
-            for k in range(users):
-                target[i, k, lane] = source[channel, i, k, 0]
-                target[i, k, width + lane] = source[channel, i, k, 1]
-    # gram[k, j] = h_j^H h_k for j >= k
-    for k in range(users):
-        for i in range(antennas):
-            tile.residual[i] = tile.channel[i, k]
-        _match(tile.matched, tile.channel, tile.residual, k // ROWS * ROWS, antennas, users)
-        for j in range(k, users):
-            tile.gram[k, j] = tile.matched[j]
+class _Differentiable(torch.autograd.Function):
+    """It keeps its inputs and nothing else."""
 
+    @staticmethod
+    def forward(context: Any, settings: Settings, *inputs: Tensor) -> tuple[Tensor, ...]:
+        history = tuple(series.clone() for series in run(Problem(*inputs), settings))
+        context.settings = settings
+        context.save_for_backward(*inputs)
+        context.mark_non_differentiable(*history[2:])
+        return history
 
-@routine
-def _iterate(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int) -> None:
-    _, antennas, users, _ = job.channel.shape
-    zero, prior_mean = splat(job.samples, 0.0), shared_pairs(job.prior_mean)[0]
-    for i in range(antennas):
-        tile.errors[i] = 0.0
-        tile.sides[i] = bin_side(tile.residual[i], job.open_threshold)
-    spread = zero
-    for k in range(users):
-        tile.symbols[k], tile.retreat[k] = prior_mean, 0.0 - prior_mean
-        spread = fma(job.prior_variance, real(tile.gram[k, k]), spread)
-    biased_users = users if job.prior_mean[0, 0] or job.prior_mean[0, 1] else 0
-    misfit = _spread_over_antennas(tile.residual, tile.channel, tile.retreat, antennas, biased_users)
-    energy_floor = fma(epsilon(zero) ** 2, misfit + spread, TINY_ENERGY)
-
-    running, previous = zero + 1.0, zero
-    for iteration in range(len(job.controls)):
-        gamma = (antennas + job.prior_shape) / (job.prior_rate + misfit + spread + energy_floor)
-        spread = _update_errors(job, tile, gamma, iteration)
-        _match(tile.matched, tile.channel, tile.residual, np.int64(0), antennas, users)
-        symbol_spread, movement = _update_symbols(job, alphabet, tile, gamma, iteration, running)
-        spread += symbol_spread
-        misfit = _spread_over_antennas(tile.residual, tile.channel, tile.retreat, antennas, users)
-
-        # Stopped lanes compute on, but keep their outputs.
-        tile.output[2 * users] = where(
-            join(running, running) > 0.0, join(gamma, misfit), tile.output[2 * users]
+    @staticmethod
+    @plain_arithmetic()
+    def backward(context: Any, linear: Tensor, precision: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+        problem, wanted = Problem(*context.saved_tensors), context.needs_input_grad[1:]
+        is_higher_order = torch.is_grad_enabled()
+        if not (is_higher_order or is_transformed(linear) or is_transformed(precision)):
+            return None, *gradients(problem, context.settings, linear[0], precision[0], wanted[1])
+        with torch.enable_grad():
+            # Views, so that inputs that were computed from each other get partial derivatives.
+            problem = Problem(*(tensor.view_as(tensor) for tensor in problem))
+            history = variational.run(problem, context.settings)
+            total = (history.linear, history.precision), [t for t in problem if t.requires_grad]
+        found = iter(
+            torch.autograd.grad(*total, (linear, precision), create_graph=is_higher_order, allow_unused=True)
         )
-        if iteration > 0:
-            drift = 1.0 - previous / gamma
-            change = fma(drift, drift, movement / (users * job.prior_variance))
-            running = where(change < job.tolerance, 0.0, running)
-        previous = gamma
-        if len(job.output) > 1:
-            write_pairs(job.output[iteration], tile.output, first, count)
-        elif not any_lane(running > 0.0):
-            break
-    write_pairs(job.output[-1], tile.output, first, count)
-
-
-@inlined
-def _update_errors(job: Job, tile: Tile, gamma: Value, iteration: int) -> Value:
-    """Returns tr(D Cov(e) D^H)."""
-    antennas, taps = job.samples.shape[1], shared_pairs(job.taps)
-    gain = job.controls[iteration, 1]
-    # By the number of taps that fit above the last antenna: the paper's 1, 2 and 1, 5, 6.
-    scales, energy = tile.scales, zero_like(tile.errors[0])
-    for lag in range(len(job.taps)):
-        energy += both(taps[lag] * taps[lag])
-        scales[lag, ENERGY], scales[lag, INVERSE_ENERGY] = energy, 1.0 / energy
-        scales[lag, SHARPNESS] = sqrt(2.0 * gain * gamma * energy)
-        scales[lag, DEVIATION] = 1.0 / scales[lag, SHARPNESS]
-
-    # The moments are one long dependency chain. Short loops over unrelated antennas keep the core busy.
-    spread, stride, edges = zero_like(energy), job.group_stride, tile.edges
-    for group in range(min(stride, antennas)):
-        for start in range(group, antennas, STRETCH * stride):
-            count = min(STRETCH, -(-(antennas - start) // stride))
-            for n in range(count):
-                i = start + n * stride
-                lags = min(len(job.taps), antennas - i) - 1
-                center = tile.centers[n] = _center(tile, taps, i, lags)
-                near, far = bin_edges(center, scales[lags, SHARPNESS], job.half_step, tile.sides[i])
-                edges[2 * n, 0], edges[2 * n + 1, 0] = near, far
-            if not job.logistic:
-                _standardize(edges, 2 * count)
-            for n in range(count):
-                i = start + n * stride
-                lags = min(len(job.taps), antennas - i) - 1
-                cut = (
-                    tile.centers[n],
-                    scales[lags, DEVIATION],
-                    scales[lags, SHARPNESS],
-                    job.half_step,
-                    tile.sides[i],
-                )
-                if job.logistic:
-                    mean, variance = logistic_moments(*cut)
-                else:
-                    mean, variance = placed_moments(*cut, _row(edges, 2 * n))
-                _move_error(tile, taps, i, lags, mean - tile.errors[i])
-                spread = fma(variance, scales[lags, ENERGY], spread)
-    return both(spread)
-
-
-@inlined
-def _standardize(edges: Buffer, rows: int) -> None:
-    """Even rows start with a bin's near edge, odd ones with its far edge. Even rows get the moments."""
-    for n in range(0, rows, 2):
-        density, tail = edge_terms(join(edges[n, 0], edges[n + 1, 0]))  # joined like a pair
-        edges[n, 1], edges[n + 1, 1] = real(density), imag(density)
-        edges[n, 2], edges[n + 1, 2] = real(tail), imag(tail)
-    for n in range(0, rows, 2):
-        edges[n, 0], edges[n, 1], edges[n, 2] = standard_moments(_row(edges, n), _row(edges, n + 1))
-
-
-@inlined
-def _row(edges: Buffer, row: int) -> tuple[Value, Value, Value]:
-    return edges[row, 0], edges[row, 1], edges[row, 2]
-
-
-@inlined
-def _center(tile: Tile, taps: Buffer, antenna: int, lags: int) -> Value:
-    pull = tile.residual[antenna]
-    if lags > 0:
-        pull = add_conjugate_product(pull, taps[1], tile.residual[antenna + 1])
-    if lags > 1:
-        pull = add_conjugate_product(pull, taps[2], tile.residual[antenna + 2])
-    return fnma(pull, tile.scales[lags, INVERSE_ENERGY], tile.errors[antenna])
-
-
-@inlined
-def _move_error(tile: Tile, taps: Buffer, antenna: int, lags: int, change: Value) -> None:
-    tile.errors[antenna] += change
-    tile.residual[antenna] += change
-    if lags > 0:
-        tile.residual[antenna + 1] = add_product(tile.residual[antenna + 1], taps[1], change)
-    if lags > 1:
-        tile.residual[antenna + 2] = add_product(tile.residual[antenna + 2], taps[2], change)
-
-
-@inlined
-def _update_symbols(
-    job: Job, alphabet: Alphabet, tile: Tile, gamma: Value, iteration: int, running: Value
-) -> tuple[Value, Value]:
-    """Returns tr(H Cov(s) H^H) and the squared movement of the means."""
-    users, live = job.channel.shape[2], join(running, running) > 0.0
-    gamma = job.controls[iteration, 0] * gamma
-    step, memory = job.controls[iteration, 2], 1.0 + job.controls[iteration, 3]
-    spread = movement = zero_like(gamma)
-    for k in range(users):
-        energy = real(tile.gram[k, k])
-        precision = join(gamma * energy, gamma * energy)
-        linear = fma(gamma, tile.matched[k], memory * precision * tile.symbols[k])
-        mean, variance = symbol_moments(alphabet, 2.0 * linear, 2.0 * precision)
-        retreat = step * (tile.symbols[k] - mean)
-        tile.symbols[k] -= retreat
-        tile.retreat[k] = retreat
-        for j in range(k + 1, users):
-            tile.matched[j] = add_product(tile.matched[j], tile.gram[k, j], retreat)
-        spread, movement = fma(both(variance), energy, spread), movement + both(retreat * retreat)
-        tile.output[k] = where(live, linear, tile.output[k])
-        tile.output[users + k] = where(live, precision, tile.output[users + k])
-    return spread, movement
-
-
-@routine
-def _match(matched: Buffer, channel: Buffer, residual: Buffer, start: int, antennas: int, users: int) -> None:
-    """matched = H^H u, for the users from `start` on."""
-    for k in range(start, users, ROWS):
-        matched[k] = 0.0
-        a = b = c = d = matched[k]
-        for i in range(antennas):
-            u = residual[i]
-            a, b = add_conjugate_product(a, channel[i, k], u), add_conjugate_product(b, channel[i, k + 1], u)
-            c, d = (
-                add_conjugate_product(c, channel[i, k + 2], u),
-                add_conjugate_product(d, channel[i, k + 3], u),
-            )
-        matched[k], matched[k + 1], matched[k + 2], matched[k + 3] = a, b, c, d
-
-
-@inlined
-def _spread_over_antennas(
-    residual: Buffer, channel: Buffer, symbols: Buffer, antennas: int, users: int
-) -> Value:
-    """u += H s; returns ||u||^2."""
-    misfit = zero_like(residual[0])
-    for i in range(0, antennas, ROWS):
-        a, b, c, d = residual[i], residual[i + 1], residual[i + 2], residual[i + 3]
-        for k in range(users):
-            s = symbols[k]
-            a, b = add_product(a, channel[i, k], s), add_product(b, channel[i + 1, k], s)
-            c, d = add_product(c, channel[i + 2, k], s), add_product(d, channel[i + 3, k], s)
-        residual[i], residual[i + 1], residual[i + 2], residual[i + 3] = a, b, c, d
-        misfit += fma(a, a, b * b) + fma(c, c, d * d)
-    return both(misfit)
+        return None, *(next(found) if tensor.requires_grad else None for tensor in problem)

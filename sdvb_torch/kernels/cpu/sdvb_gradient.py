@@ -1,0 +1,304 @@
+"""SD-VB's backward pass. A tile runs forwards again, keeping its states, and then undoes each update.
+
+A `pull` is the loss's gradient with respect to something, in torch's convention for complex numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdvb_torch.inference.variational import Problem, Settings
+from sdvb_torch.kernels.cpu.buffers import (
+    Buffer,
+    add_conjugate_product,
+    add_product,
+    both,
+    new_pairs,
+    read_pairs,
+    shared_pairs,
+    splat,
+    tile_width,
+    write_pairs,
+)
+from sdvb_torch.kernels.cpu.compiling import allocating, as_array, kernel, routine, share
+from sdvb_torch.kernels.cpu.lanes import Value, fma, imag, join, real, zero_like
+from sdvb_torch.kernels.cpu.moments import Alphabet, bin_edges, edge_terms, symbol_moments
+from sdvb_torch.kernels.cpu.sdvb_tile import (
+    DEVIATION,
+    ENERGY,
+    INVERSE_ENERGY,
+    SHARPNESS,
+    STRETCH,
+    Job,
+    Tape,
+    Tile,
+    Tiling,
+    bin_center,
+    edge_row,
+    iterate,
+    load,
+    match,
+    move_error,
+    new_job,
+    new_tile,
+    set_scales,
+    spread_over_antennas,
+)
+from sdvb_torch.kernels.cpu.slopes import cut_pulls, quadrature_rule, symbol_pulls
+
+ADC_PULLS = 3  # on the half-step, then on the taps after the first, which is always 1
+
+
+class Arrays(NamedTuple):
+    """Complex numbers as a last axis of 2."""
+
+    seeds: np.ndarray  # [V, 2 K]: the pulls on the last linear terms and precisions
+    samples: np.ndarray  # [V, N]
+    settings: np.ndarray  # [V, ADC_PULLS + 2 iterations]; the controls go in pairs
+    channel: np.ndarray  # [tiles or V, (N + K) K]: on H, then on the Gram matrix; empty if not wanted
+    rule: np.ndarray
+
+
+class Pulls(NamedTuple):
+    seeds: Buffer
+    residual: Buffer
+    errors: Buffer
+    symbols: Buffer
+    matched: Buffer
+    settings: Buffer
+    channel: Buffer
+
+
+def gradients(
+    problem: Problem, settings: Settings, on_linear: Tensor, on_precision: Tensor, for_channel: bool
+) -> tuple[Tensor | None, ...]:
+    """One for each field of `problem`. That of the taps leaves out their fixed magnitudes."""
+    (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
+    tiling, new = Tiling.of(problem.samples), problem.samples.new_zeros
+    on_samples, on_settings = (
+        new(batch * vectors, antennas),
+        new(batch * vectors, ADC_PULLS + 2 * len(problem.controls)),
+    )
+    rows = tiling.tiles if tiling.shared else batch * vectors
+    on_channel = new(rows * for_channel, (antennas + users) * users)
+    job = new_job(problem, settings, new(1, 0, 0, 0))
+    seeds = torch.cat([on_linear, on_precision], -1).flatten(0, 1)
+    arrays = Arrays(
+        *map(as_array, (seeds, on_samples, on_settings, on_channel)), quadrature_rule(job.samples.dtype)
+    )
+    _backward(tiling.tiles // 2, job, tiling, Alphabet.of(settings.constellation), arrays)
+
+    channel, on_adc, on_controls = None, *on_settings.sum(0).tensor_split([ADC_PULLS])
+    if for_channel:
+        direct, on_gram = (
+            on_channel.view(batch, -1, antennas + users, users).sum(1).split([antennas, users], 1)
+        )
+        channel = direct + problem.channel @ (on_gram + on_gram.mH).mT
+    on_taps = torch.cat([new(1), on_adc[1:]])[: len(problem.taps)]
+    on_controls = torch.view_as_real(on_controls).view_as(problem.controls)
+    return (
+        on_samples.view_as(problem.samples),
+        channel,
+        on_taps,
+        on_adc[0].real + on_adc[0].imag,
+        None,
+        on_controls,
+    )
+
+
+@kernel
+def _backward(part: int, parts: int, job: Job, tiling: Tiling, alphabet: Alphabet, arrays: Arrays) -> None:
+    tile, indices = new_tile(job, tiling), share(part, parts, tiling.tiles)
+    tape, pulls = _new_buffers(job, tile, arrays)
+    for index in indices:
+        first, count = load(job, tiling, tile, index, index == indices.start)
+        iterations = iterate(job, alphabet, tile, first, count, tape)
+        read_pairs(pulls.seeds, arrays.seeds, first, count, 1)
+        _reverse(job, alphabet, tile, tape, pulls, iterations, arrays)
+        write_pairs(arrays.samples, pulls.residual, first, count)
+        write_pairs(arrays.settings, pulls.settings, first, count)
+        if len(arrays.channel):
+            _add_lanes(
+                arrays.channel,
+                pulls.channel,
+                first if tiling.shared is None else index,
+                count,
+                tiling.shared is None,
+            )
+
+
+@allocating
+def _new_buffers(job: Job, tile: Tile, arrays: Arrays) -> tuple[Tape, Pulls]:
+    like, iterations, (_, antennas, users, _) = job.samples, len(job.controls), job.channel.shape
+    tape = Tape(
+        new_pairs(like, (iterations + 1,)),
+        new_pairs(like, (iterations, antennas)),
+        new_pairs(like, (iterations, users)),
+        new_pairs(like, (iterations + 1, antennas)),
+        new_pairs(like, (iterations + 1, users)),
+    )
+    for k in range(users):
+        tape.symbols[0, k] = shared_pairs(job.prior_mean)[0]
+    return tape, Pulls(
+        new_pairs(like, (2 * users,)),
+        new_pairs(like, (len(tile.residual.array),)),
+        new_pairs(like, (antennas,)),
+        new_pairs(like, (users,)),
+        new_pairs(like, (len(tile.matched.array),)),
+        new_pairs(like, (arrays.settings.shape[1],)),
+        new_pairs(like, (arrays.channel.shape[1] if len(arrays.channel) else 0,)),
+    )
+
+
+@routine
+def _add_lanes(target: np.ndarray, buffer: Buffer, row: int, count: int, apart: bool) -> None:
+    width, source = tile_width(target), buffer.array
+    for lane in range(count):
+        for i in range(target.shape[1]):
+            target[row + lane * apart, i, 0] += source[i, lane]
+            target[row + lane * apart, i, 1] += source[i, width + lane]
+
+
+@routine
+def _clear(buffer: Buffer) -> None:
+    for i in range(len(buffer.array)):
+        buffer[i] = 0.0
+
+
+@routine
+def _reverse(
+    job: Job, alphabet: Alphabet, tile: Tile, tape: Tape, pulls: Pulls, iterations: int, arrays: Arrays
+) -> None:
+    _, antennas, users, _ = job.channel.shape
+    for buffer in (pulls.residual, pulls.errors, pulls.symbols, pulls.settings, pulls.channel):
+        _clear(buffer)
+    tape.status[iterations], on_energy = 0.0, splat(job.samples, 0.0)
+    for iteration in range(iterations - 1, -1, -1):
+        gamma, controls = real(tape.status[iteration]), job.controls[iteration]
+        for i in range(antennas):
+            tile.residual[i] = tape.residual[iteration, i]
+        on_symbol_gain = _reverse_symbols(job, alphabet, tile, tape, pulls, iteration, on_energy)
+        if len(arrays.channel):
+            _pull_channel(tile, pulls, antennas, users)
+        spread_over_antennas(pulls.residual, tile.channel, pulls.matched, antennas, users)
+        on_bin_gain = _reverse_errors(job, tile, tape, pulls, iteration, on_energy, arrays.rule) / controls[1]
+        pulls.settings[ADC_PULLS + 2 * iteration] = join(on_symbol_gain, on_bin_gain)
+        on_log_gamma = fma(controls[0], on_symbol_gain, controls[1] * on_bin_gain)
+        on_energy = on_log_gamma * gamma * (-1.0 / (antennas + job.prior_shape))
+        for i in range(antennas):
+            pulls.residual[i] = fma(on_energy + on_energy, tile.residual[i], pulls.residual[i])
+    if len(arrays.channel):
+        for k in range(users):
+            tile.retreat[k], pulls.matched[k] = 0.0 - tape.symbols[0, k], 0.0
+            pulls.channel[(antennas + k) * users + k] += join(job.prior_variance * on_energy, 0.0 * on_energy)
+        _pull_channel(tile, pulls, antennas, users)
+
+
+@routine
+def _reverse_symbols(
+    job: Job, alphabet: Alphabet, tile: Tile, tape: Tape, pulls: Pulls, iteration: int, on_spread: Value
+) -> Value:
+    """Leaves the pull on H^H u in `pulls.matched`, and returns that on the symbols' gain."""
+    (_, antennas, users, _), controls = job.channel.shape, job.controls[iteration]
+    is_last = imag(tape.status[iteration]) - imag(tape.status[iteration + 1])
+    gamma, step, memory = controls[0] * real(tape.status[iteration]), controls[2], 1.0 + controls[3]
+    match(pulls.matched, tile.channel, pulls.residual, np.int64(0), antennas, users)
+    on_gamma = on_step = on_feedback = zero_like(gamma)
+    for k in range(users - 1, -1, -1):
+        energy, symbol, matched = (
+            real(tile.gram[k, k]),
+            tape.symbols[iteration, k],
+            tape.matched[iteration, k],
+        )
+        precision = join(gamma * energy, gamma * energy)
+        evidence = 2.0 * fma(gamma, matched, memory * precision * symbol), 2.0 * precision
+        mean, variance = symbol_moments(alphabet, *evidence)
+        retreat = tile.retreat[k] = step * (symbol - mean)
+
+        on_retreat = pulls.matched[k] - pulls.symbols[k]
+        for j in range(k + 1, users):
+            on_retreat = add_conjugate_product(on_retreat, tile.gram[k, j], pulls.matched[j])
+        on_moments = 0.0 - step * on_retreat, join(on_spread * energy, on_spread * energy)
+        on_linear, on_halves = symbol_pulls(alphabet, evidence, (mean, variance), on_moments)
+        on_linear = fma(is_last, pulls.seeds[k], 2.0 * on_linear)
+        along_symbol = both(on_linear * symbol)
+        on_precision = fma(
+            is_last, real(pulls.seeds[users + k]), fma(memory, along_symbol, 2.0 * both(on_halves))
+        )
+
+        pulls.matched[k] = gamma * on_linear
+        pulls.symbols[k] += fma(step, on_retreat, memory * precision * on_linear)
+        on_gamma += fma(on_precision, energy, both(on_linear * matched))
+        on_step, on_feedback = (
+            on_step + both(on_retreat * (symbol - mean)),
+            fma(real(precision), along_symbol, on_feedback),
+        )
+        if len(pulls.channel.array):
+            row = (antennas + k) * users
+            pulls.channel[row + k] += join(fma(on_spread, both(variance), on_precision * gamma), 0.0 * gamma)
+            for j in range(k + 1, users):
+                pulls.channel[row + j] = add_conjugate_product(
+                    pulls.channel[row + j], retreat, pulls.matched[j]
+                )
+    pulls.settings[ADC_PULLS + 2 * iteration + 1] = join(on_step, on_feedback)
+    return on_gamma * real(tape.status[iteration])
+
+
+@routine
+def _pull_channel(tile: Tile, pulls: Pulls, antennas: int, users: int) -> None:
+    """From the two products, u += H retreat and H^H u."""
+    for i in range(antennas):
+        on_residual, residual = pulls.residual[i], tile.residual[i]
+        for k in range(users):
+            total = add_conjugate_product(pulls.channel[i * users + k], tile.retreat[k], on_residual)
+            pulls.channel[i * users + k] = add_conjugate_product(total, pulls.matched[k], residual)
+
+
+@routine
+def _reverse_errors(
+    job: Job, tile: Tile, tape: Tape, pulls: Pulls, iteration: int, on_spread: Value, rule: np.ndarray
+) -> Value:
+    """Takes the tile's u and e back to the iteration's start, and returns the pull on ln gamma."""
+    antennas, taps, stride = job.samples.shape[1], shared_pairs(job.taps), job.group_stride
+    set_scales(job, tile, job.controls[iteration, 1] * real(tape.status[iteration]))
+    on_log_deviation, scales, edges = zero_like(tile.errors[0]), tile.scales, tile.edges
+    for group in range(min(stride, antennas) - 1, -1, -1):
+        for start in range(group, antennas, STRETCH * stride):
+            count = min(STRETCH, -(-(antennas - start) // stride))
+            for n in range(count):
+                i = start + n * stride
+                lags = min(len(job.taps), antennas - i) - 1
+                # An update leaves its own centre where it was.
+                center = tile.centers[n] = bin_center(tile, taps, i, lags)
+                edges[2 * n, 0], edges[2 * n + 1, 0] = bin_edges(
+                    center, scales[lags, SHARPNESS], job.half_step, tile.sides[i]
+                )
+            for n in range(2 * count):
+                edges[n, 1], edges[n, 2] = edge_terms(edges[n, 0])
+            for n in range(count):
+                i = start + n * stride
+                lags = min(len(job.taps), antennas - i) - 1
+                undo = tape.errors[iteration, i] - tile.errors[i]
+                move_error(tile, taps, i, lags, undo)
+                on_change = pulls.residual[i]
+                for lag in range(1, lags + 1):
+                    on_change = add_conjugate_product(on_change, taps[lag], pulls.residual[i + lag])
+                on_center, on_deviation, on_width = cut_pulls(
+                    (tile.centers[n], scales[lags, SHARPNESS], job.half_step, tile.sides[i]),
+                    edge_row(edges, 2 * n),
+                    edge_row(edges, 2 * n + 1),
+                    (pulls.errors[i] + on_change, on_spread * scales[lags, ENERGY] * scales[lags, DEVIATION]),
+                    rule,
+                )
+                on_log_deviation = fma(on_deviation, scales[lags, DEVIATION], on_log_deviation)
+                on_window = 0.0 - on_center * scales[lags, INVERSE_ENERGY]
+                pulls.errors[i] = on_center - on_change
+                pulls.residual[i] += on_window
+                pulls.settings[0] += on_width
+                for lag in range(1, lags + 1):
+                    on_tap = add_conjugate_product(pulls.settings[lag], 0.0 - undo, pulls.residual[i + lag])
+                    pulls.settings[lag] = add_conjugate_product(on_tap, on_window, tile.residual[i + lag])
+                    pulls.residual[i + lag] = add_product(pulls.residual[i + lag], taps[lag], on_window)
+    return -0.5 * both(on_log_deviation)
