@@ -22,6 +22,9 @@ beyond:
   pilot_length:
   beyond_paper:
   learned_comparison:
+  learned_slow:
+  published_8x8:
+  published_64x32:
   learned_users:
   learned_spacing:
   learned_sector:

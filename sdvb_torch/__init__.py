@@ -13,14 +13,19 @@ from sdvb_torch.detectors.checkpoint import ScenarioWarning, load_detector
 from sdvb_torch.detectors.detection import Detection, Trace
 from sdvb_torch.detectors.detnet import DetNet
 from sdvb_torch.detectors.ep import EP
+from sdvb_torch.detectors.fbm_detnet import FBMDetNet
+from sdvb_torch.detectors.gepnet import GEPNet
 from sdvb_torch.detectors.kbest import KBest
 from sdvb_torch.detectors.lmmse import LMMSE
+from sdvb_torch.detectors.lmmse_vb import LMMSEVB
 from sdvb_torch.detectors.ml import ML
+from sdvb_torch.detectors.mmnet import MMNet
 from sdvb_torch.detectors.oampnet2 import OAMPNet2
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.sdep import SDEP
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.detectors.single_user import SingleUserBound
+from sdvb_torch.detectors.step_tuning import tuned_step
 from sdvb_torch.detectors.unfolded import UnfoldedSDVB
 from sdvb_torch.estimators.base import JointDetector
 from sdvb_torch.estimators.block import Block, Estimate
@@ -43,6 +48,7 @@ __all__ = [
     "EP",
     "JED",
     "LMMSE",
+    "LMMSEVB",
     "ML",
     "SDEP",
     "SDVB",
@@ -55,10 +61,13 @@ __all__ = [
     "Detection",
     "Detector",
     "Estimate",
+    "FBMDetNet",
+    "GEPNet",
     "JointDetector",
     "KBest",
     "LMMSEEstimator",
     "LSEstimator",
+    "MMNet",
     "OAMPNet2",
     "Observation",
     "Results",
@@ -78,6 +87,7 @@ __all__ = [
     "merge",
     "sweep",
     "train",
+    "tuned_step",
 ]
 
 

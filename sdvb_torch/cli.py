@@ -127,7 +127,8 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
     detect.add_argument(
         "--detector",
         default="sdvb",
-        help="sdvb (the default), lmmse, ep, sdep, kbest, ml, jed, sdvbjed, a checkpoint, or module.Class",
+        help="sdvb (the default), lmmse, ep, sdep, kbest, ml, lmmsevb, mmnet, jed, sdvbjed, a checkpoint, "
+        "or module.Class",
     )
     detect.add_argument(
         "--set", action="append", default=[], metavar="NAME=VALUE", help="a detector argument"

@@ -31,12 +31,15 @@ class Detection:
         indices: [B, T, K] into `constellation.points`.
         exact: [B, T], true where a search proved its decision the best; None without such a search.
         channel: [B, N, K], a joint detector's estimate; None from other detectors.
+        estimate: [B, T, K], the values that hard decisions were rounded from, if there are any.
+            Training takes their squared error.
         trace: set by detectors that were asked for one.
         layer_logits: a network's earlier layers, for training to supervise as well.
     """
 
     exact: Tensor | None = None
     channel: Tensor | None = None
+    estimate: Tensor | None = None
 
     def __init__(
         self,
@@ -56,7 +59,12 @@ class Detection:
 
     @classmethod
     def hard(
-        cls, indices: Tensor, constellation: Constellation, *, exact: Tensor | None = None
+        cls,
+        indices: Tensor,
+        constellation: Constellation,
+        *,
+        exact: Tensor | None = None,
+        estimate: Tensor | None = None,
     ) -> "Detection":
         """Decisions [B, T, K] alone. Asking for their `log_probs` or `llrs` is an error."""
         if indices.ndim != 3 or indices.dtype != torch.long:
@@ -65,7 +73,7 @@ class Detection:
             )
         detection = cls.__new__(cls)
         detection.constellation = constellation.to(indices.device, constellation.points.dtype)
-        detection.indices, detection.exact = indices, exact
+        detection.indices, detection.exact, detection.estimate = indices, exact, estimate
         detection._log_probs, detection.trace, detection.layer_logits = None, None, ()
         return detection
 
@@ -102,8 +110,8 @@ class Detection:
         result = copy.copy(self)
         result.constellation = self.constellation.to(self.indices.device, dtype)
         result.indices, result.layer_logits = adapted(self.indices), tuple(map(adapted, self.layer_logits))
-        result._log_probs, result.exact = (
-            None if t is None else adapted(t) for t in (self._log_probs, self.exact)
+        result._log_probs, result.exact, result.estimate = (
+            None if t is None else adapted(t) for t in (self._log_probs, self.exact, self.estimate)
         )
         result.trace = self.trace and Trace(*(adapted(series, 1) for series in self.trace))
         return result

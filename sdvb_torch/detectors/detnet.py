@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.checks import check_choice, check_count
 from sdvb_torch.core.tensors import from_parts, power, real_parts
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
@@ -37,13 +37,32 @@ class DetNet(Detector):
         scores = W_2 z + b_2        v += W_3 z + b_3        x = the mean under softmax(scores)
 
     The scores also get a trainable multiple of -|q - point|^2, so that the untrained network is
-    already a detector. Its weights are tied to one number of `users`.
+    already a detector.
+
+    Args:
+        users: K, to which the weights are tied.
+        layers: how many.
+        hidden, memory: the widths of z and v; 64 and 32 by default.
+        widths: "authors" sets them to 8 K and 2 K for up to four points, else to 16 K and 8 K.
     """
 
     def __init__(
-        self, constellation: Constellation, users: int, layers: int = 30, hidden: int = 64, memory: int = 32
+        self,
+        constellation: Constellation,
+        users: int,
+        layers: int = 30,
+        hidden: int | None = None,
+        memory: int | None = None,
+        *,
+        widths: str = "fixed",
     ) -> None:
         super().__init__(constellation)
+        if check_choice("widths", widths, ("fixed", "authors")) == "authors":
+            if (hidden, memory) != (None, None):
+                raise ValueError("set widths='authors', or hidden and memory, not both")
+            factors = (8, 2) if len(constellation) <= 4 else (16, 8)
+            hidden, memory = (factor * check_count("users", users, 1, 256) for factor in factors)
+        hidden, memory = 64 if hidden is None else hidden, 32 if memory is None else memory
         self.users, self.memory = check_count("users", users, 1, 512), check_count("memory", memory, 1, 4096)
         sizes = users, len(constellation), check_count("hidden", hidden, 1, 4096), memory
         self.layers = nn.ModuleList(_Layer(*sizes) for _ in range(check_count("layers", layers, 1, 1000)))

@@ -153,7 +153,7 @@ def _detector(name: str, assignments: list[str], constellation: Constellation) -
         settings[key] = read_value(text)
     built_in = {
         key.lower(): f"sdvb_torch.{key}"
-        for key in ("SDVB", "LMMSE", "EP", "SDEP", "KBest", "ML", "JED", "SDVBJED")
+        for key in ("SDVB", "LMMSE", "EP", "SDEP", "KBest", "ML", "LMMSEVB", "MMNet", "JED", "SDVBJED")
     }
     if name.lower() in built_in or ("." in name and not name.endswith(".pt") and not Path(name).exists()):
         return build_detector(

@@ -12,9 +12,13 @@ from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import build_adc, choose_device
 from sdvb_torch.experiments.files.arrays import MAX_ELEMENTS, check_destination
 from sdvb_torch.experiments.files.captures import write_capture
+from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.plan import plan_curves, typed
+from sdvb_torch.experiments.sweep.receivers import Receiver
 from sdvb_torch.experiments.sweep.source import Source
+from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import start_workers
+from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.step_rule import StepRule
 
 
@@ -45,7 +49,7 @@ def export_trials(raw: DictConfig) -> Path:
     channels = check_count("export.channels", options.channels, 1, most)
     # Under the sweep's own threading, so that these are its trials to the last bit.
     with start_workers(device):
-        adc = build_adc(curve.adc, scenario, StepRule(scenario)) if curve.adc else None
+        adc = _adc(curve, source)
         blocks = [source.draw([block]) for block in range(-(-channels // source.block_size))]
         samples = torch.cat([Observation.of(trials, adc).samples for trials in blocks])[:channels]
         with_pilots = [Block.of(trials, adc) for trials in blocks if trials.pilots is not None]
@@ -77,3 +81,9 @@ def export_trials(raw: DictConfig) -> Path:
     write_capture(path, contents)
     print(f"{channels} channels of {curve.name}: {path}")
     return path
+
+
+def _adc(curve: Curve, source: Source) -> SigmaDeltaADC | None:
+    if curve.tuned_for:
+        return Steps({}, None, {}).adc(Receiver.checked(curve, source), source)
+    return build_adc(curve.adc, source.scenario, StepRule(source.scenario)) if curve.adc else None

@@ -43,11 +43,21 @@ def initial_sites(constellation: Constellation, like: Tensor) -> Evidence:
     return Evidence.circular(constellation.mean * precision, precision)
 
 
+def matching_sites(
+    cavity: Evidence, mean: Tensor, variance: Tensor, constellation: Constellation
+) -> Evidence:
+    """Those that give the cavity these moments: the mean always, and the variance within limits."""
+    prior_precision = 2 / constellation.variance
+    narrowest = 1 / (MAX_CONFIDENCE * (cavity.precision + prior_precision))
+    precision = 1 / torch.maximum(variance, narrowest) - cavity.precision
+    precision = precision.clamp_min(MIN_PRECISION * prior_precision)
+    return Evidence(mean * (precision + cavity.precision) - cavity.linear, precision)
+
+
 def refine_symbols(
     gram: Tensor, matched: Tensor, sites: Evidence, constellation: Constellation, settings: SymbolSettings
 ) -> tuple[Evidence, SymbolPosterior]:
     """The new sites, and the posterior of the last pass."""
-    prior_precision = 2 / constellation.variance
     least = loading(gram.dtype) * gram.diagonal(dim1=-2, dim2=-1).unflatten(-1, (-1, 2))
     failed = torch.zeros((), dtype=torch.bool, device=gram.device)
     for _ in range(settings.passes):
@@ -60,15 +70,10 @@ def refine_symbols(
             mean.view_as(precision) * precision - sites.linear, (precision - site_precision).relu()
         )
 
-        tilted_mean, tilted_variance = cavity.moments(constellation)
-        narrowest = 1 / (MAX_CONFIDENCE * (cavity.precision + prior_precision))
-        new_precision = 1 / torch.maximum(tilted_variance, narrowest) - cavity.precision
-        new_precision = new_precision.clamp_min(MIN_PRECISION * prior_precision)
-        # The mean is matched even where a limit keeps the variance from it.
-        new_linear = tilted_mean * (new_precision + cavity.precision) - cavity.linear
+        matching = matching_sites(cavity, *cavity.moments(constellation), constellation)
         sites = Evidence(
-            sites.linear.lerp(new_linear, settings.damping),
-            site_precision.lerp(new_precision, settings.damping),
+            sites.linear.lerp(matching.linear, settings.damping),
+            site_precision.lerp(matching.precision, settings.damping),
         )
     return sites, SymbolPosterior(mean, root, cavity, failed)
 

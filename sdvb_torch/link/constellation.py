@@ -112,6 +112,19 @@ class Constellation:
     def like(self, tensor: Tensor) -> Constellation:
         return self.to(tensor.device, tensor.dtype)
 
+    def square_grid(self, user: str) -> Grid:
+        """The grid, for a `user` that needs the same levels in both real dimensions."""
+        exact = self._exact_grid
+        if exact is None or self.grid is None or not torch.allclose(*exact.levels):
+            raise ValueError(f"{user} needs a square QAM whose real and imaginary parts are independent")
+        return self.grid
+
+    def join_levels(self, by_level: Tensor) -> Tensor:
+        """Logits of the points, [..., M], from those of each real dimension's levels, [..., 2, levels]."""
+        parts = self._exact_points.real, self._exact_points.imag
+        rows, columns = (part.unique(return_inverse=True)[1].to(by_level.device) for part in parts)
+        return by_level[..., 0, rows] + by_level[..., 1, columns]
+
     def _place(self, device: torch.device, dtype: torch.dtype) -> None:
         real = dtype.to_real()
         self.points = self._exact_points.to(device, dtype)

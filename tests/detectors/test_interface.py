@@ -29,6 +29,9 @@ ALL = {
     "LMMSE": sd.LMMSE,
     "LMMSE-paper": partial(sd.LMMSE, noise_model="paper"),
     "OAMPNet2": sd.OAMPNet2,
+    "GEPNet": partial(sd.GEPNet, iterations=3, cavity_logits=True),
+    "MMNet": partial(sd.MMNet, layers=3, form="channel", steps=2, vectors=8, start="lmmse"),
+    "LMMSEVB": partial(sd.LMMSEVB, iterations=3),
 }
 SHORT = {
     "SDVB": partial(sd.SDVB, iterations=3, tolerance=0),
@@ -42,6 +45,9 @@ SHORT = {
     "KBest-sum": partial(sd.KBest, paths=5, soft="sum"),
     "OAMPNet2": partial(sd.OAMPNet2, layers=3),
     "DetNet": partial(sd.DetNet, users=3, layers=2, hidden=5, memory=2),
+    "GEPNet": partial(sd.GEPNet, iterations=2),
+    "MMNet": partial(sd.MMNet, users=3, layers=2),
+    "LMMSEVB": partial(sd.LMMSEVB, iterations=2, tolerance=0),
 }
 HARD = [
     {"snr_db": 60},
@@ -184,7 +190,7 @@ def test_checkpointing_keeps_the_gradient_and_little_else():
     observation, _ = observe(antennas=64)
 
     def backward(checkpointing):
-        detector, kept = sd.UnfoldedSDVB(QPSK, 8, checkpointing=checkpointing), []
+        detector, kept = sd.UnfoldedSDVB(QPSK, 8, backend="torch", checkpointing=checkpointing), []
         with torch.autograd.graph.saved_tensors_hooks(lambda t: (kept.append(t.nbytes), t)[1], lambda t: t):
             loss = detector(observation).log_probs.mean()
         return torch.autograd.grad(loss, list(detector.parameters())), sum(kept)
@@ -199,13 +205,14 @@ class Operations(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.calls, self.allocated = [], set()
+        self.calls, self.allocated, self.views = [], set(), 0
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         tensors = [
             leaf for leaf in torch.utils._pytree.tree_leaves((arguments, keywords)) if torch.is_tensor(leaf)
         ]
         self.calls.append((function.__name__, {tensor.device.type for tensor in tensors if tensor.ndim}))
+        self.views += function.is_view
         result = function(*arguments, **(keywords or {}))
         if torch.is_tensor(result):
             self.allocated.add(result.untyped_storage().nbytes())
@@ -245,6 +252,14 @@ def test_operations_per_iteration_do_not_grow_with_the_antennas():
 
     assert per_iteration(12, "interleaved") == per_iteration(1280, "interleaved") > 0
     assert per_iteration(6, "sequential") > per_iteration(3, "sequential")
+
+
+def test_the_torch_path_launches_few_operations():
+    """Each one is a launch on a GPU. Release 1.0.0 took 21,000."""
+    observation, _ = observe(antennas=128, users=16)
+    with Operations() as operations:
+        sd.UnfoldedSDVB(QPSK, 20, backend="torch")(observation)
+    assert len(operations.calls) - operations.views < 10_000
 
 
 Y, H = torch.ones(2, 3, 4, dtype=torch.complex64), torch.ones(2, 4, 2, dtype=torch.complex64)

@@ -10,6 +10,7 @@ from sdvb_torch.experiments.benchmark.sweeps import sweep_cost
 from sdvb_torch.experiments.benchmark.timing import Rates
 from sdvb_torch.experiments.benchmark.workloads import (
     ALONE,
+    GRADIENTS,
     JOINT,
     LARGE,
     ML_SWEEP,
@@ -55,6 +56,8 @@ def _speed_targets(rates: Rates, sers: dict[str, float]) -> Iterator[str]:
     yield _target("SDVB / matrix-product limit", rates.ratio("SDVB", PRODUCT) * SDVB_FLOP, 0.7, goal=0.85)
     yield _target("SDVB, T = 1 / T = 100", rates.ratio("SDVB" + ALONE, "SDVB"), 1 / 3)
     yield _target("UnfoldedSDVB / SDVB", rates.ratio("UnfoldedSDVB", "SDVB"), 0.8)
+    for name in GRADIENTS:
+        yield _target(f"time of {name} / forward alone", rates.ratio("UnfoldedSDVB", name), most=10, goal=5)
     yield _target("ML / SDVB", rates.ratio("ML", "SDVB"), 5, goal=10)
     for name in (f"KBest, {paths} paths" for paths in PATHS):
         yield _target(f"{name}{SUMMED} / max-log", rates.ratio(name + SUMMED, name), 0.8)
@@ -114,7 +117,7 @@ def run_benchmark(device_name: str, quick: bool, output: Path | None) -> None:
         f"| detector | vectors/s | at T = 1 | at N = 1280 | SER at {SER_SNR_DB} dB |",
         "| --- | ---: | ---: | ---: | ---: |",
     ]
-    for name in (*sers, *JOINT):
+    for name in (*sers, *JOINT, *GRADIENTS):
         speeds = (
             f"{float(f'{rates.median(n):.3g}'):,.0f}" if n in rates else ""
             for n in (name, name + ALONE, name + LARGE)

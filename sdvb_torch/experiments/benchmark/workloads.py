@@ -30,6 +30,7 @@ PATHS = (64, 256)
 PRODUCT, ML_SWEEP = "float32 matrix product", "a sweep with ML, T = 1"
 ALONE, LARGE, SMALL_BATCH = ", T = 1", ", N = 1280", " (small batch)"
 SUMMED = ", summed"
+GRADIENTS = {"UnfoldedSDVB, forward and backward": False, "the same, to samples and channel too": True}
 JOINT = {"JED, covariance known": True, "JED, covariance learned": False}
 WHITENING = ("LMMSE", "EP", *(f"KBest, {paths} paths" for paths in PATHS), "ML")
 
@@ -67,6 +68,19 @@ def _product(device: torch.device, quick: bool) -> Workload:
     return Workload(partial(torch.mm, matrix, matrix), 2 * size**3)
 
 
+def _backpropagation(channels: int, device: torch.device, to_inputs: bool) -> Workload:
+    observation, sent = observe(channels, device)
+    detector = load_detector("unfolded_sdvb2_qpsk").to(device).requires_grad_()
+    inputs = [tensor.requires_grad_() for tensor in (observation.samples, observation.channel) if to_inputs]
+
+    @torch.enable_grad()
+    def run() -> None:
+        loss = detector(observation).log_probs.gather(-1, sent[..., None]).mean()
+        torch.autograd.grad(loss, [*detector.parameters(), *inputs])
+
+    return Workload(run, sent[..., 0].numel())
+
+
 def detector_rates(device: torch.device, quick: bool) -> Rates:
     detectors = _detectors(device)
     few, many = (1, 1) if quick else (8, 128) if device.type == "cpu" else (32, 1024)
@@ -79,6 +93,10 @@ def detector_rates(device: torch.device, quick: bool) -> Rates:
     workloads |= {
         name: workload(name, few if name in ("SDVB, eager torch", "SDEP") else many) for name in detectors
     }
+    for name, to_inputs in GRADIENTS.items():
+        workloads[name] = _backpropagation(
+            max(1, many // 2) if device.type == "cpu" else few, device, to_inputs
+        )
     with_pilots = replace(SCENARIO, pilots=SCENARIO.users)
     trials, adc = with_pilots.draw(max(1, many // 4), SEED, device=device), observe(1, device)[0].adc
     for name, is_known in JOINT.items():

@@ -134,6 +134,12 @@ def build_adc(config: AdcConfig, scenario: Scenario, rule: StepRule | None, **op
     """Without a `rule`, a placeholder stands for the default step: enough to check the settings."""
     if config.step is not None and config.step_sigmas is not None:
         raise ValueError("set adc.step or adc.step_sigmas, not both")
+    check_choice("adc.step_rule", config.step_rule, ("distortion", "tuned"))
+    if config.is_tuned and rule is not None:
+        raise ValueError(
+            "adc.step_rule=tuned needs a fixed receiver whose errors are counted, so it is not for a "
+            "spectrum or for training; train.learn_step trains the step"
+        )
     steering = scenario.steering
     if config.steering_deg is not None:
         angle = check_number("adc.steering_deg", config.steering_deg, -90, 90)
@@ -164,4 +170,6 @@ def training_conditions(scenario: ScenarioConfig, adc: AdcConfig | None) -> dict
     conditions = {key: value for key, value in asdict(scenario).items() if key not in unrelated}
     conditions["normalization"] = scenario.normalization or "column"
     conditions["spacing_wavelengths"] = round(scenario.spacing_wavelengths, 4)
-    return conditions | (asdict(adc) if adc else {"order": None, "bits": None})
+    conditions |= asdict(adc) if adc else {"order": None, "bits": None}
+    conditions.pop("step_rule", None)  # a tuned step can only suit a trained detector better
+    return conditions

@@ -76,6 +76,8 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
     idle = {f"scenario.{name}": reason for applies, reason, names in rules if applies for name in names}
     if not is_coupled:
         idle |= {key: "scenario.coupling is false" for key in settings if key.startswith("scenario.circuit.")}
+    if fixed := [key for key in ("adc.step", "adc.step_sigmas") if settings.get(key) is not None]:
+        idle["adc.step_rule"] = f"{fixed[0]} is set"
     return idle | ({"adc.steering_deg": "an ADC of order 0 is not steered"} if order == 0 else {})
 
 

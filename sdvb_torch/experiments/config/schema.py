@@ -64,6 +64,11 @@ class AdcConfig:
     step_sigmas: float | None = None
     step_scale: float = 1.0
     steering_deg: float | None = None
+    step_rule: str = "distortion"
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.step_rule == "tuned" and self.step is None and self.step_sigmas is None
 
 
 @dataclass
@@ -131,6 +136,7 @@ class PlotConfig:
     intervals: str = "bars"
     curves: list[str] | None = None
     hide: list[str] = field(default_factory=list)
+    published: list[Any] = field(default_factory=list)
 
 
 @dataclass
@@ -179,6 +185,7 @@ class LoopConfig:
     validation_channels: int = 512
     learn_step: bool = False
     learn_steering: bool = False
+    loss_exponent: float = 0.0
 
 
 @dataclass

@@ -81,6 +81,9 @@ def _fill(
         curve.label: style.look(curve.style) | {"linestyle": by_label.get(curve.label, "-")}
         for curve in series
     }
+    for curve in (curve for curve in series if curve.is_published):
+        look = looks[curve.label]
+        look |= {"linestyle": "", "marker": "x", "markersize": 1.5 * look["markersize"], "zorder": 3}
     has_ends = False
     for axes, panel in zip(row_of_axes, panels, strict=True):
         for curve in (curve for curve in series if panel in ("", curve.variant) or not curve.variant):

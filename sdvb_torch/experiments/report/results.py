@@ -18,7 +18,7 @@ from sdvb_torch.experiments.report import plots
 from sdvb_torch.experiments.report.crossings import Crossing, crossing
 from sdvb_torch.experiments.report.listings import crossings_table, points_table
 from sdvb_torch.experiments.report.runs import SPECTRUM, Run, differing_settings, gather
-from sdvb_torch.experiments.report.series import series_of, shown
+from sdvb_torch.experiments.report.series import published, series_of, shown
 from sdvb_torch.experiments.report.style import check_plot
 from sdvb_torch.experiments.report.tables import Row
 from sdvb_torch.experiments.report.typesetting import as_html, as_latex, as_text
@@ -86,7 +86,8 @@ class Results:
     def plot(self, metric: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draws into `ax`, or into a new pyplot figure. `options` are the `plot.*` keys."""
         metric, settings = self._checked(metric), self._plot_settings(options)
-        return plots.draw(shown(series_of(self._runs, metric), settings), metric, settings, ax)
+        series = shown(series_of(self._runs, metric), settings)
+        return plots.draw(series + published(series, metric, settings), metric, settings, ax)
 
     def save(
         self, stem: str | os.PathLike[str] | None = None, metric: str | None = None, **options: Any
@@ -103,7 +104,7 @@ class Results:
         if settings.cost_at is not None and len(self._runs) == 1 and metric == self.main_metric:
             cost_path = path.with_name("cost" if stem is None else f"{path.name}_cost")
             plots.save_cost(series, metric, settings, self._runs[0].rates(), cost_path)
-        return plots.save(series, metric, settings, path)
+        return plots.save(series + published(series, metric, settings), metric, settings, path)
 
     def snr_at(self, target: float, metric: str | None = None) -> dict[str, Crossing]:
         """For each curve, the SNR or Eb/N0 in dB at which it first reaches `target`, with an interval.

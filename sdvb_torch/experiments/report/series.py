@@ -1,7 +1,7 @@
 """The curves of one metric in some runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sdvb_torch.experiments.config.schema import PlotConfig
@@ -21,6 +21,7 @@ class Series:
     style: dict[str, Any]
     is_logarithmic: bool
     rows: list[Row] = field(default_factory=list)
+    is_published: bool = False
 
     @property
     def name(self) -> str:
@@ -68,3 +69,18 @@ def shown(series: list[Series], settings: PlotConfig) -> list[Series]:
             raise ValueError(f"plot.curves has {name}, which is no receiver's key or label")
         chosen |= found
     return list(chosen.values())
+
+
+def published(measured: list[Series], metric: str, settings: PlotConfig) -> list[Series]:
+    """`plot.published`, each in the colour of the receiver that it is `like`, and only beside that one."""
+    series = []
+    for entry in settings.published:
+        twins = [curve for curve in measured if curve.answers_to(entry["like"])]
+        if twins and metric in entry:
+            label = f"{entry['label']}, published by {entry['source']}"
+            rows = [
+                twins[0].rows[0] | {"value": value, "y": y, "y_low": None, "y_high": None}
+                for value, y in zip(entry["values"], entry[metric], strict=True)
+            ]
+            series.append(replace(twins[0], label=label, variant="", rows=rows, is_published=True))
+    return series

@@ -107,8 +107,30 @@ def check_plot(settings: PlotConfig) -> None:
             raise ValueError(f"plot.{name} takes two numbers, got {pair}")
     for inches in settings.size or ():
         check_number("plot.size, in inches,", inches, 1, 40)
+    for entry in settings.published:
+        _check_published(entry)
     if settings.curves == []:
         raise ValueError("plot.curves is empty; null draws all")
+
+
+def _check_published(entry: Any) -> None:
+    names = {"label", "source", "like", "values"}
+    if not isinstance(entry, dict) or not names < entry.keys():
+        raise ValueError(
+            f"each of plot.published needs label, source, like, values and a metric; got {entry}"
+        )
+    for key in entry.keys() - (names - {"values"}):
+        numbers = entry[key]
+        if (
+            not isinstance(numbers, list)
+            or not isinstance(entry["values"], list)
+            or len(numbers) != len(entry["values"])
+        ):
+            raise ValueError(
+                f"plot.published: {key} of {entry['label']} must list a number for each of its values"
+            )
+        for number in numbers:
+            check_number(f"plot.published: {key if key == 'values' else metric_named(key).name}", number)
 
 
 def metric_label(metric: str) -> str:

@@ -37,7 +37,14 @@ class Curve:
 
     @cached_property
     def front_end_key(self) -> str:
-        return self.scenario_key + json.dumps(self.adc and asdict(self.adc))
+        """Curves with the same one share their ADC."""
+        return self.scenario_key + json.dumps([self.adc and asdict(self.adc), self.tuned_for], sort_keys=True)
+
+    @property
+    def tuned_for(self) -> list[Any] | None:
+        """What a tuned step depends on, besides the scenario and the ADC."""
+        is_tuned = self.adc is not None and self.adc.is_tuned
+        return [self.detector, self.estimator, self.knows_covariance] if is_tuned else None
 
     @property
     def key(self) -> str:

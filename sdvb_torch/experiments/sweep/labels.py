@@ -53,6 +53,7 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     "step": lambda c, s: [
         f"{c.adc.step_scale:g} times the step" * (c.adc.step_scale != 1) if c.adc else None
     ],
+    "rule": lambda c, s: ["tuned steps" * c.adc.is_tuned if c.adc else None],
     "calibrated": lambda c, s: ["calibrated" * c.calibrate],
     "code": lambda c, s: [
         f"LDPC ({s.code_length}, {information_bits(s)})" if s.code_rate else "",

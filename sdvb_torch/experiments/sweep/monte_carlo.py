@@ -48,11 +48,9 @@ class MonteCarlo:
 
     def _set_steps(self, steps: Steps) -> None:
         scenario = self.source.scenario
-        curves = {r.curve.front_end_key: r.curve for r in self.receivers.values() if r.curve.adc}
-        built = self.workers.pool.map(
-            lambda c: steps.adc(c, scenario).to(self.source.device), curves.values()
-        )
-        adcs = dict(zip(curves, built, strict=True))
+        owners = {r.curve.front_end_key: r for r in self.receivers.values() if r.curve.adc}
+        built = self.workers.pool.map(lambda receiver: steps.adc(receiver, self.source), owners.values())
+        adcs = dict(zip(owners, built, strict=True))
         for name, receiver in self.receivers.items():
             receiver.adc = adcs.get(receiver.curve.front_end_key)
             if receiver.adc is not None:

@@ -1,11 +1,12 @@
 """A scenario's trials, block by block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from sdvb_torch.core.streams import Streams, stream_seed
+from sdvb_torch.detectors.step_tuning import TuningTrials
 from sdvb_torch.experiments.config.building import build_scenario, working_dtype
 from sdvb_torch.experiments.config.schema import SweepConfig
 from sdvb_torch.experiments.sweep.coding import Code, CodedTrials, code_for
@@ -27,6 +28,7 @@ class Source:
     order: Tensor | None  # a file's channels, shuffled so that stopping early is unbiased
     metrics: list[Metric]
     code: Code | None
+    _tuning: dict[bool, TuningTrials] = field(default_factory=dict)
 
     @classmethod
     def of(cls, curve: Curve, config: SweepConfig, device: torch.device) -> "Source":
@@ -49,6 +51,11 @@ class Source:
     @property
     def available(self) -> int | None:
         return None if self.order is None else len(self.order)
+
+    def tuning_trials(self, whole_blocks: bool) -> TuningTrials:
+        """The receivers of a point share them."""
+        fresh = TuningTrials(self.scenario, self.device, self.dtype, whole_blocks)
+        return self._tuning.setdefault(whole_blocks, fresh)
 
     def draw(self, blocks: list[int]) -> Trials:
         """Both precisions get the same random numbers."""

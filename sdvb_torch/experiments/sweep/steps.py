@@ -5,13 +5,18 @@ import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import filelock
 
+from sdvb_torch.detectors.step_tuning import StepSearch
 from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.config.identity import digest
 from sdvb_torch.experiments.files.atomic import write_text
+from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.sweep.curve import Curve
+from sdvb_torch.experiments.sweep.receivers import Converted, Receiver
+from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.link.step_rule import StepRule
@@ -31,13 +36,24 @@ class Steps:
         self._rules: dict[str, StepRule] = {}
         self._lock = threading.Lock()
 
-    def adc(self, curve: Curve, scenario: Scenario) -> SigmaDeltaADC:
+    def adc(self, receiver: Receiver, source: Source) -> SigmaDeltaADC:
+        curve = receiver.curve
         assert curve.adc is not None
         if curve.front_end_key not in self._known:
-            step = build_adc(curve.adc, scenario, self._rule(curve, scenario)).base_step
-            self._known[curve.front_end_key] = self._agreed(curve, step)
+            step = self._agreed(curve, None) or self._computed(receiver, source)
+            self._known[curve.front_end_key] = self._agreed(curve, step) or step
         fixed = replace(curve.adc, step=self._known[curve.front_end_key], step_sigmas=None, step_scale=1.0)
-        return build_adc(fixed, scenario, None)
+        return build_adc(fixed, source.scenario, None).to(source.device)
+
+    def _computed(self, receiver: Receiver, source: Source) -> float:
+        config, rule = receiver.curve.adc, self._rule(receiver.curve, source.scenario)
+        assert config is not None
+        if not config.is_tuned:
+            return build_adc(config, source.scenario, rule).base_step
+        default = build_adc(replace(config, step_rule="distortion", step_scale=1.0), source.scenario, rule)
+        trials = source.tuning_trials(whole_blocks=receiver.needs_pilots)
+        search = StepSearch(trials, default, lambda block, adc: receiver.detect(Converted(block, adc)))
+        return search.best() * config.step_scale
 
     def _rule(self, curve: Curve, scenario: Scenario) -> StepRule:
         at_any_snr = repr(replace(curve.scenario, snr_db=0, ebn0_db=None, vectors_per_channel=1))
@@ -47,18 +63,24 @@ class Steps:
                 del self._rules[next(iter(self._rules))]
         return rule
 
-    def _agreed(self, curve: Curve, step: float) -> float:
+    def _agreed(self, curve: Curve, offered: float | None) -> float | None:
+        """The step that the shards share, if any. An `offered` one becomes it unless another came first."""
         if self._shared is None:
-            return step
+            return None
         front_end = {
             key: value for key, value in curve.settings.items() if key.startswith(("scenario.", "adc."))
         }
-        path, key = self._shared / STEPS_FILE, digest(front_end, self._inputs)[:16]
+        inputs: dict[str, Any] = dict(self._inputs)
+        if curve.tuned_for:
+            inputs |= {"receiver": curve.tuned_for} | input_digests(
+                (), [curve.detector, curve.estimator or {}]
+            )
+        path, key = self._shared / STEPS_FILE, digest(front_end, inputs)[:16]
         with self._lock, filelock.FileLock(self._shared / ".steps.lock"):
             steps = _read(path) if path.exists() else {}
-            if key not in steps:
-                write_text(path, json.dumps({"version": VERSION, "steps": steps | {key: step}}))
-        return steps.get(key, step)
+            if key not in steps and offered is not None:
+                write_text(path, json.dumps({"version": VERSION, "steps": steps | {key: offered}}))
+        return steps.get(key)
 
 
 def _read(path: Path) -> dict[str, float]:

@@ -52,6 +52,7 @@ def run_training(raw: DictConfig, chosen: Collection[str] = (), command: str = "
         check_count(f"train.{name}", getattr(config.train, name))
     for name in ("learning_rate", "max_gradient_norm", "perturbation_size"):
         check_number(f"train.{name}", getattr(config.train, name), positive=True)
+    check_number("train.loss_exponent", config.train.loss_exponent, 0, 1)
     check_count("train.perturbations", config.train.perturbations, 0)
     inputs = input_digests([config.scenario], [config.detector])
     if file := config.scenario.channel_file:  # under the name that release 1.0.0 stored

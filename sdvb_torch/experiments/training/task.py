@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.streams import Streams, stream_seed
+from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
@@ -28,17 +29,22 @@ MAX_BATCH_ELEMENTS = 2**28
 VALIDATION_SHARE = 0.1
 
 
-def detection_loss(detection: Detection, sent: Tensor) -> Tensor:
+def detection_loss(detection: Detection, sent: Tensor, exponent: float = 0.0) -> Tensor:
     """The logarithm of the cross-entropy, so that every SNR counts by its relative gain.
 
-    Layer l of a network that reports its layers has the weight ln(1 + l).
+    Layer l of a network that reports its layers has the weight ln(1 + l). An `exponent` q puts
+    (1 - p^q) / q in place of -ln p. Hard decisions with an `estimate` give its squared error.
     """
+    if not detection.is_soft and detection.estimate is not None:
+        if exponent:
+            raise ValueError("train.loss_exponent needs probabilities, and this detector gives none")
+        return (power(detection.estimate - detection.constellation.points[sent]).mean() + LOSS_FLOOR).log()
     layers = [*(logits.movedim(-1, 0).log_softmax(0) for logits in detection.layer_logits)]
     layers.append(detection.log_probs.movedim(-1, 0))
     weights = [math.log(2 + depth) for depth in range(len(layers))]
-    entropies = torch.stack(
-        [-w * layer.gather(0, sent[None]).mean() for w, layer in zip(weights, layers, strict=True)]
-    )
+    scores = (layer.gather(0, sent[None]) for layer in layers)
+    bounded = ((exponent * score).expm1() / exponent if exponent else score for score in scores)
+    entropies = torch.stack([-w * score.mean() for w, score in zip(weights, bounded, strict=True)])
     return (entropies.sum() / sum(weights) + LOSS_FLOOR).log()
 
 
@@ -152,9 +158,8 @@ class Task:
                 raise ValueError(
                     f"a detector must return an sdvb_torch.Detection, not {type(detection).__name__}"
                 )
-            return detection_loss(detection, trials.indices), (
-                detection.indices != trials.indices
-            ).float().mean()
+            loss = detection_loss(detection, trials.indices, self.settings.loss_exponent)
+            return loss, (detection.indices != trials.indices).float().mean()
 
         return evaluate
 

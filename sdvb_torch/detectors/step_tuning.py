@@ -1,0 +1,193 @@
+"""The ADC step at which one receiver makes the fewest errors.
+
+Candidates lie on a lattice of quarter octaves around the default step, and all see the same trials.
+Octaves are compared first. A narrower window then follows the best, with more trials while errors are rare.
+Where they are too rare to count, the rate is extrapolated from the margins of the narrowest decisions.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.core.streams import Streams
+from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.detectors.single_user import SingleUserBound
+from sdvb_torch.link.adc import SigmaDeltaADC
+from sdvb_torch.link.scenario import Scenario, Trials
+from sdvb_torch.link.step_rule import default_step
+
+Receive = Callable[[Trials, SigmaDeltaADC], Detection]
+
+PER_OCTAVE = 4
+LOWEST, HIGHEST_SIGMAS = -2 * PER_OCTAVE, 24.0  # the lattice's ends; it always reaches 4 times the default
+BLOCK_VECTORS, CHANNEL_VECTORS, BLOCK_ELEMENTS = 512, 8, 2**22
+MOST_BLOCKS = 16
+ENOUGH_ERRORS = 50  # erring vectors at the best step
+# A loop's runaways are too rare to be seen near the best step. They fall this much a lattice point.
+RUNAWAY_DECAY = 0.1
+NEGLIGIBLE_RATE = 1e-8
+_KERNEL_MASS = 64.0  # the bandwidth widens until the narrow decisions add up to this
+_BANDWIDTHS = torch.logspace(-2, 0, 41, dtype=torch.float64, device="cpu")  # in units of the median margin
+_DEVIATIONS = torch.logspace(-1.2, 0, 512, dtype=torch.float64, device="cpu")  # likewise
+_KEPT_MARGINS = 1024  # of a block, the smallest
+_LEAST_SOFTNESS = 0.02  # of the minimum, in the logarithm of the error rate
+_LEANING = 0.05  # towards the default, for each lattice point; it fades as errors are counted
+_MOST_EXTRAPOLATED = 16  # errors; where there are more, they are counted well enough
+
+
+@torch.no_grad()
+def tuned_step(
+    scenario: Scenario,
+    detector: nn.Module,
+    order: int,
+    bits: int,
+    steering: float | None = None,
+    *,
+    device: torch.device | str = "cpu",
+) -> float:
+    """The step that minimises `detector`'s SER in `scenario`, on a stream that no sweep evaluates on.
+
+    It takes from about 8,000 detected vectors, where errors are common, to about 40,000.
+
+    Args:
+        scenario: the step holds for its SNR.
+        detector: from an `Observation` to a `Detection`.
+        order, bits: of the ADC.
+        steering: phi in radians; the sector's centre by default.
+        device: where the trials are drawn, and the detector is.
+    """
+    steering = scenario.steering if steering is None else steering
+
+    def receive(trials: Trials, adc: SigmaDeltaADC) -> Detection:
+        observation = Observation.of(trials, adc)
+        observation.sent = trials.indices if getattr(detector, "needs_sent", False) else None
+        return detector(observation)
+
+    default = SigmaDeltaADC(order, bits, default_step(scenario, order, bits, steering), steering)
+    return StepSearch(TuningTrials(scenario, device, torch.complex64), default, receive).best()
+
+
+class TuningTrials:
+    """Blocks that several searches can share. `whole_blocks` keeps T, on which a joint detector depends."""
+
+    def __init__(
+        self, scenario: Scenario, device: torch.device | str, dtype: torch.dtype, whole_blocks: bool = False
+    ) -> None:
+        vectors = scenario.vectors_per_channel
+        self.scenario = replace(scenario, vectors_per_channel=vectors if whole_blocks else CHANNEL_VECTORS)
+        wanted = -(-BLOCK_VECTORS // self.scenario.vectors_per_channel)
+        self._channels = max(min(wanted, BLOCK_ELEMENTS // self.scenario.elements_per_channel), 1)
+        self._device, self._dtype, self._drawn = device, dtype, dict[int, Trials]()
+
+    def block(self, number: int) -> Trials:
+        if number not in self._drawn:
+            streams = Streams(0, [number], self._channels, self._device, "step tuning", widened=True)
+            self._drawn[number] = self.scenario.draw_from(streams, dtype=self._dtype)
+        return self._drawn[number]
+
+
+class _Errors(NamedTuple):
+    """Of one block at one step."""
+
+    symbols: int
+    wrong_symbols: int
+    wrong_vectors: int
+    narrow: Tensor  # the sum of a kernel over the right decisions' margins, for each bandwidth
+
+
+class StepSearch:
+    def __init__(self, trials: TuningTrials, default: SigmaDeltaADC, receive: Receive) -> None:
+        self._trials, self._default, self._receive = trials, default, receive
+        octaves = math.log2(HIGHEST_SIGMAS * trials.scenario.input_deviation / default.base_step)
+        self._highest = PER_OCTAVE * max(round(octaves), 2)
+        self._measured: dict[int, list[_Errors]] = {}
+
+    @plain_arithmetic()
+    def best(self) -> float:
+        coarse = list(range(LOWEST // 2, self._highest + 1, PER_OCTAVE))
+        center = coarse[int(self._losses(coarse, 1).argmin())]
+        center, blocks = self._settled(center, PER_OCTAVE // 2, 1, 1)[0], 2
+        while True:
+            center, window = self._settled(center, 1, 2 if blocks == 2 else 1, blocks)
+            erring = sum(block.wrong_vectors for block in self._errors(center, blocks))
+            if erring >= ENOUGH_ERRORS or blocks >= MOST_BLOCKS:
+                break
+            blocks = min(2 * blocks, MOST_BLOCKS)
+        # A soft minimum, as soft as the comparison is uncertain: the hard one jumps between lattice points.
+        losses = self._losses(window, blocks)
+        softness = max(0.5 / math.sqrt(erring + 1), _LEAST_SOFTNESS)
+        return self._step(round(float((-losses / softness).softmax(0) @ losses.new_tensor(window)), 2))
+
+    def _settled(self, center: int, spacing: int, reach: int, blocks: int) -> tuple[int, list[int]]:
+        """Moves a window until its best point is not at an end; returns that point and the window."""
+        visited: set[int] = set()
+        while True:
+            points = (center + spacing * offset for offset in range(-reach, reach + 1))
+            window = [point for point in points if LOWEST <= point <= self._highest]
+            best = window[int(self._losses(window, blocks).argmin())]
+            if abs(best - center) < spacing * reach or center in visited:
+                return best, window
+            visited.add(center)
+            center = best
+
+    def _losses(self, points: list[int], blocks: int) -> Tensor:
+        """The logarithms of the error rates."""
+        rates = [_error_rate(self._errors(point, blocks)) for point in points]
+        seen = {finer: _counted_rate(measured) for finer, measured in self._measured.items()}
+        unseen = [max(seen[f] * RUNAWAY_DECAY ** (p - f) for f in seen if f <= p) for p in points]
+        fewest = min(sum(block.wrong_symbols for block in self._errors(point, blocks)) for point in points)
+        leaning = _LEANING / math.sqrt(1 + fewest)
+        floors = (max(*pair) + NEGLIGIBLE_RATE for pair in zip(rates, unseen, strict=True))
+        return torch.tensor(
+            [math.log(rate) + leaning * abs(p) for rate, p in zip(floors, points, strict=True)]
+        )
+
+    def _step(self, point: float) -> float:
+        return self._default.base_step * 2 ** (point / PER_OCTAVE)
+
+    def _errors(self, point: int, blocks: int) -> list[_Errors]:
+        measured, default = self._measured.setdefault(point, []), self._default
+        adc = SigmaDeltaADC(default.order, default.bits, self._step(point), float(default.steering))
+        for trials in map(self._trials.block, range(len(measured), blocks)):
+            detection = self._receive(trials, adc.to(trials.received.device))
+            wrong = detection.indices != trials.indices
+            if not detection.is_soft:  # its narrow decisions are taken to be those of the genie
+                observation = Observation.of(trials, adc)
+                observation.sent = trials.indices
+                detection = SingleUserBound(self._trials.scenario.constellation)(observation)
+            narrow = _narrow_decisions(detection.log_probs, trials.indices, ~wrong)
+            measured.append(_Errors(wrong.numel(), int(wrong.sum()), int(wrong.any(-1).sum()), narrow))
+        return measured[:blocks]
+
+
+def _counted_rate(blocks: list[_Errors]) -> float:
+    return sum(block.wrong_symbols for block in blocks) / sum(block.symbols for block in blocks)
+
+
+def _error_rate(blocks: list[_Errors]) -> float:
+    """The counted one, plus that of Gaussian margins with as many narrow decisions, while errors are few."""
+    narrow, symbols = torch.stack([block.narrow for block in blocks]).sum(0), sum(b.symbols for b in blocks)
+    index = min(int((narrow < _KERNEL_MASS).sum()), len(narrow) - 1)
+    spreads = _BANDWIDTHS[index].square() + _DEVIATIONS.square()
+    expected = symbols * _BANDWIDTHS[index] * spreads.rsqrt() * (-0.5 / spreads).exp()
+    deviation = _DEVIATIONS[(expected - narrow[index]).abs().argmin()]
+    extrapolated = math.erfc(math.sqrt(0.5) / float(deviation)) / 2
+    return _counted_rate(blocks) + 1 / (1 / extrapolated + symbols / _MOST_EXTRAPOLATED)
+
+
+def _narrow_decisions(log_probs: Tensor, sent: Tensor, counted: Tensor) -> Tensor:
+    """A Gaussian kernel on each margin over the median one, so that the detector's confidence drops out."""
+    by_point = log_probs.movedim(-1, 0).contiguous()
+    margins = by_point.gather(0, sent[None])[0] - by_point.scatter(0, sent[None], -math.inf).amax(0)
+    margins = margins[counted].clamp_min(0).cpu()
+    if not len(margins):
+        return torch.zeros_like(_BANDWIDTHS)
+    smallest = margins.topk(min(_KEPT_MARGINS, len(margins)), largest=False).values.double()
+    ratios = smallest / margins.median().clamp_min(1e-30)
+    return (-0.5 * (ratios / _BANDWIDTHS[:, None]).square()).exp().sum(-1)

@@ -1,0 +1,89 @@
+"""adc.step_rule=tuned."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+
+import sdvb_torch as sd
+from sdvb_torch.cli import main
+from sdvb_torch.detectors.step_tuning import StepSearch
+from tests.support import QPSK, SMALL, SMALL_SWEEP, refusal, rows, scenario_a, ser, sweep
+
+TUNED = ["adc.step_sigmas=null", "adc.step_rule=tuned", "receivers=[sdvb2,lmmse2]", "sweep.values=[5]"]
+
+
+@pytest.fixture(autouse=True)
+def quick_default_step(request, monkeypatch):
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr("sdvb_torch.link.step_rule._SEARCHES", (2, 2, 2))
+
+
+class BestAt(sd.Detector):
+    """A genie whose Gaussian noise grows on both sides of one step."""
+
+    needs_sent = True
+
+    def __init__(self, step, deviation):
+        super().__init__(QPSK)
+        self.step, self.deviation = step, deviation
+
+    def forward(self, observation):
+        deviation = self.deviation * (1 + 0.3 * np.log2(observation.adc.base_step / self.step) ** 2)
+        generator = torch.Generator().manual_seed(int(observation.channel[0, 0, 0].abs() * 1e6))
+        noise = torch.randn(observation.sent.shape, dtype=torch.complex64, generator=generator)
+        noisy = QPSK.points[observation.sent] + deviation * noise
+        return sd.Detection(-(noisy[..., None] - QPSK.points).abs().square(), QPSK)
+
+
+@pytest.mark.parametrize("deviation", [0.7, 0.19])  # an SER of 0.15, and of 1e-7
+def test_it_finds_a_known_minimum_even_where_no_error_is_seen(deviation):
+    scenario = sd.Scenario(antennas=8, users=8)
+    for factor in 0.6, 1.55, 3.3:
+        best = factor * sd.default_step(scenario, 0, 3)
+        assert sd.tuned_step(scenario, BestAt(best, deviation), 0, 3) == pytest.approx(best, rel=0.2)
+
+
+def steps(table):
+    return {row["family"]: row["step"] for row in table}
+
+
+def test_each_receiver_gets_a_step_of_its_own_which_no_seed_or_extension_changes(tmp_path, monkeypatch):
+    found = steps(sweep(tmp_path / "a", *TUNED))
+    assert float(found["sdvb2"]) > 1.3 * float(found["lmmse2"])
+    assert steps(sweep(tmp_path / "b", *TUNED, "seed=5", "receivers=[sdvb2]")) == {"sdvb2": found["sdvb2"]}
+    words = [*SMALL_SWEEP, *TUNED, "export.receiver=sdvb2", f"export.file={tmp_path / 'trials.npz'}"]
+    main(["export", *words])
+    assert np.load(tmp_path / "trials.npz")["step"] == pytest.approx(float(found["sdvb2"]), rel=1e-5)
+    monkeypatch.delattr(StepSearch, "best")
+    assert steps(sweep(tmp_path / "a", *TUNED, "stop.max_channels=200", "stop.min_channels=200")) == found
+
+
+def test_shards_share_the_steps(tmp_path, monkeypatch):
+    shard = [*SMALL_SWEEP, *TUNED, "shard.count=2", f"output_dir={tmp_path}"]
+    sd.sweep("snr_sweep", [*shard, "shard.index=0"])
+    assert len(json.loads((tmp_path / "steps.json").read_text())["steps"]) == 2
+    monkeypatch.delattr(StepSearch, "best")
+    monkeypatch.setattr("sdvb_torch.experiments.sweep.run._records_of_other_shards", lambda folder: [])
+    sd.sweep("snr_sweep", [*shard, "shard.index=1"])
+    sd.merge(tmp_path)
+    assert steps(rows(tmp_path)) == steps(rows(tmp_path / "shard-000"))
+
+
+def test_it_acts_or_says_why_not(tmp_path):
+    folder = f"output_dir={tmp_path}"
+    assert "distortion, tuned" in refusal("sweep", *SMALL_SWEEP, "adc.step_rule=best", folder)
+    assert "learn_step" in refusal("train", *SMALL, "adc.step_rule=tuned", folder)
+    with pytest.warns(UserWarning, match="step_rule is ignored: adc.step_sigmas is set"):
+        sweep(tmp_path, "adc.step_rule=tuned")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("detector", "bits", "channels", "most"), [(sd.SDVB, 3, 4000, 1.2e-3), (sd.KBest, 1, 20000, 1e-5)]
+)
+def test_it_reaches_the_best_rates_of_scenario_a(detector, bits, channels, most):
+    scenario = sd.Scenario(center_deg=20)
+    step = sd.tuned_step(scenario, detector(QPSK), 2, bits) / scenario.input_deviation
+    assert ser(detector(QPSK), scenario_a(12, 2, bits, step, channels)) < most
