@@ -41,6 +41,7 @@ from sdvb_torch.link.step_rule import default_step
 from sdvb_torch.version import __version__
 
 if TYPE_CHECKING:
+    from sdvb_torch.experiments.files.inspection import inspect_file
     from sdvb_torch.experiments.report.results import Results
     from sdvb_torch.experiments.study import load_results, merge, sweep, train
 
@@ -82,6 +83,7 @@ __all__ = [
     "__version__",
     "calibrate",
     "default_step",
+    "inspect_file",
     "load_detector",
     "load_results",
     "merge",
@@ -92,10 +94,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The names that need Hydra and matplotlib are loaded on first use."""
+    """The names from `experiments`, which needs Hydra and matplotlib, are loaded on first use."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module("sdvb_torch.experiments.study"), name)
+    module = "files.inspection" if name == "inspect_file" else "study"
+    return getattr(importlib.import_module(f"sdvb_torch.experiments.{module}"), name)
 
 
 def __dir__() -> list[str]:

@@ -84,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
 
     reproduce = commands.add_parser("reproduce", help="run every experiment of the paper, or another suite")
     reproduce.add_argument("overrides", nargs="*", metavar="key=value", help="applied to each experiment")
-    reproduce.add_argument("--suite", default="paper", help="paper (the default), claims or beyond")
+    reproduce.add_argument("--suite", default="paper", help="paper (the default), tuned, claims or beyond")
     reproduce.add_argument("-o", "--output", type=Path, help="the default is outputs/<suite>")
 
     plot = commands.add_parser("plot", help="draw a finished run again, or overlay several")
@@ -114,6 +114,10 @@ def _parser() -> argparse.ArgumentParser:
     _add_detect_options(
         commands.add_parser("detect", help="run a detector on a file of samples and channels")
     )
+    inspect = commands.add_parser(
+        "inspect", help="list a file's arrays, and the settings that would read them"
+    )
+    inspect.add_argument("file", type=Path)
     benchmark = commands.add_parser("benchmark", help="measure speed and memory against the targets")
     benchmark.add_argument("--device", default="auto")
     benchmark.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
@@ -122,7 +126,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_detect_options(detect: argparse.ArgumentParser) -> None:
-    detect.add_argument("file", type=Path, help="a .npz or .mat file; options win over its variables")
+    detect.add_argument(
+        "file", type=Path, help="a .npz, .mat, HDF5 or .pt file; options win over its variables"
+    )
     detect.add_argument("-o", "--output", type=Path, required=True, help="a new .npz or .mat file")
     detect.add_argument(
         "--detector",
@@ -142,6 +148,7 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
     detect.add_argument("--bits", type=int)
     detect.add_argument("--step", type=float)
     detect.add_argument("--steering", type=float, help="phi in radians")
+    detect.add_argument("--codes", help="signed, offset or odd: the samples are integer codes of that kind")
     detect.add_argument("--unquantized", action="store_true", help="the samples passed no ADC")
     detect.add_argument("--noise-variance", type=float, help="N0, in place of the variable noise_cov")
     for role, example in (("samples", "BTN or NTB"), ("channel", "BNK or NKB")):
@@ -177,6 +184,8 @@ def _run_plain(options: argparse.Namespace) -> None:
     elif options.command == "merge":
         results = sdvb_torch.merge(*options.folders, output_dir=options.output)
         print(f"{results}\nresults: {results.folder}")
+    elif options.command == "inspect":
+        print(sdvb_torch.inspect_file(options.file))
     elif options.command == "detect":
         from sdvb_torch.experiments.detect import detect_file
 

@@ -5,4 +5,4 @@ defaults:
 name: angular_spread
 scenario: {snr_db: 5}
 sweep: {axis: scenario.spread_deg, values: [20, 30, 40, 50, 60, 70, 80, 100, 120, 150, 180]}
-plot: {title: "{constellation}, {bits}, {snr}, {spacing}, {channel}"}
+plot: {title: "{constellation}, {bits}, {snr}, {spacing}, {channel}, {rule}"}

@@ -7,4 +7,4 @@ scenario: {snr_db: 5}
 sweep:
   axis: scenario.spacing_wavelengths
   values: [0.0625, 0.1, 0.125, "${sdvb.div:1,6}", 0.2, 0.25, "${sdvb.div:1,3}", 0.4, 0.5]
-plot: {title: "{constellation}, {bits}, {snr}, {antennas}, {channel}"}
+plot: {title: "{constellation}, {bits}, {snr}, {antennas}, {channel}, {rule}"}

@@ -6,4 +6,4 @@ name: antennas
 scenario: {snr_db: 8, users: 30}
 sweep: {axis: scenario.antennas, values: [64, 128, 192, 256, 320, 384]}
 stop: {max_channels: 256}
-plot: {title: "{constellation}, {bits}, {snr}, {users}, {spacing}, {channel}"}
+plot: {title: "{constellation}, {bits}, {snr}, {users}, {spacing}, {channel}, {rule}"}

@@ -7,4 +7,4 @@ scenario: {center_deg: 20, snr_db: 12}
 vb: {tolerance: 0}
 sweep: {axis: vb.iterations, values: [1, 2, 3, 4, 6, 8, 10, 12, 15, 20, 30, 50]}
 stop: {min_errors: 0, min_channels: 200, max_channels: 200}
-plot: {title: "Convergence: {constellation}, {bits}, {snr}, {spacing}, {channel}"}
+plot: {title: "Convergence: {constellation}, {bits}, {snr}, {spacing}, {channel}, {rule}"}

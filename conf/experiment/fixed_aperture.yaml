@@ -8,4 +8,4 @@ scenario:
   coupling: true
   spacing_wavelengths: ${sdvb.div:21,${.antennas}}  # 14 cm at 45 GHz
 sweep: {axis: scenario.antennas, values: [42, 84, 126, 168, 210, 252, 294]}
-plot: {title: "{constellation}, {bits}, {snr}, {coupling}, {spacing}"}
+plot: {title: "{constellation}, {bits}, {snr}, {coupling}, {spacing}, {rule}"}

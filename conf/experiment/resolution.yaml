@@ -11,4 +11,4 @@ sweep:
     - {label: d = λ/6, scenario: {spacing_wavelengths: "${sdvb.div:1,6}"}}
     - {label: d = λ/8, scenario: {spacing_wavelengths: 0.125}}
 stop: {min_errors: 400, min_channels: 128}
-plot: {title: "{constellation}, {snr}, {channel}"}
+plot: {title: "{constellation}, {snr}, {channel}, {rule}"}

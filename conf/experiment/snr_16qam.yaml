@@ -10,4 +10,4 @@ sweep:
     - {label: no coupling, scenario: {coupling: false}}
     - {label: coupling, scenario: {coupling: true}}
 stop: {min_errors: 200, min_channels: 128, max_channels: 512}
-plot: {title: "{constellation}, {bits}, {spacing}, {channel}"}
+plot: {title: "{constellation}, {bits}, {spacing}, {channel}, {rule}"}

@@ -12,4 +12,4 @@ sweep:
     - {label: sector at 30°, scenario: {center_deg: 30}}
     - {label: sector at 60°, scenario: {center_deg: 60}}
 stop: {min_errors: 200, min_channels: 128, max_channels: 256}
-plot: {title: "{constellation}, {bits}, {snr}, {spacing}, {channel}", panels: true}
+plot: {title: "{constellation}, {bits}, {snr}, {spacing}, {channel}, {rule}", panels: true}

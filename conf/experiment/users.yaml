@@ -5,4 +5,4 @@ defaults:
 name: users
 scenario: {snr_db: 8, antennas: 80}
 sweep: {axis: scenario.users, values: [4, 6, 8, 10, 12, 16, 20, 25, 30]}
-plot: {title: "{constellation}, {bits}, {snr}, {antennas}, {spacing}, {channel}"}
+plot: {title: "{constellation}, {bits}, {snr}, {antennas}, {spacing}, {channel}, {rule}"}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.tensors import unrepeated
 from sdvb_torch.detectors.building import build_detector, build_estimator
 from sdvb_torch.detectors.checkpoint import check_constellation, load_detector
 from sdvb_torch.detectors.detection import Detection
@@ -18,11 +19,18 @@ from sdvb_torch.estimators.base import is_joint, receive
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.experiments.config.user_yaml import read_value, spelled_number
-from sdvb_torch.experiments.files.arrays import MAX_ELEMENTS, ArrayFile, check_destination
-from sdvb_torch.experiments.files.captures import check_on_levels, read_block, read_capture, write_capture
+from sdvb_torch.experiments.files.arrays import (
+    MAX_ELEMENTS,
+    ArrayFile,
+    check_destination,
+    pointing_to_inspect,
+)
+from sdvb_torch.experiments.files.captures import read_block, read_capture, write_capture
+from sdvb_torch.experiments.files.levels import on_levels, warn_if_power_is_off
 from sdvb_torch.inference.whitening import differs_by_channel
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.own_channels import survey, warn_if_blocked
 from sdvb_torch.link.scenario_settings import SIZE_LIMITS
 from sdvb_torch.link.steering import warn_if_off_steering
 
@@ -35,25 +43,18 @@ def detect_file(options: argparse.Namespace) -> None:
     """A command-line option wins over the file's variable of the same name."""
     check_destination(options.output)
     device, file = choose_device(options.device), ArrayFile(options.file)
-    adc, noise = _adc(file, options), _noise(file, options)
-    constellation = _constellation(file, options.constellation)
+    with pointing_to_inspect(file):
+        adc, noise = _adc(file, options), _noise(file, options)
+        constellation = _constellation(file, options.constellation)
     detector = _detector(options.detector, options.set, constellation).to(device)
-    lacks_channel = options.channel_variable not in file.shapes and "pilots" in file.shapes
+    lacks_channel = options.channel_variable not in file and "pilots" in file
     estimator = _estimator(
         options.estimator or ("lmmse" if lacks_channel and not is_joint(detector) else None)
     )
     estimator = None if estimator is None else estimator.to(device)
-    if uses_pilots := estimator is not None or is_joint(detector):
-        arrays = read_block(file, options.samples_variable, options.samples_axes, options.pilots_axes)
-    else:
-        variables = options.samples_variable, options.channel_variable
-        arrays = dict(
-            zip(
-                ("samples", "channel"),
-                read_capture(file, variables, (options.samples_axes, options.channel_axes)),
-                strict=True,
-            )
-        )
+    uses_pilots = estimator is not None or is_joint(detector)
+    with pointing_to_inspect(file):
+        arrays = _arrays(file, options, adc, uses_pilots)
     (batch, vectors, antennas), users = (
         arrays["samples"].shape,
         arrays["pilots" if uses_pilots else "channel"].shape[-1],
@@ -61,10 +62,10 @@ def detect_file(options: argparse.Namespace) -> None:
     for name, size in {"antennas": antennas, "users": users}.items():
         check_count(f"the number of {name}", size, 1, SIZE_LIMITS[name])
     check_count("the number of symbols", batch * vectors * users, 1, MAX_ELEMENTS)
-    if adc is not None:
-        for name in arrays.keys() & {"samples", "pilot_samples"}:
-            check_on_levels(arrays[name], adc)
-        if adc.order > 0 and not uses_pilots:
+    if not uses_pilots:
+        warn_if_blocked(survey(unrepeated(arrays["channel"])))
+        warn_if_power_is_off(arrays["samples"], arrays["channel"], adc, noise, constellation)
+        if adc is not None and adc.order > 0:
             warn_if_off_steering(arrays["channel"][:256], float(adc.steering))
 
     def detect(channels: slice, stretch: slice) -> Detection:
@@ -103,8 +104,31 @@ def detect_file(options: argparse.Namespace) -> None:
     print(f"{batch} channels x {vectors} vectors, {antennas} antennas, {users} users: {options.output}")
 
 
+def _arrays(
+    file: ArrayFile, options: argparse.Namespace, adc: SigmaDeltaADC | None, uses_pilots: bool
+) -> dict[str, Tensor]:
+    if uses_pilots:
+        arrays = read_block(file, options.samples_variable, options.samples_axes, options.pilots_axes)
+    else:
+        variables = options.samples_variable, options.channel_variable
+        arrays = read_capture(file, variables, (options.samples_axes, options.channel_axes))
+    if adc is None:
+        if options.codes:
+            raise ValueError("--codes needs the ADC that gave them, but the samples are taken as unquantised")
+        return arrays
+    stated = options.codes or (
+        file.text("codes") if "codes" in file and file.entry("codes").kind == "text" else None
+    )
+    arrays["samples"], codes = on_levels(arrays["samples"], adc, stated)
+    if uses_pilots:
+        arrays["pilot_samples"] = on_levels(arrays["pilot_samples"], adc, codes)[0]
+    if codes and not stated:
+        print(f"the samples are read as {codes} integer codes, with the step {adc.base_step:.6g}")
+    return arrays
+
+
 def _noise(file: ArrayFile, options: argparse.Namespace) -> Tensor | float | None:
-    if options.noise_variance is not None or "noise_cov" not in file.shapes:
+    if options.noise_variance is not None or "noise_cov" not in file:
         return options.noise_variance
     noise = torch.from_numpy(file.complex_numbers("noise_cov")).squeeze()
     if differs_by_channel(noise):
@@ -124,9 +148,9 @@ def _adc(file: ArrayFile, options: argparse.Namespace) -> SigmaDeltaADC | None:
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.unquantized and given:
         warnings.warn(f"--{next(iter(given))} is ignored: --unquantized leaves the ADC out", stacklevel=1)
-    if options.unquantized or (not given and "quantized" in file.shapes and not file.scalar("quantized")):
+    if options.unquantized or (not given and "quantized" in file and not file.scalar("quantized")):
         return None
-    settings = {name: file.scalar(name) for name in names if name in file.shapes} | given
+    settings = {name: file.scalar(name) for name in names if name in file} | given
     if settings.get("order") == 0:
         settings.setdefault("steering", 0.0)
     if missing := [f"--{name}" for name in names if name not in settings]:
@@ -140,9 +164,9 @@ def _adc(file: ArrayFile, options: argparse.Namespace) -> SigmaDeltaADC | None:
 def _constellation(file: ArrayFile, name: str | None) -> Constellation:
     if name is not None:
         return Constellation.named(name)
-    if "points" not in file.shapes:
+    if "points" not in file:
         raise ValueError(f"{file.path} has no variable `points`: give --constellation")
-    priors = file.numbers("priors").ravel().tolist() if "priors" in file.shapes else None
+    priors = file.numbers("priors").ravel().tolist() if "priors" in file else None
     return Constellation(file.complex_numbers("points").ravel().tolist(), priors)
 
 

@@ -45,12 +45,14 @@ def export_trials(raw: DictConfig) -> Path:
     curve = matching[0]
     source = Source.of(curve, config, device)
     scenario = source.scenario
-    most = min(MAX_ELEMENTS // scenario.elements_per_channel, source.available or MAX_ELEMENTS)
+    most = min(
+        MAX_ELEMENTS // scenario.elements_per_channel, (source.available or MAX_ELEMENTS) * source.slices
+    )
     channels = check_count("export.channels", options.channels, 1, most)
     # Under the sweep's own threading, so that these are its trials to the last bit.
     with start_workers(device):
         adc = _adc(curve, source)
-        blocks = [source.draw([block]) for block in range(-(-channels // source.block_size))]
+        blocks = list(source.first_matrices(channels))
         samples = torch.cat([Observation.of(trials, adc).samples for trials in blocks])[:channels]
         with_pilots = [Block.of(trials, adc) for trials in blocks if trials.pilots is not None]
     indices = torch.cat([trials.indices for trials in blocks])[:channels].cpu()

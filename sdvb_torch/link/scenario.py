@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -91,6 +92,11 @@ class Scenario(ScenarioSettings):
     def path_gain(self) -> float:
         """The columns' mean energy before the users' gains: 1, unless `normalization` is "none"."""
         return self._mean_column_energy if self.normalization == "none" else 1.0
+
+    @property
+    def true_snr_db(self) -> float:
+        """`snr_db` with the path gain, which counts only where `normalization` is "none"."""
+        return self.snr_db + 10 * math.log10(self.path_gain)
 
     def draw(
         self,
@@ -305,6 +311,8 @@ class Scenario(ScenarioSettings):
             return float(
                 (transfer @ model.covariance(self.antennas) * transfer.conj()).real.sum((-2, -1)).mean()
             )
+        if isinstance(model, Tensor) and transfer is None:
+            return self._survey.mean_energy
         if isinstance(model, Checked):
             blocks = range(min(max(SAMPLE_ELEMENTS // (256 * self.antennas * self.users), 1), 256))
             streams = (Streams(0, [block], 256, purpose="mean").giving(torch.complex128) for block in blocks)
@@ -314,3 +322,15 @@ class Scenario(ScenarioSettings):
         if total == 0:
             raise ValueError("the channel model gives nothing but zeros")
         return total / (len(model) * self.users)
+
+
+def warn_if_snr_is_shifted(pairs: Iterable[tuple[float, float]]) -> None:
+    """From scenarios' (`snr_db`, `true_snr_db`)."""
+    shifted = [f"{true:.1f} dB for {set_:g}" for set_, true in dict.fromkeys(pairs) if abs(true - set_) > 0.1]
+    if shifted:
+        listed = ", ".join(shifted if len(shifted) <= 8 else [*shifted[:7], "...", shifted[-1]])
+        warnings.warn(
+            f"normalization=none keeps the channels' path gain, so the true SNR is {listed}; "
+            "normalization=average takes it out",
+            stacklevel=2,
+        )

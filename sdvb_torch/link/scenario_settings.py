@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from sdvb_torch.core.checks import check_choice, check_count, check_number
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.fading import ChannelModel
+from sdvb_torch.link.own_channels import Survey, survey, warn_if_blocked
 
 NORMALIZATIONS = ("column", "average", "none")
 # Each named model, with the optional settings that it takes.
@@ -146,20 +148,22 @@ class ScenarioSettings:
             raise ValueError(
                 f"channel must be [B, N={self.antennas}, K={self.users}], got {list(channels.shape)}"
             )
-        if not torch.isfinite(channels).all() or not channels.any():
+        found, advice = self._survey, "; for a file, scenario.skip_blocked=true leaves those channels out"
+        if not found.is_finite or not found.mean_energy:
             raise ValueError("channel contains NaN or infinity, or nothing but zeros")
-        if self.normalization == "column" and not channels.any(dim=1).all():
-            raise ValueError(
-                "channel has a zero column, which cannot get unit norm: use normalization average"
-            )
+        if self.normalization == "column" and found.zero_columns:
+            raise ValueError(f"a blocked user's zero column cannot get unit norm: {found.blockage}{advice}")
+        warn_if_blocked(found, advice)
+
+    @cached_property
+    def _survey(self) -> Survey:
+        assert isinstance(self.channel, Tensor)
+        return survey(self.channel)
 
     def _warn_if_fading_is_lost(self) -> None:
         if not isinstance(self.normalization, _Default) or self.channel == "sector":
             return
-        if (
-            isinstance(self.channel, Tensor)
-            and (self.channel.to(torch.complex128).norm(dim=1) - 1).abs().max() < 1e-4
-        ):
+        if isinstance(self.channel, Tensor) and self._survey.has_unit_columns:
             return
         warnings.warn(
             "the default normalization, column, gives every column of the channel unit norm, which removes "

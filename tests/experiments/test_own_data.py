@@ -1,6 +1,5 @@
 import io
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -8,7 +7,7 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.files.channels import read_channels
+from tests.experiments.saved_files import read, save_hdf5, save_v73
 from tests.experiments.test_training import train
 from tests.support import QPSK, ROOT, SMALL_SWEEP, refusal, rows, sweep
 
@@ -16,23 +15,14 @@ CHANNELS = sd.Scenario(antennas=16, users=4).draw(10, dtype=torch.complex128).ch
 STACKED = CHANNELS.transpose(1, 2, 0)
 
 
-def save_v73(path, variables):
-    """As MATLAB does it: a 512-byte header, reversed axes, and a compound for complex values."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, values in variables.items():
-            values = np.atleast_2d(values).T
-            if np.iscomplexobj(values):
-                values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
-            file[name] = values
-    with open(path, "r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
 WRITERS = {
     "a.npy": lambda path, values: np.save(path, values),
     "a.npz": lambda path, values: np.savez_compressed(path, H=values),
     "v5.mat": lambda path, values: scipy.io.savemat(path, {"H": values}),
     "v73.mat": lambda path, values: save_v73(path, {"H": values}),
+    "v7.mat": lambda path, values: scipy.io.savemat(path, {"H": values}, do_compression=True),
+    "a.h5": lambda path, values: save_hdf5(path, {"group/H": values}),
+    "a.pt": lambda path, values: torch.save(torch.tensor(values.copy()), path),
 }
 
 
@@ -49,18 +39,18 @@ WRITERS = {
 )
 def test_channels_read_alike_from_every_format(name, stored, expected, tmp_path):
     WRITERS[name](tmp_path / name, stored)
-    np.testing.assert_allclose(read_channels(str(tmp_path / name), None, None, 16, 4), expected, rtol=1e-6)
+    np.testing.assert_allclose(read(tmp_path / name), expected, rtol=1e-6)
 
 
 def test_an_ambiguous_layout_names_the_setting(tmp_path):
-    np.savez(path := str(tmp_path / "a.npz"), H=STACKED[..., :4], other=1)
+    np.savez(path := str(tmp_path / "a.npz"), H=STACKED[..., :4], other=[1, 2])
     with pytest.raises(ValueError, match="channel_variable"):
-        read_channels(path, None, None, 16, 4)
+        read(path)
     with pytest.raises(ValueError, match="channel_axes to NBK or NKB"):
-        read_channels(path, "H", None, 16, 4)
-    np.testing.assert_array_equal(read_channels(path, "H", "nkb", 16, 4), CHANNELS[:4])
+        read(path, "H")
+    np.testing.assert_array_equal(read(path, "H", "nkb"), CHANNELS[:4])
     with pytest.raises(ValueError, match=r"scenario\.antennas=128"):
-        read_channels(path, "H", None, 128, 4)
+        read(path, "H", antennas=128)
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -76,7 +66,7 @@ def test_damaged_files_get_a_one_line_cause(name, tmp_path):
     assert "no such file" in refusal(*words)
     for values, cause in [
         (CHANNELS * np.nan, "NaN"),
-        (CHANNELS[None], "axes"),
+        (np.stack([CHANNELS] * 3), "axes"),
         (CHANNELS[:, :5], "does not fit"),
     ]:
         WRITERS[name](path, values)
@@ -89,13 +79,13 @@ def test_damaged_files_get_a_one_line_cause(name, tmp_path):
 def test_pickles_and_huge_arrays_are_refused_unread(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([{}, {}]))
     with pytest.raises(ValueError, match="pickled"):
-        read_channels(str(tmp_path / "objects.npy"), None, None, 16, 4)
+        read(tmp_path / "objects.npy")
     np.lib.format.write_array_header_1_0(
         header := io.BytesIO(), {"descr": "<c16", "fortran_order": False, "shape": (10**10, 16, 4)}
     )
     (tmp_path / "huge.npy").write_bytes(header.getvalue())
     with pytest.raises(ValueError, match="the limit is"):
-        read_channels(str(tmp_path / "huge.npy"), None, None, 16, 4)
+        read(tmp_path / "huge.npy")
 
 
 @pytest.mark.filterwarnings("ignore:the file has 10 distinct channels")
@@ -204,7 +194,7 @@ def test_detect_on_a_foreign_file_equals_the_library(capture, tmp_path):
             },
             "unquantised",
         ),
-        (lambda c: {"samples": c["samples"] / c["step"] - 0.5 - 0.5j}, "integer codes"),
+        (lambda c: {"samples": 0.3 * (c["samples"] / c["step"] - 0.5 - 0.5j)}, "integer codes"),
         (lambda c: {"samples": c["samples"].real}, "imaginary"),
         (lambda c: {"bits": 2}, "takes 3 bits"),
         (lambda c: {"channel": c["channel"][:2]}, "do not agree"),

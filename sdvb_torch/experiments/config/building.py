@@ -12,7 +12,7 @@ import torch
 from sdvb_torch.core.checks import check_choice, check_count, check_number
 from sdvb_torch.detectors.building import typed_flags
 from sdvb_torch.experiments.config.schema import CODE_KEYS, AdcConfig, ScenarioConfig
-from sdvb_torch.experiments.files.channels import read_channels, read_only_array
+from sdvb_torch.experiments.files.channels import Channels, read_channels, read_only_array
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.channel import spatial_frequency
@@ -50,7 +50,19 @@ def working_dtype(precision: str) -> torch.dtype:
     return dtypes[check_choice("precision", precision, dtypes)]
 
 
-def build_scenario(config: ScenarioConfig) -> Scenario:
+def file_channels(config: ScenarioConfig, seed: int) -> Channels | None:
+    if config.channel_file is None:
+        return None
+    if config.normalization is None:
+        raise ValueError(
+            "path loss in a channel file would shift the SNR, so set scenario.normalization: column "
+            "(unit-norm columns), average (one factor for the whole file) or none (values as they are)"
+        )
+    return read_channels(config, seed)
+
+
+def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenario:
+    """`channels` are those of the config's file, if it names one."""
     shared = {field.name for field in fields(Scenario)} & {field.name for field in fields(config)}
     settings = {name: getattr(config, name) for name in shared - {"normalization"}}
     if config.points is None:
@@ -84,15 +96,8 @@ def build_scenario(config: ScenarioConfig) -> Scenario:
     if config.ebn0_db is not None:
         load = check_count("users", config.users) / check_count("antennas", config.antennas)
         settings["snr_db"] = check_number("scenario.ebn0_db", config.ebn0_db) + 10 * math.log10(bits * load)
-    if config.channel_file is not None:
-        if config.normalization is None:
-            raise ValueError(
-                "path loss in a channel file would shift the SNR, so set scenario.normalization: column "
-                "(unit-norm columns), average (one factor for the whole file) or none (values as they are)"
-            )
-        settings["channel"] = read_channels(
-            config.channel_file, config.channel_variable, config.channel_axes, config.antennas, config.users
-        )
+    if channels is not None:
+        settings["channel"] = channels.matrices
     return Scenario(**settings)
 
 

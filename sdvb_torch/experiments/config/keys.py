@@ -67,7 +67,11 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
             ["spacing_wavelengths"],
         ),
         (has_file, "scenario.channel_file is set", ["channel"]),
-        (not has_file, "there is no scenario.channel_file", ["channel_variable", "channel_axes"]),
+        (
+            not has_file,
+            "there is no scenario.channel_file",
+            ["channel_variable", "channel_axes", "skip_blocked"],
+        ),
         (settings["scenario.points"] is not None, "scenario.points is set", ["constellation"]),
         (settings["scenario.code_rate"] is None, "there is no scenario.code_rate", CODE_KEYS[1:]),
         (settings["scenario.code_rate"] is not None, "scenario.code_length sets it", ["vectors_per_channel"]),

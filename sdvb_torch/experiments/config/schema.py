@@ -51,6 +51,7 @@ class ScenarioConfig:
     decoder_iterations: int = 20
     pilots: int = 0
     pilot_file: str | None = None
+    skip_blocked: bool = False
 
 
 CODE_KEYS = ("code_rate", "code_length", "decoder_iterations")

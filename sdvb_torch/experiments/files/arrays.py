@@ -1,75 +1,152 @@
-"""Named arrays in .npy, .npz and .mat files. Nothing is unpickled, and sizes are checked before reading."""
+"""Named arrays in NumPy, MATLAB, HDF5 and torch files. Nothing is unpickled, and sizes are checked first."""
 
-import math
-import zipfile
+import re
+import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import permutations
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import scipy.io
 
 from sdvb_torch.experiments.files.atomic import replacing
+from sdvb_torch.experiments.files.containers import hdf5, mat5, numpy_files, torch_files
+from sdvb_torch.experiments.files.containers.entries import Container, Entry, Refusal, joined, named
 
 MAX_ELEMENTS = 2**28
+_READERS = {".npy": numpy_files.npy, ".npz": numpy_files.npz, ".pt": torch_files.pt, ".pth": torch_files.pt}
+_SUFFIXES = (*_READERS, ".mat", ".h5", ".hdf5", ".hdf")
 _HDF5_MARK = b"\x89HDF"
-
-
-class _Refusal(ValueError):
-    pass
+_PART_WORDS = {"real": "imag", "re": "im", "r": "i", "i": "q"}
+_MOST_PAIRED = 200  # arrays; among more, nobody would guess the pairs
 
 
 class ArrayFile:
-    """`shapes` lists the variables, with their axes in the order that the writing program shows."""
+    """`entries` has what the file holds, by names such as `H` and `data.H`. `a+b` names a + j b."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
-        self._kind = self.path.suffix.lower()
-        if self._kind not in (".npy", ".npz", ".mat"):
-            raise ValueError(f"{self.path}: the file name must end in .npy, .npz or .mat")
+        if self.path.suffix.lower() not in _SUFFIXES:
+            raise ValueError(f"{self.path}: the file name must end in one of {', '.join(_SUFFIXES)}")
         if not self.path.is_file():
             raise FileNotFoundError(f"no such file: {self.path}")
-        with self.path.open("rb") as stream:
-            start = stream.read(516)
-        if self._kind == ".mat" and _HDF5_MARK in (start[:4], start[512:]):
-            self._kind = "v7.3"
         with self._reading():
-            self.shapes: dict[str, tuple[int, ...]] = self._list()
+            self._container = self._listed()
+            self.is_matlab = self._container.is_matlab
+            self.entries = {
+                name[1:]: entry for name, entry in named(self._container.tree, self.is_matlab).items()
+            }
+
+    def __contains__(self, name: str) -> bool:
+        return all(self._spelled(part) in self.entries for part in self._parts(name))
+
+    @property
+    def arrays(self) -> list[str]:
+        """Those of more than one number. Two whose names mark them as real and imaginary parts are one."""
+        names = [name for name, e in self.entries.items() if e.is_listed and e.is_numeric and e.size > 1]
+        for real, imag in permutations(names[:_MOST_PAIRED], 2):
+            if (
+                real in names
+                and imag in names
+                and self._are_parts(real, imag)
+                and _sound_like_parts(real, imag)
+            ):
+                names[names.index(real)] = f"{real}+{imag}"
+                names.remove(imag)
+        return names
+
+    def entry(self, name: str) -> Entry:
+        if name not in self:
+            held = ", ".join([name for name, entry in self.entries.items() if entry.is_listed][:12])
+            raise ValueError(f"{self.path} has no variable {name}; it holds {held or 'none'}")
+        first, *rest = map(self._spelled, self._parts(name))
+        if not rest:
+            return self.entries[first]
+        if len(rest) > 1 or not self._are_parts(first, rest[0]):
+            raise ValueError(f"{self.path}: {name} must name two real arrays of one shape")
+        parts = self.entries[first].read, self.entries[rest[0]].read
+        return self.entries[first]._replace(
+            kind="complex", read=lambda handle: joined(*(read(handle) for read in parts if read))
+        )
+
+    def numeric_entry(self, name: str, kinds: tuple[str, ...] = ("real", "complex")) -> Entry:
+        entry = self.entry(name)
+        if entry.kind not in kinds:
+            raise ValueError(f"{self.path}: {name} does not hold numbers, but {entry.type}")
+        if entry.size == 0:
+            raise ValueError(f"{self.path}: {name} is empty")
+        return self._within_limit(name, entry)
 
     def numbers(self, name: str) -> np.ndarray:
-        values = self._read(name)
-        if values.dtype.kind not in "iufc":
-            raise ValueError(
-                f"{self.path}: {name} does not hold numbers (cells, structs and text are not read)"
-            )
-        if values.size == 0:
-            raise ValueError(f"{self.path}: {name} is empty")
-        if not np.isfinite(values).all():
-            raise ValueError(f"{self.path}: {name} contains NaN or infinity")
-        return values
+        return self._finite(name, self._read(self.numeric_entry(name)))
 
     def complex_numbers(self, name: str) -> np.ndarray:
-        values = self.numbers(name)
-        single = values.dtype.kind in "fc" and values.real.dtype.itemsize <= 4
-        return values.astype(np.complex64 if single else np.complex128, copy=False)
+        return as_complex(self.numbers(name))
 
     def scalar(self, name: str) -> float:
-        values = self.numbers(name)
+        values = self._finite(name, self._read(self.numeric_entry(name, ("real", "complex", "logical"))))
         if values.size != 1 or values.imag.any():
             raise ValueError(f"{self.path}: {name} must be one real number")
         return float(values.real.item())
 
     def text(self, name: str) -> str:
-        values = self._read(name).ravel()
-        # MATLAB v7.3 stores characters as 16-bit codes.
-        return "".join(map(chr, values)) if values.dtype.kind == "u" else "".join(map(str, values))
+        entry = self._within_limit(name, self.entry(name))
+        # Other programs write v7.3 characters as 16-bit codes without a class.
+        if entry.kind != "text" and not (self.is_matlab and entry.type == "uint16"):
+            advice = ": save it in single quotes, as char" * (entry.type == "MATLAB string")
+            raise ValueError(f"{self.path}: {name} must be text, but holds {entry.type}{advice}")
+        values = self._read(entry).ravel()
+        if values.dtype.kind == "u":
+            return "".join(map(chr, values))
+        return "".join(value.decode() if isinstance(value, bytes) else str(value) for value in values)
+
+    def _parts(self, name: str) -> list[str]:
+        return [name] if name in self.entries else name.split("+")
+
+    def _spelled(self, name: str) -> str:
+        """Also from `/group/H`, `H{2}` and `data(2).H`."""
+        return name if name in self.entries else re.sub(r"[/{(]", ".", re.sub(r"^/|[})]", "", name))
+
+    def _are_parts(self, real: str, imag: str) -> bool:
+        first, second = self.entries[real], self.entries[imag]
+        return first.kind == second.kind == "real" and first.shape == second.shape
+
+    def _within_limit(self, name: str, entry: Entry) -> Entry:
+        if entry.size > MAX_ELEMENTS:
+            raise ValueError(
+                f"{self.path}: {name} has {entry.size:,} elements; the limit is {MAX_ELEMENTS:,}"
+            )
+        return entry
+
+    def _finite(self, name: str, values: np.ndarray) -> np.ndarray:
+        if not np.isfinite(values).all():
+            raise ValueError(f"{self.path}: {name} contains NaN or infinity")
+        return values
+
+    def _read(self, entry: Entry) -> np.ndarray:
+        assert entry.read is not None
+        with self._reading(), self._container.opened() as handle:
+            return entry.read(handle)
+
+    def _listed(self) -> Container:
+        suffix = self.path.suffix.lower()
+        if suffix in _READERS:
+            return _READERS[suffix](self.path)
+        with self.path.open("rb") as stream:
+            start = stream.read(516)
+        if suffix != ".mat" or _HDF5_MARK in (start[:4], start[512:]):
+            return hdf5.hdf5(self.path, suffix == ".mat" or start.startswith(b"MATLAB"))
+        if start.startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
+            raise Refusal(f"{self.path} is in Octave's own format: save it with -v7")
+        return mat5.mat5(self.path)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (_Refusal, PermissionError):
+        except (Refusal, PermissionError, MemoryError):
             raise
         except Exception as error:  # damage surfaces as almost any kind of error
             cause = str(error).partition("\n")[0] or type(error).__name__
@@ -77,62 +154,29 @@ class ArrayFile:
                 f"{self.path} is truncated, damaged or not a {self.path.suffix} file ({cause})"
             ) from None
 
-    def _list(self) -> dict[str, tuple[int, ...]]:
-        if self._kind == ".npy":
-            with self.path.open("rb") as stream:
-                return {self.path.stem: self._npy_shape(stream)}
-        if self._kind == ".npz":
-            with zipfile.ZipFile(self.path) as archive:
-                members = [name for name in archive.namelist() if name.endswith(".npy")]
-                return {name.removesuffix(".npy"): self._npy_shape(archive.open(name)) for name in members}
-        if self._kind == ".mat":
-            return {name: shape for name, shape, _ in scipy.io.whosmat(self.path)}
-        with self._hdf5() as file:
-            return {name: item.shape[::-1] for name, item in file.items() if hasattr(item, "shape")}
 
-    def _npy_shape(self, stream: IO[bytes]) -> tuple[int, ...]:
-        formats = np.lib.format
-        first_version = formats.read_magic(stream) == (1, 0)
-        return (formats.read_array_header_1_0 if first_version else formats.read_array_header_2_0)(stream)[0]
+def _sound_like_parts(real: str, imag: str) -> bool:
+    """Such as H_re and H_im, realH and imagH, or Hr and Hi."""
+    real, imag = real.lower(), imag.lower()
+    return any(
+        real[:at] + second + real[at + len(first) :] == imag
+        for first, second in _PART_WORDS.items()
+        for at in range(len(real))
+        if real.startswith(first, at) and (len(first) > 1 or at == len(real) - 1)
+    )
 
-    def _hdf5(self) -> Any:
-        try:
-            import h5py
-        except ImportError:
-            raise _Refusal(
-                f"{self.path} is a MATLAB v7.3 file, which needs the matlab extra (h5py)"
-            ) from None
-        return h5py.File(self.path, "r")
 
-    def _read(self, name: str) -> np.ndarray:
-        if name not in self.shapes:
-            raise ValueError(
-                f"{self.path} has no variable {name}; it holds {', '.join(self.shapes) or 'none'}"
-            )
-        if (size := math.prod(self.shapes[name])) > MAX_ELEMENTS:
-            raise ValueError(f"{self.path}: {name} has {size:,} elements; the limit is {MAX_ELEMENTS:,}")
-        with self._reading():
-            if self._kind == ".mat":
-                return np.asarray(scipy.io.loadmat(self.path, variable_names=[name])[name])
-            if self._kind == "v7.3":
-                return self._read_hdf5(name)
-            try:
-                loaded = np.load(self.path, allow_pickle=False)
-                if self._kind == ".npy":
-                    return loaded
-                with loaded:
-                    return loaded[name]
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-                raise _Refusal(f"{self.path}: {name} holds pickled objects, which are never loaded") from None
+def as_complex(values: np.ndarray) -> np.ndarray:
+    is_single = values.dtype.kind in "fc" and values.real.dtype.itemsize <= 4
+    return values.astype(np.complex64 if is_single else np.complex128, copy=False)
 
-    def _read_hdf5(self, name: str) -> np.ndarray:
-        with self._hdf5() as file:
-            if file[name].attrs.get("MATLAB_empty"):  # the data are then the dimensions
-                return np.empty(0)
-            values = np.asarray(file[name][()]).T
-        return values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values
+
+@contextmanager
+def pointing_to_inspect(file: ArrayFile) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{error}; see sdvb inspect {shlex.quote(str(file.path))}") from None
 
 
 def check_destination(path: Path) -> None:

@@ -1,6 +1,6 @@
 """Files of samples with their channels: what `sdvb export` writes and `sdvb detect` reads."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -8,10 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import real_parts
-from sdvb_torch.experiments.files.arrays import ArrayFile, write_arrays
-from sdvb_torch.experiments.files.layout import checked_axes, rearranged
-from sdvb_torch.link.adc import SigmaDeltaADC
+from sdvb_torch.experiments.files.arrays import ArrayFile, as_complex, write_arrays
+from sdvb_torch.experiments.files.containers.entries import Entry
+from sdvb_torch.experiments.files.layout import (
+    extent,
+    layouts,
+    may_hold_parts,
+    rearranged,
+    spelled,
+    stated_layouts,
+)
 
 VERSION = 1
 # Axes of each array as (NumPy, MATLAB) store them. MATLAB users stack trials on the last axis.
@@ -28,12 +34,17 @@ _AXES = {
     "exact": ("BT", "TB"),
 }
 # The orders of (samples, channel) that are tried when none is stated, by their numbers of axes.
+_STACKS = ("BTN", "BNT", "NTB", "TNB")
 _USUAL = {
-    (3, 3): [("BTN", "BNK"), ("BNT", "BNK"), ("NTB", "NKB"), ("TNB", "NKB")],
+    (3, 3): [(order, "BNK" if order[0] == "B" else "NKB") for order in _STACKS],
+    (3, 2): [(order, "NK") for order in _STACKS],
     (2, 2): [("TN", "NK"), ("NT", "NK")],
     (2, 3): [("BN", "BNK"), ("NB", "NKB")],
     (1, 2): [("N", "NK")],
+    (2, 1): [("TN", "N"), ("NT", "N")],
 }
+# What each array becomes. `detect` gives no intervals, so slices are simply more channels.
+_TARGETS = {"samples": ("BS", "T", "N"), "channel": ("BS", "N", "K"), "pilots": ("T", "K")}
 
 
 def write_capture(path: Path, contents: Mapping[str, Any]) -> None:
@@ -49,33 +60,61 @@ def write_capture(path: Path, contents: Mapping[str, Any]) -> None:
 
 def read_capture(
     file: ArrayFile, variables: tuple[str, str], axes: tuple[str | None, str | None]
-) -> tuple[Tensor, Tensor]:
+) -> dict[str, Tensor]:
     """Samples [B, T, N] and channel [B, N, K], from their variables' names and any stated orders."""
     _check_version(file)
-    samples, channel = (file.complex_numbers(name) for name in variables)
-    stated = [
-        _stated(file, variable, option, role, values.shape)
-        for variable, option, role, values in zip(
-            variables, axes, ("samples", "channel"), (samples, channel), strict=True
-        )
-    ]
-    usual = _USUAL.get((samples.ndim, channel.ndim), []) or [("", "")]
-    candidates = dict.fromkeys((stated[0] or first, stated[1] or second) for first, second in usual)
-    fitting = [pair for pair in candidates if all(pair) and _agree(pair, samples.shape, channel.shape)]
+    orders = capture_layouts(file, variables, axes)
+    samples, channel = (
+        _read(file, *each) for each in zip(variables, orders, ("samples", "channel"), strict=True)
+    )
+    return {"samples": samples, "channel": channel.expand(len(samples), -1, -1)}
+
+
+def capture_layouts(
+    file: ArrayFile, variables: tuple[str, str], axes: tuple[str | None, str | None]
+) -> tuple[str, str]:
+    samples, channel = map(file.numeric_entry, variables)
+    stated = [_stated(file, *each) for each in zip(variables, axes, ("samples", "channel"), strict=True)]
+    fitting: dict[tuple[str, str], None] = {}
+    # The arrays as they are, and then with ever fewer of their unit axes.
+    for counts in product(*map(_axis_counts, (samples, channel), stated)):
+        for first, second in _USUAL.get(counts, [("", "")]):
+            pairs = product(
+                stated[0] or layouts(first, samples.shape), stated[1] or layouts(second, channel.shape)
+            )
+            fitting |= dict.fromkeys(pair for pair in pairs if _agree(pair, samples.shape, channel.shape))
+        if fitting:
+            break
     shapes = f"{file.path}: samples {list(samples.shape)} and channel {list(channel.shape)}"
     if not fitting:
         raise ValueError(
             f"{shapes} do not agree in antennas and channels; see --samples-axes and --channel-axes"
         )
-    if len(fitting) > 1:
-        options = " or ".join(f"--samples-axes {first} --channel-axes {second}" for first, second in fitting)
-        raise ValueError(f"{shapes} are ambiguous: give {options}")
-    samples, channel = rearranged(samples, fitting[0][0], "BTN"), rearranged(channel, fitting[0][1], "BNK")
-    return torch.from_numpy(samples), torch.from_numpy(channel).expand(len(samples), -1, -1)
+    # With one channel for all, either order of B and T detects the same, and the format's usual one is taken.
+    found = [pair for pair in fitting if "B" in pair[1] or not _is_unusual(pair[0], fitting, file.is_matlab)]
+    if len(found) > 1:
+        options = (
+            f"--samples-axes {spelled(first)} --channel-axes {spelled(second)}" for first, second in found
+        )
+        raise ValueError(f"{shapes} are ambiguous: give {' or '.join(options)}")
+    return found[0]
+
+
+def _is_unusual(layout: str, others: Mapping[tuple[str, str], None], is_matlab: bool) -> bool:
+    swapped = layout.translate(str.maketrans("BT", "TB"))
+    is_twin = swapped != layout and any(first == swapped for first, _ in others)
+    return is_twin and (layout < swapped) == is_matlab
+
+
+def _axis_counts(entry: Entry, stated: list[str]) -> Iterable[int]:
+    """To look the usual orders up by. Beside a stated one, the other array may have any of its own."""
+    if stated:
+        return min(len(entry.shape), 3), 3, 2
+    return range(len(entry.shape), len(entry.shape) - entry.shape.count(1) - 1, -1)
 
 
 def _check_version(file: ArrayFile) -> None:
-    if "format_version" in file.shapes and file.scalar("format_version") != VERSION:
+    if "format_version" in file and file.scalar("format_version") != VERSION:
         raise ValueError(
             f"{file.path} has format version {file.scalar('format_version'):g}; this release reads {VERSION}"
         )
@@ -86,77 +125,66 @@ def read_block(
 ) -> dict[str, Tensor]:
     """The arguments of a `Block` that the file holds. The pilots' samples lie as the data's do."""
     _check_version(file)
-    samples, pilot_samples, pilots = map(file.complex_numbers, (variable, "pilot_samples", "pilots"))
-    if pilots.ndim != 2:
-        raise ValueError(f"{file.path}: pilots must have two axes, but has shape {list(pilots.shape)}")
-    stated = _stated(file, variable, samples_axes, "samples", samples.shape)
-    usual = [order for order, _ in _USUAL.get((samples.ndim, samples.ndim), [])]
-    stated_pilots = _stated(
-        file, "pilots", pilots_axes and pilots_axes.upper().replace("P", "T"), "pilots", pilots.shape
-    )
-
-    def fits(order: str, pilot_order: str) -> bool:
-        sizes = dict(zip(order, samples.shape, strict=True)) | {"T": pilots.shape[pilot_order.index("T")]}
-        return tuple(sizes.values()) == pilot_samples.shape
-
-    orders = product([stated] if stated else usual, [stated_pilots] if stated_pilots else ["TK", "KT"])
-    if len(fitting := [pair for pair in orders if fits(*pair)]) != 1:
-        named = {"samples": samples, "pilot_samples": pilot_samples, "pilots": pilots}
-        shapes = ", ".join(f"{name} {list(values.shape)}" for name, values in named.items())
+    entries = {name: file.numeric_entry(name) for name in (variable, "pilot_samples", "pilots")}
+    samples, pilot_samples, pilots = (entry.shape for entry in entries.values())
+    stated_pilots = _stated(file, "pilots", pilots_axes and pilots_axes.upper().replace("P", "T"), "pilots")
+    pilot_orders = stated_pilots or [layout for order in ("TK", "KT") for layout in layouts(order, pilots)]
+    stated = _stated(file, variable, samples_axes, "samples") and _order(file, variable, samples_axes)
+    usual = [order for order, _ in _USUAL.get((min(len(samples), 3),) * 2, [])]
+    fitting = {
+        (data, head, pilot_order): None
+        for order in ([str(stated)] if stated else usual)
+        for data, head, pilot_order in product(
+            layouts(order, samples), layouts(order, pilot_samples), pilot_orders
+        )
+        if extent(head, pilot_samples, "T") == extent(pilot_order, pilots, "T")
+        and all(extent(data, samples, x) == extent(head, pilot_samples, x) for x in "BSNC")
+    }
+    if len(fitting) != 1:
+        shapes = ", ".join(f"{name} {list(entry.shape)}" for name, entry in entries.items())
         problem = "are ambiguous" if fitting else "do not agree"
         raise ValueError(f"{file.path}: {shapes} {problem}; see --samples-axes, and --pilots-axes PK or KP")
-    order, pilot_order = fitting[0]
+    each = zip(entries, next(iter(fitting)), ("samples", "samples", "pilots"), strict=True)
     arrays = {
-        "samples": rearranged(samples, order, "BTN"),
-        "pilot_samples": rearranged(pilot_samples, order, "BTN"),
+        key: _read(file, *one) for key, one in zip(("samples", "pilot_samples", "pilots"), each, strict=True)
     }
-    arrays["pilots"] = rearranged(pilots, pilot_order, "TK")
-    if "channel_cov" in file.shapes:
+    if "channel_cov" in file:
         covariance = file.complex_numbers("channel_cov")
         is_matlabs = (
             covariance.ndim == 3
             and covariance.shape[0] == covariance.shape[1]
-            and (covariance.shape[2] != covariance.shape[1] or file.path.suffix.lower() == ".mat")
+            and (covariance.shape[2] != covariance.shape[1] or file.is_matlab)
         )
-        arrays["channel_cov"] = rearranged(covariance, "MNK", "KMN") if is_matlabs else covariance
-    return {name: torch.from_numpy(values) for name, values in arrays.items()}
+        arrays["channel_cov"] = torch.from_numpy(
+            rearranged(covariance, "MNK", "KMN") if is_matlabs else covariance
+        )
+    return arrays
 
 
-def _stated(
-    file: ArrayFile, variable: str, option: str | None, role: str, shape: tuple[int, ...]
-) -> str | None:
-    order = option or (file.text(f"{variable}_axes") if f"{variable}_axes" in file.shapes else None)
-    return order and checked_axes(f"--{role}-axes", order, _AXES[role][0], shape)
+def _read(file: ArrayFile, variable: str, layout: str, role: str) -> Tensor:
+    return torch.from_numpy(as_complex(rearranged(file.numbers(variable), layout, _TARGETS[role])))
+
+
+def _order(file: ArrayFile, variable: str, option: str | None) -> str:
+    """From the option or else the file; empty if neither states one."""
+    order = option or (file.text(f"{variable}_axes") if f"{variable}_axes" in file else "")
+    return "".join(filter(str.isalpha, order)).upper()
+
+
+def _stated(file: ArrayFile, variable: str, option: str | None, role: str) -> list[str]:
+    entry, setting = file.numeric_entry(variable), f"--{role}-axes"
+    if order := _order(file, variable, option):
+        return stated_layouts(setting, order, "".join(_TARGETS[role]) + "C", entry)
+    if may_hold_parts(entry):
+        raise ValueError(
+            f"{file.path}: {variable} has shape {list(entry.shape)} and is real, so an axis of length 2 "
+            f"may hold real and imaginary parts: give {setting}, with C for such an axis"
+        )
+    return []
 
 
 def _agree(orders: tuple[str, str], samples: tuple[int, ...], channel: tuple[int, ...]) -> bool:
-    first, second = dict(zip(orders[0], samples, strict=True)), dict(zip(orders[1], channel, strict=True))
-    return first["N"] == second["N"] and ("B" not in second or first.get("B", 1) == second["B"])
-
-
-def check_on_levels(samples: Tensor, adc: SigmaDeltaADC) -> None:
-    """Refuse samples that `adc` cannot have produced, and say what may have happened."""
-    step, top = adc.base_step, 2 ** (adc.bits - 1)
-    values = real_parts(samples).flatten().double()
-    on_grid = ((values / step).frac().abs() - 0.5).abs() < 0.02
-    peak = float(values.abs().max())
-    if on_grid.all() and peak < top * step:
-        return
-    levels = values[: 2**20].unique()
-    gaps = levels.diff()
-    spacing = float(gaps[gaps > 1e-4 * peak].min()) if (gaps > 1e-4 * peak).any() else 0.0
-    if on_grid.all():
-        cause = f"they reach {peak:g}, which takes {int(peak / step).bit_length() + 1} bits"
-    elif not samples.imag.any():
-        cause = "their imaginary parts are zero or were lost"
-    elif on_grid.double().mean() > 0.9:
-        cause = f"{int((~on_grid).sum())} of their values were altered or padded"
-    elif not spacing or (((levels - levels[0]) / spacing + 0.5).frac() - 0.5).abs().max() > 0.1:
-        cause = "they look unquantised, or were filtered after the ADC; see --unquantized"
-    elif (levels.abs() < 0.25 * spacing).any():
-        cause = "they include zero, like integer codes; the levels are odd multiples of step / 2"
-    else:
-        cause = f"their levels are {spacing:.6g} apart, so the step is wrong or they were rescaled"
-    raise ValueError(
-        f"the samples are not on the levels of a {adc.bits}-bit ADC with step {step:.6g}: {cause}"
+    first, second = (
+        [extent(o, s, x) for x in "NBS"] for o, s in zip(orders, (samples, channel), strict=True)
     )
+    return first[0] == second[0] and second[1:] in (first[1:], [1, 1])

@@ -1,72 +1,169 @@
-"""A user's own channel matrices."""
+"""A user's own channel matrices. Every point of a sweep asks for them, and the file is read once."""
 
+import warnings
 from functools import lru_cache
 from itertools import permutations
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.experiments.files.arrays import ArrayFile
-from sdvb_torch.experiments.files.layout import checked_axes, rearranged
+from sdvb_torch.core.streams import stream_seed
+from sdvb_torch.experiments.config.schema import ScenarioConfig
+from sdvb_torch.experiments.files.arrays import ArrayFile, as_complex, pointing_to_inspect
+from sdvb_torch.experiments.files.containers.entries import Entry
+from sdvb_torch.experiments.files.layout import (
+    UNIT,
+    extent,
+    may_hold_parts,
+    rearranged,
+    spelled,
+    stated_layouts,
+)
+from sdvb_torch.link.own_channels import keep_survey
+
+_SETTING = "scenario.channel_axes"
 
 
-def read_channels(path: str, variable: str | None, axes: str | None, antennas: int, users: int) -> Tensor:
-    """The file's distinct channels, [B, N, K]. Without `axes`, the sizes must allow one layout only."""
-    location = Path(path).expanduser().resolve()
-    # Every point of a sweep asks again, so an unchanged file is not opened twice.
-    stamp = (location.stat().st_mtime_ns, location.stat().st_size) if location.is_file() else None
-    return _read(location, stamp, variable, axes, antennas, users)
+class Channels(NamedTuple):
+    """Drops are independent of each other. The slices of a drop are not, and lie side by side."""
+
+    matrices: Tensor  # [drops * slices, N, K]
+    slices: int
+    skipped: int = 0  # drops, or users of a pool, for being blocked
+
+    @property
+    def drops(self) -> int:
+        return len(self.matrices) // self.slices
 
 
-@lru_cache(maxsize=2)
-def _read(
-    path: Path,
-    stamp: tuple[int, int] | None,
-    variable: str | None,
-    axes: str | None,
-    antennas: int,
-    users: int,
-) -> Tensor:
-    file = ArrayFile(path)
-    if variable is None:
-        if len(file.shapes) != 1:
-            raise ValueError(
-                f"{path} holds {', '.join(file.shapes) or 'no arrays'}: set scenario.channel_variable"
-            )
-        (variable,) = file.shapes
-    values = file.complex_numbers(variable)
-    found = f"{path}: {variable} has shape {list(values.shape)}"
-    if values.ndim not in (2, 3):
-        raise ValueError(f"{found}, but channels need two or three axes")
-    if axes is None:
-        candidates = ["".join(order) for order in permutations("BNK"[-values.ndim :])]
-    else:
-        candidates = [checked_axes("scenario.channel_axes", axes, "BNK", values.shape)]
-    fitting = [
-        order
-        for order in candidates
-        if [values.shape[order.index(axis)] for axis in "NK"] == [antennas, users]
-    ]
-    if not fitting:
-        raise ValueError(
-            f"{found}, which does not fit scenario.antennas={antennas} and scenario.users={users}"
-            + (f" with scenario.channel_axes={axes}" if axes else "")
+def read_channels(config: ScenarioConfig, seed: int) -> Channels:
+    """The file's distinct drops. `seed` divides a pool of users."""
+    assert config.channel_file is not None
+    file = _opened(config.channel_file)
+    with pointing_to_inspect(file):
+        variable = config.channel_variable or _only_array(file, "set scenario.channel_variable")
+        layout = _layout(f"{file.path}: {variable}", file.numeric_entry(variable), config)
+        is_pool = "U" in layout
+        channels = _channels(
+            file, variable, layout, config.skip_blocked, config.users, seed if is_pool else 0
         )
-    # Swapping axes of size 1 changes nothing.
-    if (
-        len({tuple(axis for axis, size in zip(o, values.shape, strict=True) if size > 1) for o in fitting})
-        > 1
-    ):
-        raise ValueError(f"{found}, which is ambiguous: set scenario.channel_axes to {' or '.join(fitting)}")
-    channels = rearranged(values, fitting[0], "BNK")
-    # A repeated matrix is no new evidence about the population of channels.
-    distinct = list({hash(channel.tobytes()): row for row, channel in enumerate(channels)}.values())
-    return torch.from_numpy(channels if len(distinct) == len(channels) else channels[distinct])
+    if channels.skipped:
+        what = "blocked users of the pool" if is_pool else "channels with a blocked user"
+        warnings.warn(f"scenario.skip_blocked leaves out {channels.skipped:,} {what}", stacklevel=1)
+    return channels
 
 
 def read_only_array(path: str) -> Tensor:
-    file = ArrayFile(path)
-    if len(file.shapes) != 1:
-        raise ValueError(f"{path} must hold one array, but has {', '.join(file.shapes) or 'none'}")
-    return torch.from_numpy(file.complex_numbers(*file.shapes))
+    file = _opened(path)
+    with pointing_to_inspect(file):
+        numeric = [name for name, entry in file.entries.items() if entry.is_numeric]
+        return _whole(file, numeric[0] if len(numeric) == 1 else _only_array(file, "it must hold one array"))
+
+
+def _opened(path: str) -> ArrayFile:
+    location = Path(path).expanduser().resolve()
+    return _listed(location, location.is_file() and (location.stat().st_mtime_ns, location.stat().st_size))
+
+
+@lru_cache(maxsize=8)
+def _listed(path: Path, stamp: object) -> ArrayFile:
+    return ArrayFile(path)
+
+
+@lru_cache(maxsize=2)
+def _whole(file: ArrayFile, variable: str) -> Tensor:
+    return torch.from_numpy(file.complex_numbers(variable))
+
+
+def _only_array(file: ArrayFile, advice: str) -> str:
+    names = file.arrays or [name for name, entry in file.entries.items() if entry.is_listed]
+    if len(names) != 1:
+        raise ValueError(f"{file.path} holds {', '.join(names[:12]) or 'no arrays'}: {advice}")
+    return names[0]
+
+
+def _layout(name: str, entry: Entry, config: ScenarioConfig) -> str:
+    """Without `channel_axes`, the sizes must allow one layout only."""
+    shape, axes = entry.shape, config.channel_axes
+    found = f"{name} has shape {list(shape)}"
+
+    def fitting(candidates: list[str]) -> list[str]:
+        return [
+            layout
+            for layout in candidates
+            if extent(layout, shape, "N") == config.antennas
+            and (
+                extent(layout, shape, "U") >= config.users
+                if "U" in layout
+                else extent(layout, shape, "K") == config.users
+            )
+        ]
+
+    if axes is not None:
+        if {"U", "K"} <= set(axes.upper()):
+            raise ValueError(f"{_SETTING}={axes} has both K and U; a pool of users takes U alone")
+        fits = fitting(stated_layouts(_SETTING, axes, "BSNKUC", entry))
+    else:
+        fits = fitting(_orders("BNK", shape))
+        paired = [layout for layout in fitting(_orders("BNKC", shape)) if extent(layout, shape, "C") == 2]
+        if may_hold_parts(entry) and (options := paired + fits):
+            raise ValueError(
+                f"{found} and is real, so an axis of length 2 may hold real and imaginary parts (C): "
+                f"set {_SETTING} to {' or '.join(map(spelled, options))}"
+            )
+        if sum(size > 1 for size in shape) > 3:
+            raise ValueError(f"{found}: name its axes in {_SETTING}, with S for subcarriers and time slots")
+    if not fits:
+        raise ValueError(
+            f"{found}, which does not fit scenario.antennas={config.antennas} "
+            f"and scenario.users={config.users}" + (f" with {_SETTING}={axes}" if axes else "")
+        )
+    if len(fits) > 1:
+        raise ValueError(f"{found}, which is ambiguous: set {_SETTING} to {' or '.join(map(spelled, fits))}")
+    return fits[0]
+
+
+def _orders(letters: str, shape: tuple[int, ...]) -> list[str]:
+    orders = map(iter, permutations(letters, sum(size > 1 for size in shape)))
+    return ["".join(next(order) if size > 1 else UNIT for size in shape) for order in orders]
+
+
+@lru_cache(maxsize=2)
+def _distinct(file: ArrayFile, variable: str, layout: str, skip_blocked: bool) -> tuple[np.ndarray, int]:
+    """[B, S, N, K], or [U, S, N, 1] for a pool that is one drop; and how many blocked ones were left out."""
+    is_pool = "U" in layout and "B" not in layout
+    target = ("U", "S", "N", "K") if is_pool else ("B", "S", "N", "KU")
+    values = as_complex(rearranged(file.numbers(variable), layout, target))
+    # A repeat is no new evidence about the population of channels.
+    rows = list({hash(drop.tobytes()): row for row, drop in enumerate(values)}.values())
+    is_clear = values.any(2).all((1, 2)) if skip_blocked else np.ones(len(values), bool)
+    kept = [row for row in rows if is_clear[row]]
+    if not kept:
+        raise ValueError(f"{file.path}: scenario.skip_blocked leaves nothing of {variable}")
+    return values if len(kept) == len(values) else values[kept], int((~is_clear).sum())
+
+
+@lru_cache(maxsize=2)
+def _channels(
+    file: ArrayFile, variable: str, layout: str, skip_blocked: bool, users: int, seed: int
+) -> Channels:
+    array, skipped = _distinct(file, variable, layout, skip_blocked)
+    values = torch.from_numpy(array)
+    if "U" in layout:
+        # No two channels share a user, so those of a single drop are independent.
+        pool = values if "B" in layout else values.transpose(0, 3)
+        if pool.shape[3] < users:
+            raise ValueError(
+                f"{file.path}: {variable} has {pool.shape[3]} distinct users, fewer than {users}"
+            )
+        order = torch.randperm(
+            pool.shape[3], generator=torch.Generator().manual_seed(stream_seed(seed, "pool")), device="cpu"
+        )
+        groups = pool[..., order[: len(order) // users * users].view(-1, users)].movedim(3, 1)
+        values = groups.flatten(1, 2) if "B" in layout else groups[0]
+    matrices = values.flatten(0, 1)
+    keep_survey(matrices)
+    return Channels(matrices, values.shape[1], skipped)

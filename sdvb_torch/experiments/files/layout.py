@@ -1,22 +1,74 @@
-"""Axis orders, written as letters: B channels, T vectors, N antennas, K users."""
+"""Axis orders, written as letters.
+
+B channels, S slices of one drop, T vectors, N antennas, K users, U a pool of users, C real and imaginary
+parts. A *layout* has a letter for each axis. Axes of one letter fold together, the first slowest.
+"""
+
+import math
+from collections.abc import Iterable
+from itertools import combinations
 
 import numpy as np
 
+from sdvb_torch.experiments.files.containers.entries import Entry, joined
 
-def checked_axes(setting: str, axes: str, target: str, shape: tuple[int, ...]) -> str:
-    """`axes` in capitals, less any last axis of size 1, which MATLAB drops."""
+UNIT = "1"  # in a layout: an axis of length 1, whose letter says nothing
+
+
+def letters_of(setting: str, axes: str, allowed: str) -> str:
     letters = "".join(filter(str.isalpha, axes)).upper()
-    if len(set(letters)) != len(letters) or not set(target) - {"B"} <= set(letters) <= set(target):
-        raise ValueError(f"{setting} must order the letters {target}, where B is optional; got {axes!r}")
-    if len(letters) == len(shape) + 1 and letters.endswith("B"):
-        letters = letters[:-1]
-    if len(letters) != len(shape):
-        raise ValueError(f"{setting}={axes} names {len(letters)} axes, but the array has shape {list(shape)}")
+    if not letters or not set(letters) <= set(allowed) or letters.count("C") > 1:
+        raise ValueError(f"{setting} takes a letter for each axis, out of {allowed}; got {axes!r}")
     return letters
 
 
-def rearranged(values: np.ndarray, axes: str, target: str) -> np.ndarray:
-    """From the order `axes` to the order `target`; axes that are missing get size 1."""
-    missing = "".join(letter for letter in target if letter not in axes)
-    expanded = values.reshape(values.shape + (1,) * len(missing))
-    return np.ascontiguousarray(expanded.transpose([(axes + missing).index(letter) for letter in target]))
+def layouts(letters: str, shape: tuple[int, ...]) -> list[str]:
+    """The ways to lay `letters` on `shape`. Unit axes need no letter, and last ones may have been dropped."""
+    if len(letters) >= len(shape):
+        return [_marked(letters[: len(shape)], shape)] * ("C" not in letters[len(shape) :])
+    found = []
+    units = [axis for axis, size in enumerate(shape) if size == 1]
+    for skipped in combinations(units, len(shape) - len(letters)):
+        remaining = iter(letters)
+        found.append("".join(UNIT if axis in skipped else next(remaining) for axis in range(len(shape))))
+    return list(dict.fromkeys(_marked(layout, shape) for layout in found))
+
+
+def _marked(letters: str, shape: tuple[int, ...]) -> str:
+    return "".join(UNIT if size == 1 and x != "C" else x for x, size in zip(letters, shape, strict=True))
+
+
+def stated_layouts(setting: str, axes: str, allowed: str, entry: Entry) -> list[str]:
+    letters = letters_of(setting, axes, allowed)
+    found = layouts(letters, entry.shape)
+    if not found:
+        raise ValueError(
+            f"{setting}={axes} names {len(letters)} axes, but the array has shape {list(entry.shape)}"
+        )
+    if "C" in letters:
+        found = [layout for layout in found if entry.kind == "real" and extent(layout, entry.shape, "C") == 2]
+        if not found:
+            raise ValueError(f"{setting}={axes}: C must be an axis of length 2 in a real array")
+    return found
+
+
+def extent(layout: str, shape: tuple[int, ...], letters: str) -> int:
+    return math.prod(size for letter, size in zip(layout, shape, strict=True) if letter in letters)
+
+
+def spelled(layout: str) -> str:
+    """As a user would set it."""
+    return layout.replace(UNIT, "") or "N"
+
+
+def may_hold_parts(entry: Entry) -> bool:
+    return entry.kind == "real" and 2 in entry.shape
+
+
+def rearranged(values: np.ndarray, layout: str, target: Iterable[str]) -> np.ndarray:
+    """Contiguous, with an axis for each of `target`: a letter, or several that fold into one axis."""
+    if "C" in layout:
+        values, layout = joined(*np.moveaxis(values, layout.index("C"), 0)), layout.replace("C", "")
+    order = [axis for letter in "".join(target) + UNIT for axis, own in enumerate(layout) if own == letter]
+    shape = [extent(layout, values.shape, letters) for letters in target]
+    return np.ascontiguousarray(values.transpose(order)).reshape(shape)

@@ -86,7 +86,7 @@ def result_row(axis: str, record: Record) -> Row:
         "case": record.case,
         **dict.fromkeys(("ber_low", "ber_high", "exact_share")),
     }
-    row |= {} if record.scale is None else {"scale": record.scale}
+    row |= {name: value for name in ("scale", "true_snr_db") if (value := getattr(record, name)) is not None}
     for name, tally in record.tallies.items():
         metric = metric_named(name)
         ends = ("", "_low", "_high") if metric.has_interval else ("",)

@@ -14,6 +14,7 @@ from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
 from sdvb_torch.experiments.sweep.receivers import Converted, Receiver
 from sdvb_torch.experiments.sweep.source import Source
+from sdvb_torch.link.scenario import warn_if_snr_is_shifted
 
 
 def by_scenario(
@@ -29,10 +30,13 @@ def by_scenario(
 
 
 def check_points(points: list[Point], config: SweepConfig) -> None:
+    snrs = []
     with _each_note_once():
         for point in points:
             for source, receivers in by_scenario(point, config, torch.device("cpu")):
                 _check_scenario(source, receivers, config)
+                snrs.append((source.scenario.snr_db, source.scenario.true_snr_db))
+    warn_if_snr_is_shifted(snrs)
     names = {
         name
         for curve in points[0].curves
@@ -51,8 +55,9 @@ def _check_scenario(source: Source, receivers: list[Receiver], config: SweepConf
         for steering in {float(r.adc.steering) for r in receivers if r.adc is not None and r.adc.order > 0}:
             source.scenario.check_steering(steering)
     if source.available is not None and source.available < config.stop.max_channels:
+        sliced = f" (drops of {source.slices} slices)" * (source.slices > 1)
         warnings.warn(
-            f"the file has {source.available} distinct channels, and each is used once; "
+            f"the file has {source.available} distinct channels{sliced}, and each is used once; "
             "raise scenario.vectors_per_channel for more symbols",
             stacklevel=1,
         )

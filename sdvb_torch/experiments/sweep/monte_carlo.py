@@ -32,6 +32,9 @@ class MonteCarlo:
 
     def run(self, steps: Steps, trace_channels: int) -> Iterator[Record]:
         """Yields a record whenever it has changed."""
+        if self.source.scenario.normalization == "none":
+            snr_db = self.source.scenario.true_snr_db
+            self.records = {name: replace(r, true_snr_db=snr_db) for name, r in self.records.items()}
         self._set_steps(steps)
         self._calibrate()
         self._trace(trace_channels)
@@ -109,7 +112,7 @@ class MonteCarlo:
         """None if memory ran out. The error's traceback would keep the batch alive, so it ends here."""
         blocks = [self.quota.block(position) for position in batch]
         try:
-            return measure(self.source.draw(blocks), receivers, self.source)
+            return measure(blocks, receivers, self.source)
         except torch.OutOfMemoryError:
             pass
         gc.collect()
@@ -125,7 +128,8 @@ class MonteCarlo:
             stop = min((channels // size + 1) * size, self.quota.limit)
             tallies, channels = added(tallies, outcome.tallies(slice(channels - first, stop - first))), stop
         seconds = max(outcome.seconds, 1e-9) / self.workers.count
-        rate = max(record.best_rate, len(batch) * size * record.vectors_per_channel / seconds)
+        vectors = len(batch) * size * self.source.slices * record.vectors_per_channel
+        rate = max(record.best_rate, vectors / seconds)
         self.records[name] = replace(
             record,
             tallies=tallies,

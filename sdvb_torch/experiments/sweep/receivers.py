@@ -187,7 +187,29 @@ class Outcome(NamedTuple):
         }
 
 
-def measure(trials: Trials, receivers: list[Receiver], source: Source) -> list[Outcome]:
+def measure(blocks: list[int], receivers: list[Receiver], source: Source) -> list[Outcome]:
+    """With one sum for each drop."""
+    parts = [_measure(source.draw(blocks, part), receivers, source) for part in range(len(source.parts))]
+    if source.slices == 1:
+        return parts[0]
+    drops = len(blocks) * source.block_size
+    return [_by_drop(outcomes, drops, source.slices) for outcomes in zip(*parts, strict=True)]
+
+
+def _by_drop(parts: tuple[Outcome, ...], drops: int, slices: int) -> Outcome:
+    """As Python's integers, since sums in fixed point could overflow."""
+    sums = {
+        name: (
+            np.hstack([part.sums[name][0].reshape(drops, -1) for part in parts]).sum(1, object),
+            units * slices,
+            factor,
+        )
+        for name, (_, units, factor) in parts[0].sums.items()
+    }
+    return Outcome(sums, sum(part.seconds for part in parts))
+
+
+def _measure(trials: Trials, receivers: list[Receiver], source: Source) -> list[Outcome]:
     """Everything stays on the trials' device until each receiver's sums are ready."""
     converted = {adc: Converted(trials, adc) for adc in {receiver.adc for receiver in receivers}}
     outcomes = []

@@ -22,6 +22,7 @@ class Record:
     step: float | None = None
     step_sigmas: float | None = None
     scale: float | None = None  # of a calibrated detector's log-probabilities
+    true_snr_db: float | None = None  # where the channels keep their path gain
     done: bool = False
     skipped: bool = False  # since its curve had fallen below stop.floor
     seconds: float = 0.0  # in the detector, as a share of the wall clock

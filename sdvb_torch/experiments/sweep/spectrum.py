@@ -62,10 +62,10 @@ def _spectrum(curve: Curve, config: SweepConfig, device: torch.device) -> list[d
     channels = min(config.stop.max_channels, source.available or config.stop.max_channels)
     total = squares = torch.zeros(len(angles), dtype=torch.float64, device=device)
     for block, first in enumerate(range(0, channels, source.block_size)):
-        received = source.draw([block]).received[: channels - first]
-        levels = power((adc(received) - received) @ beams.mH).mean(1).double() / (
-            2 * scenario.input_deviation**2
-        )
+        inputs = (source.draw([block], part).received for part in range(len(source.parts)))
+        noise = (power((adc(received) - received) @ beams.mH).mean(1).double() for received in inputs)
+        by_drop = torch.cat([part.unflatten(0, (source.block_size, -1)) for part in noise], 1).mean(1)
+        levels = by_drop[: channels - first] / (2 * scenario.input_deviation**2)
         total, squares = total + levels.sum(0), squares + levels.square().sum(0)
     mean = total / channels
     deviation = ((squares / channels - mean**2).relu() / max(channels - 1, 1)).sqrt()

@@ -17,10 +17,12 @@ from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint
-from sdvb_torch.experiments.config.building import build_adc, build_scenario, working_dtype
+from sdvb_torch.experiments.config.building import build_adc, build_scenario, file_channels, working_dtype
 from sdvb_torch.experiments.config.schema import TrainConfig
+from sdvb_torch.experiments.files.channels import Channels
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.training.gradients import Evaluation, backpropagate, perturb
+from sdvb_torch.link.scenario import warn_if_snr_is_shifted
 from sdvb_torch.link.step_rule import StepRule
 
 # In nats. Below it, the logarithm of the loss stops rewarding a batch that has no errors anyway.
@@ -56,10 +58,12 @@ class Task:
         if not config.train.snrs_db:
             raise ValueError("train.snrs_db is empty")
         self.dtype = working_dtype(config.precision)
+        own = file_channels(config.scenario, self.seed)
         self.scenarios = [
-            build_scenario(replace(config.scenario, snr_db=snr, ebn0_db=None, code_rate=None))
+            build_scenario(replace(config.scenario, snr_db=snr, ebn0_db=None, code_rate=None), own)
             for snr in config.train.snrs_db
         ]
+        warn_if_snr_is_shifted((scenario.snr_db, scenario.true_snr_db) for scenario in self.scenarios)
         first = self.scenarios[0]
         check_count(
             "train.channels", config.train.channels, 1, MAX_BATCH_ELEMENTS // first.elements_per_channel
@@ -96,7 +100,7 @@ class Task:
                 setattr(adc, name, parameter)
         if not self.parameters():
             raise ValueError("nothing to train: the detector has no parameters, and the ADC learns none")
-        self._rows = self._split(len(first.channel)) if isinstance(first.channel, Tensor) else None
+        self._rows = None if own is None else self._split(own)
 
     def parameters(self) -> dict[str, nn.Parameter]:
         everything = dict(self.detector.named_parameters()) | {
@@ -163,13 +167,13 @@ class Task:
 
         return evaluate
 
-    def _split(self, count: int) -> dict[str, Tensor]:
-        """A file's channels, with some held out; a single matrix has to serve both ends."""
-        order = torch.randperm(
-            count, generator=torch.Generator().manual_seed(stream_seed(self.seed, "split"))
-        )
-        held = math.ceil(VALIDATION_SHARE * count)
-        return {"validation": order[:held], "training": order[held:] if count > 1 else order}
+    def _split(self, own: Channels) -> dict[str, Tensor]:
+        """A file's channels, with some whole drops held out; a single drop has to serve both ends."""
+        generator = torch.Generator().manual_seed(stream_seed(self.seed, "split"))
+        drops = torch.randperm(own.drops, generator=generator)
+        rows = (drops[:, None] * own.slices + torch.arange(own.slices)).flatten()
+        held = math.ceil(VALIDATION_SHARE * own.drops) * own.slices
+        return {"validation": rows[:held], "training": rows[held:] if own.drops > 1 else rows}
 
     @contextmanager
     def _seeded(self, purpose: str, step: int) -> Iterator[None]:
