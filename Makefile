@@ -4,9 +4,9 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The Triton that the pinned torch brings on CUDA, tested by `make test`; `make test-slow` tests a newer one.
 CUDA_TRITON := 3.7.1
-KERNEL_TESTS := tests/detectors tests/estimators tests/inference tests/link tests/kernels/test_cpu.py
+KERNEL_TESTS := tests/detectors tests/estimators tests/inference tests/link tests/kernels/test_cpu.py tests/kernels/test_sdvb_gradient.py
 
-.PHONY: run reproduce benchmark test lint test-slow test-lanes test-slurm
+.PHONY: run reproduce benchmark docs test lint test-slow test-lanes test-slurm
 
 run: $(VENV)/installed
 	$(BIN)/python scripts/sweep.py conf=snr_sweep
@@ -16,6 +16,9 @@ reproduce: $(VENV)/installed
 
 benchmark: $(VENV)/installed-dev
 	$(BIN)/python scripts/benchmark.py
+
+docs: $(VENV)/installed
+	$(BIN)/python scripts/api_reference.py
 
 test: lint
 	$(BIN)/pytest --numprocesses 2 --dist worksteal

@@ -3,6 +3,7 @@
 import ast
 import os
 import re
+import runpy
 import shlex
 import shutil
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+import sdvb_torch as sd
 from sdvb_torch.cli import _parser, main
 from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
 from sdvb_torch.experiments.config.schema import flattened
@@ -152,3 +154,18 @@ def test_every_config_key_is_documented():
     keys = flattened(plain(SWEEP.compose([]))) | flattened(plain(TRAIN.compose([])))
     fixed = [key for key in keys if not key.startswith(("receivers.", "detector."))]
     assert [key for key in fixed if not re.search(rf"[`.]{key.rpartition('.')[2]}[`=]", text)] == []
+
+
+def test_the_api_reference_is_current_and_explains_every_argument():
+    tool = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))
+    assert tool["PAGE"].read_text(encoding="utf-8") == tool["page"](), "run make docs"
+    items = [getattr(sd, name) for name in sd.__all__ if name != "__version__"]
+    assert all(f"### {item.__name__}\n" in tool["PAGE"].read_text(encoding="utf-8") for item in items)
+    items += [member for item in items if isinstance(item, type) for _, member in tool["members"](item)]
+    unexplained = [
+        (item, argument.name)
+        for item in items
+        for argument in tool["arguments"](item)
+        if argument.name != "constellation" and not re.search(rf"\b{argument.name}\b", item.__doc__)
+    ]
+    assert unexplained == []

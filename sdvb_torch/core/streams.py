@@ -23,6 +23,10 @@ class Streams:
     Each block of `block_size` channels has a generator, and gets the same numbers whichever blocks
     are drawn with it. A channel model that draws from these alone resumes and shards exactly.
 
+    Args:
+        seed, purpose: streams that differ in either are independent.
+        blocks, block_size: the blocks' numbers, and the channels in each.
+
     Attributes:
         device, dtype: of the channels that are wanted.
         widened: draws in double precision are those of single precision, converted.
@@ -54,7 +58,7 @@ class Streams:
         return view
 
     def uniform(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
-        """[B, *shape], from 0 to 1."""
+        """[B, *shape] of `dtype`, from 0 to 1."""
         return self._draw(torch.rand, shape, dtype or self.dtype.to_real())
 
     def normal(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:

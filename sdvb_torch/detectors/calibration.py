@@ -40,7 +40,8 @@ def calibrate(
 ) -> Calibrated:
     """`detector` with the scale of least cross-entropy, over about `vectors` vectors of `scenario`.
 
-    They come from a stream that no sweep evaluates on. The scale holds for that SNR and ADC.
+    They come from a stream that no sweep evaluates on. They are drawn on `device`, and the
+    scale holds for that SNR and `adc`.
     """
     blocks = tuning_trials(scenario, check_count("vectors", vectors), device, torch.complex64)
     return Calibrated(detector, best_scale((detector(Observation.of(t, adc)), t.indices) for t in blocks))

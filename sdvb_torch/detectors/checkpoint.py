@@ -98,7 +98,7 @@ def restore_detector(path: Path, into: nn.Module | None = None, /, **options: An
 def load_detector(
     name_or_path: str | os.PathLike[str], into: nn.Module | None = None, **options: Any
 ) -> nn.Module:
-    """A shipped detector by name, or one from a checkpoint file.
+    """The detector that `name_or_path` gives: a shipped one's name, or a checkpoint file.
 
     It comes frozen, so that `backend="auto"` takes the fused kernel; `requires_grad_()` thaws it.
     `options` replace constructor arguments, for example `backend="torch"`. Calling it on other

@@ -66,7 +66,10 @@ class Detection:
         exact: Tensor | None = None,
         estimate: Tensor | None = None,
     ) -> "Detection":
-        """Decisions [B, T, K] alone. Asking for their `log_probs` or `llrs` is an error."""
+        """From `indices` [B, T, K] into the `constellation`, and perhaps `exact` and `estimate`.
+
+        Asking for their `log_probs` or `llrs` is an error.
+        """
         if indices.ndim != 3 or indices.dtype != torch.long:
             raise ValueError(
                 f"indices must be [B, T, K] of int64, got {list(indices.shape)} of {indices.dtype}"

@@ -15,7 +15,9 @@ class EP(Detector):
     Any constellation and K > N work. Saturation is not modelled; `SDEP` models it.
 
     Args:
+        iterations: passes over all sites.
         damping: the weight of a site's new value, so 1 is undamped.
+        backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
     """
 
     _single_limit_db = 44.0

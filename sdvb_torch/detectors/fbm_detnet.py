@@ -9,7 +9,8 @@ from sdvb_torch.core.checks import check_count, check_number
 from sdvb_torch.core.tensors import power, real_parts
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.detectors.observation import Observation, bin_settings
+from sdvb_torch.detectors.front_end import bin_settings
+from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.truncated import bin_sides
 from sdvb_torch.inference.whitening import noise_diagonal
 from sdvb_torch.link.constellation import Constellation

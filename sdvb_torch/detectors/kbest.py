@@ -20,6 +20,7 @@ class KBest(Detector):
             `ML`'s decision and the exact marginals.
         missing_penalty: a point that no survivor takes counts as this much less likely than the
             best path, in nats, or as the worst survivor if that is less likely still.
+        backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
     """
 
     def __init__(

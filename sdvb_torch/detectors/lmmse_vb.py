@@ -11,7 +11,8 @@ from sdvb_torch.core.chunks import in_chunks
 from sdvb_torch.core.tensors import from_parts, holds_data, power, real_parts
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.detectors.observation import Observation, bin_settings
+from sdvb_torch.detectors.front_end import bin_settings
+from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.linalg import checked_inverse_root, loading
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import bin_sides, gaussian_moments

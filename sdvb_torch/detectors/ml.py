@@ -31,6 +31,7 @@ class ML(Detector):
 
     Args:
         max_nodes: the nodes that a vector's search may enter, once K-best has given it a radius.
+        backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
     """
 
     def __init__(self, constellation: Constellation, max_nodes: int = 100_000, backend: str = "auto") -> None:

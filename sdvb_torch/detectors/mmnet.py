@@ -13,7 +13,7 @@ from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.whitening import NormalEquations
-from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.constellation import Constellation, draw_indices
 
 ONLINE_DEFAULTS = {"steps": 1000, "vectors": 500, "learning_rate": 1e-3, "start": "random"}
 FIT_ELEMENTS = 2**22  # of the simulated residuals, in all layers, of the channels that train together
@@ -136,10 +136,7 @@ class MMNet(Detector):
         filters, omega = (t.expand(-1, batch, -1, -1).clone().requires_grad_() for t in (filters, omega))
         optimizer = torch.optim.Adam([filters, omega], self.learning_rate)
         for _ in range(self.steps):
-            indices = torch.bucketize(
-                streams.uniform(self.vectors, users), prior.priors.cumsum(0)[:-1], right=True
-            )
-            sent = prior.points[indices]
+            sent = prior.points[draw_indices(prior, streams, self.vectors, users)]
             samples = sent @ channel.mT + noise.sqrt() * streams.normal(self.vectors, antennas)
             layers = self._layers(samples, channel, noise, filters, noise.new_ones(self.layers), omega)
             optimizer.zero_grad()

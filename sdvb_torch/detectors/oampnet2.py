@@ -22,6 +22,9 @@ class OAMPNet2(Detector):
 
     It works in the eigenvectors of H^H H, so a layer inverts nothing. Gradients with respect to the
     channel therefore need distinct eigenvalues.
+
+    Args:
+        layers: how many.
     """
 
     def __init__(self, constellation: Constellation, layers: int = 10) -> None:

@@ -2,20 +2,18 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_amplitudes
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.core.tensors import as_complex, converted, holds_data
+from sdvb_torch.core.tensors import as_complex, converted
+from sdvb_torch.detectors.front_end import check_adc, checked_covariance, disturbance
 from sdvb_torch.inference.whitening import (
     LinearModel,
     NormalEquations,
     Whitened,
-    noise_diagonal,
-    variance_if_white,
 )
 from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Trials
@@ -93,12 +91,12 @@ class Observation:
 
     @plain_arithmetic()
     def whitened(self) -> Whitened:
-        """The samples and the channel after whitening, at a cost quadratic in N."""
+        """`samples` [B, T, N] and `channel` [B, N, K] after whitening, at a cost quadratic in N."""
         return self.linear_model().whitened()
 
     @plain_arithmetic()
     def normal_equations(self, dtype: torch.dtype | None = None) -> NormalEquations:
-        """H^H H [B, K, K] and H^H y [B, T, K] after whitening; faster than through `whitened`."""
+        """H^H H [B, K, K] and H^H y [B, T, K] after whitening, in `dtype`; faster than `whitened`."""
         return self.linear_model().normal_equations().to(dtype or self.samples.dtype)
 
 
@@ -114,48 +112,3 @@ def _check_shapes(samples: Tensor, channel: Tensor, sent: Tensor | None) -> None
         raise ValueError(f"samples and channel must not be empty; {shapes}")
     if sent is not None and sent.shape != (*samples.shape[:2], channel.shape[2]):
         raise ValueError(f"sent must have shape [B, T, K], not {list(sent.shape)}; {shapes}")
-
-
-def check_adc(adc: object) -> SigmaDeltaADC | None:
-    if adc is not None and not isinstance(adc, SigmaDeltaADC):
-        raise TypeError(f"adc must be a SigmaDeltaADC or None, got {type(adc).__name__}")
-    return adc
-
-
-def checked_covariance(name: str, given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor | None:
-    """On the device and in the precision of `like`; real if it is a variance, or one for each channel."""
-    if given is None:
-        return None
-    values = (
-        given if isinstance(given, Tensor) else torch.as_tensor(given, dtype=torch.complex128, device="cpu")
-    )
-    values = values.reshape(()) if values.shape == (1,) else values
-    if values.shape not in shapes:
-        allowed = " or ".join(str(list(shape)) if shape else "a variance" for shape in shapes)
-        raise ValueError(f"{name} must be {allowed}, got {list(values.shape)}")
-    if holds_data(values):
-        matrix = values.detach() if values.ndim > 1 else values.detach()[..., None, None]
-        if not torch.isfinite(matrix).all():
-            raise ValueError(f"{name} contains NaN or infinity")
-        if (noise_diagonal(matrix) < 0).any():
-            raise ValueError(f"{name} has a negative variance")
-        if (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max():
-            raise ValueError(f"{name} must be a real variance or a Hermitian matrix")
-    return values.to(like) if values.ndim > 1 else values.real.to(like.real)
-
-
-def disturbance(samples: Tensor, adc: SigmaDeltaADC | None, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """R, the taps of D and the variance of e."""
-    noise = variance_if_white(noise)
-    if adc is not None:
-        return noise, adc.taps_like(samples), adc.step_like(samples) ** 2 / 6
-    if noise.ndim < 2 and holds_data(noise) and not noise.all():
-        raise ValueError(f"noise_cov must be positive in {noise.dtype} for samples that are not quantised")
-    return noise, samples.new_zeros(0), samples.real.new_zeros(())
-
-
-def bin_settings(samples: Tensor, adc: SigmaDeltaADC | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The taps of D, half the step, and the threshold of the open bins. There are no taps without an ADC."""
-    if adc is None:
-        return samples.new_zeros(0), samples.real.new_zeros(()), samples.real.new_zeros(())
-    return adc.taps_like(samples), adc.step_like(samples) / 2, adc.open_threshold(samples)

@@ -5,7 +5,8 @@ from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, ch
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.ep import EP
-from sdvb_torch.detectors.observation import Observation, bin_settings
+from sdvb_torch.detectors.front_end import bin_settings
+from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import bin_propagation
 from sdvb_torch.inference.propagation import SymbolSettings
 from sdvb_torch.inference.whitening import variance_if_white
@@ -24,6 +25,7 @@ class SDEP(Detector):
         symbol_iterations, symbol_damping: the same for the symbols, inside each of those passes.
         warm_up: the first passes move the bins only. Symbols that commit while open bins still
             count as closed do not recover.
+        backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
     """
 
     _single_limit_db = 36.0

@@ -7,7 +7,8 @@ from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_flag, check_number
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection, Trace
-from sdvb_torch.detectors.observation import Observation, bin_settings
+from sdvb_torch.detectors.front_end import bin_settings
+from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import variational
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import MOMENTS
@@ -21,6 +22,7 @@ class SDVB(Detector):
     order 0 gives MF-QVB, and no ADC gives MF-VB. The steps are in `inference.variational`.
 
     Args:
+        iterations: at most.
         tolerance: a vector stops once the mean square change of its symbols plus the squared
             relative change of gamma falls below this; 0 runs every iteration.
         schedule: "sequential" is the paper's antenna order; "interleaved" takes order + 1 groups.
@@ -63,7 +65,7 @@ class SDVB(Detector):
 
     @built_in
     def forward(self, observation: Observation, trace: bool = False) -> Detection:
-        """With `trace`, the result's `trace` holds every iteration."""
+        """Detects an `observation`. With `trace`, the result's `trace` holds every iteration."""
         problem = self._problem(observation)
         settings = variational.Settings(
             self.constellation.like(observation.samples),

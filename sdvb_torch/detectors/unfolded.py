@@ -16,6 +16,8 @@ class UnfoldedSDVB(SDVB):
     """`SDVB` with four trainable numbers an iteration; at zeros, the two are equal.
 
     Args:
+        iterations: each has four numbers of its own.
+        options: the other arguments of `SDVB`. `tolerance` is 0 by default.
         initial_gains: the first and last factor on gamma of a geometric ramp to start from. Holding
             gamma down at first starts training in a far better basin than the neutral (1, 1).
 

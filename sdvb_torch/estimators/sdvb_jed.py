@@ -10,7 +10,7 @@ from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, ch
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.detectors.observation import bin_settings
+from sdvb_torch.detectors.front_end import bin_settings
 from sdvb_torch.estimators.base import JointDetector
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.estimators.lmmse import LMMSEEstimator
@@ -38,6 +38,7 @@ class SDVBJED(JointDetector):
     channel's update takes gamma as at least 1 / N0.
 
     Args:
+        iterations: all of which run.
         plain: coordinate ascent on the ELBO, from the pilots' correlations. At order 0 that is MF-QVB-JED.
         gains: the first and last factor of a geometric ramp on the symbols' gamma; by default (0.3, 1).
         schedule, moments: as for `SDVB`.

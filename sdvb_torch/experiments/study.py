@@ -59,9 +59,10 @@ def train(
     detector: nn.Module | None = None,
     output_dir: Location | None = None,
 ) -> Training:
-    """Train, or continue to, as `sdvb train` does. The other arguments are those of `sweep`.
+    """Train, or continue to, as `sdvb train` does. The result has `folder` and `detector`.
 
     Args:
+        conf, overrides, output_dir: as for `sweep`, but with a training config.
         detector: a module in place of the config's. A copy of it is trained, from its present weights.
     """
     with _session() as loans:
@@ -85,7 +86,12 @@ def load_results(*folders: Location, labels: Sequence[str] | None = None) -> Res
 
 
 def merge(*folders: Location, output_dir: Location | None = None) -> Results:
-    """Merge the shards of a sweep, or pool runs that differ only in the seed, as `sdvb merge` does."""
+    """Merge the shards of a sweep, or pool runs that differ only in the seed, as `sdvb merge` does.
+
+    Args:
+        folders: the runs or shards, or a folder that holds them.
+        output_dir: by default the shards' folder, or `pooled` beside the runs.
+    """
     if not folders:
         raise TypeError("merge needs a folder")
     output = None if output_dir is None else Path(output_dir).expanduser()

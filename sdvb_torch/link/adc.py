@@ -51,9 +51,11 @@ class SigmaDeltaADC(nn.Module):
     is the clipped straight-through estimator.
 
     Args:
+        order, bits: 0 to 2, and 1 to 16.
         step: the distance between levels. `sdvb_torch.default_step` gives one for a scenario.
         steering: phi in radians; the noise null lies where 2 pi d sin(theta) / lambda = phi.
         train_step, train_steering: make `log_step_scale` or `steering` a parameter.
+        backend: "auto" takes a fused kernel; "torch", "numba" and "triton" force a path.
     """
 
     log_step_scale: Tensor
@@ -93,6 +95,7 @@ class SigmaDeltaADC(nn.Module):
 
     @property
     def step(self) -> Tensor:
+        """With its trained factor, if any."""
         return self.base_step * self.log_step_scale.exp()
 
     def step_like(self, signal: Tensor) -> Tensor:
@@ -109,7 +112,7 @@ class SigmaDeltaADC(nn.Module):
         return self.convert(inputs).samples
 
     def convert(self, inputs: Tensor) -> Conversion:
-        """The samples together with the quantisation errors behind them."""
+        """From `inputs` [..., N]: `samples` and `errors` of that shape, and `overloaded` [..., N, 2]."""
         inputs = as_complex("the ADC's input", inputs)
         if inputs.ndim == 0 or inputs.shape[-1] == 0:
             raise ValueError(f"the ADC's input must be [..., antennas], got shape {list(inputs.shape)}")

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import holds_data, power
 
 # Stands for log 0, so that sums and differences of log-probabilities never give NaN.
@@ -62,7 +63,7 @@ class Constellation:
 
     @classmethod
     def qam(cls, size: int, priors: Priors = None) -> Constellation:
-        """Square QAM with the Gray labels of 3GPP TS 38.211, section 5.1."""
+        """Square QAM of `size` points, with the Gray labels of 3GPP TS 38.211. `priors` is [M]."""
         if size not in (4, 16, 64, 256):
             raise ValueError(f"square QAM has 4, 16, 64 or 256 points, got {size}")
         signs = 1 - 2 * _binary(size).double()
@@ -73,7 +74,7 @@ class Constellation:
 
     @classmethod
     def psk(cls, size: int, priors: Priors = None) -> Constellation:
-        """M-PSK with its first point at 1, Gray-labelled when M is a power of two."""
+        """PSK with its first point at 1, Gray-labelled if `size` is a power of two. `priors` is [M]."""
         position = torch.arange(check_count("the PSK size", size, 2, MAX_POINTS), device="cpu")
         circle = torch.exp(2j * math.pi * position.double() / size)
         parts = torch.view_as_real(circle)
@@ -84,7 +85,7 @@ class Constellation:
 
     @classmethod
     def named(cls, name: str, priors: Priors = None) -> Constellation:
-        """BPSK, QPSK, 8PSK, 16QAM and so on, in any case and with or without a hyphen."""
+        """By a `name` such as BPSK, QPSK, 8PSK or 16-QAM, in any case. `priors` is [M]."""
         text = re.sub(r"[-_\s]", "", name).upper()
         text = {"BPSK": "2PSK", "QPSK": "4QAM"}.get(text, text)
         match = re.fullmatch(r"(\d+)(QAM|PSK)", re.sub(r"^(QAM|PSK)(\d+)$", r"\2\1", text))
@@ -110,6 +111,7 @@ class Constellation:
         return self._copies[key]
 
     def like(self, tensor: Tensor) -> Constellation:
+        """On the device and in the precision of `tensor`."""
         return self.to(tensor.device, tensor.dtype)
 
     def square_grid(self, user: str) -> Grid:
@@ -138,6 +140,7 @@ class Constellation:
 
     @property
     def has_labels(self) -> bool:
+        """Whether M is a power of two."""
         return len(self) & (len(self) - 1) == 0
 
     @property
@@ -149,6 +152,7 @@ class Constellation:
 
     @property
     def bits_per_symbol(self) -> int:
+        """log2 M."""
         return self.labels.shape[1]
 
     def __eq__(self, other: object) -> bool:
@@ -164,6 +168,12 @@ class Constellation:
 
     def __repr__(self) -> str:
         return f"Constellation({len(self)} points)"
+
+
+def draw_indices(constellation: Constellation, streams: Streams, *shape: int) -> Tensor:
+    """[B, *shape], by the priors."""
+    boundaries = constellation.to(streams.device, streams.dtype).priors.cumsum(0)[:-1]
+    return torch.bucketize(streams.uniform(*shape), boundaries, right=True)
 
 
 def _normalised(priors: Priors, size: int) -> Tensor:

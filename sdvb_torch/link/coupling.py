@@ -21,6 +21,7 @@ class Coupling:
         noise_resistance_ohm: R_c = sigma_u / sigma_i; None takes R.
         current_noise_factor: sigma_i^2 in units of the paper's 2 k T B / R.
         correlation: rho, between the amplifiers' noise voltage and current.
+        temperature_kelvin, bandwidth_hz: T and B of the thermal noise.
     """
 
     load_ohm: float = 50.0
@@ -39,7 +40,7 @@ class Coupling:
 
     @staticmethod
     def impedance(antennas: int, spacing_wavelengths: float) -> Tensor:
-        """Z in ohm."""
+        """Z in ohm, for that many `antennas`, `spacing_wavelengths` apart."""
         from scipy.linalg import toeplitz
         from scipy.special import sici
 
@@ -56,12 +57,12 @@ class Coupling:
         return torch.from_numpy(toeplitz(column, column))
 
     def transfer(self, antennas: int, spacing_wavelengths: float) -> Tensor:
-        """T = (I + Z / R)^-1."""
+        """T = (I + Z / R)^-1, for that many `antennas`, `spacing_wavelengths` apart."""
         impedance = self.impedance(antennas, spacing_wavelengths)
         return torch.linalg.inv(torch.eye(antennas, device="cpu") + impedance / self.load_ohm)
 
     def noise_covariance(self, antennas: int, spacing_wavelengths: float) -> Tensor:
-        """R in V^2. With the default circuit it is a multiple of the identity."""
+        """R in V^2, for `antennas` that are `spacing_wavelengths` apart. The default circuit's is white."""
         impedance = self.impedance(antennas, spacing_wavelengths)
         transfer = self.transfer(antennas, spacing_wavelengths)
         thermal = BOLTZMANN * self.temperature_kelvin * self.bandwidth_hz

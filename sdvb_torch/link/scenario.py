@@ -16,6 +16,7 @@ from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import holds_data, power
 from sdvb_torch.link.channel import spatial_frequency, unit_columns
+from sdvb_torch.link.constellation import draw_indices
 from sdvb_torch.link.fading import Checked, Rayleigh, Sector
 from sdvb_torch.link.pilots import zadoff_chu_pilots
 from sdvb_torch.link.scenario_settings import ScenarioSettings
@@ -51,6 +52,11 @@ class Scenario(ScenarioSettings):
     """An uplink at one SNR = E ||H s||^2 / tr R. The defaults are those of the paper's section V.
 
     Attributes:
+        antennas, users, vectors_per_channel: N, K and T.
+        snr_db: the SNR above.
+        paths, center_deg, spread_deg: a user's paths arrive within half the spread of the centre.
+        spacing_wavelengths: between neighbouring antennas.
+        coupling: a `Coupling`, or None for none.
         constellation: a `Constellation`, or a name such as "16QAM".
         channel: "sector", "rician", "rayleigh" or "correlated"; your own channels [B, N, K], as a
             tensor or a NumPy array; or your own model, `(streams, antennas, users) -> [B, N, K]`.
@@ -108,7 +114,7 @@ class Scenario(ScenarioSettings):
         in_order: bool | None = None,
         indices: Tensor | None = None,
     ) -> Trials:
-        """Simulate `channels` channels. Global random state is neither read nor changed.
+        """`channels` channels from `seed`, on `device` and in `dtype`. No global random state is used.
 
         Own channels are resampled with replacement, or with `in_order` taken from the first on.
         Either way they pass through `normalization`. `indices` [B, T, K] gives the symbols to send,
@@ -143,7 +149,8 @@ class Scenario(ScenarioSettings):
         """`rows` picks among own channels; without it they are drawn with replacement."""
         streams, vectors = streams.giving(dtype), self.vectors_per_channel
         channel = self._draw_channels(streams, rows)
-        drawn, noise = self._draw_indices(streams, vectors), self._draw_noise(streams, vectors)
+        drawn = draw_indices(self.constellation, streams, vectors, self.users)
+        noise = self._draw_noise(streams, vectors)
         indices = drawn if indices is None else self._checked_indices(indices, drawn)
         symbols = self.constellation.like(channel).points[indices]
         received = torch.baddbmm(noise, symbols, channel.mT, beta=self.noise_variance**0.5)
@@ -185,10 +192,6 @@ class Scenario(ScenarioSettings):
     def _draw_channels(self, streams: Streams, rows: Tensor | None = None) -> Tensor:
         channel = self._unit_channel(streams, rows).contiguous()
         return channel if self.user_gains_db is None else channel * self._gains.sqrt().to(channel.real)
-
-    def _draw_indices(self, streams: Streams, vectors: int) -> Tensor:
-        boundaries = self.constellation.to(streams.device, streams.dtype).priors.cumsum(0)[:-1]
-        return torch.bucketize(streams.uniform(vectors, self.users), boundaries, right=True)
 
     def _checked_indices(self, given: Tensor, like: Tensor) -> Tensor:
         indices = torch.as_tensor(given)

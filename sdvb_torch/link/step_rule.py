@@ -19,6 +19,7 @@ from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import power
 from sdvb_torch.link.adc import SigmaDeltaADC, torch_loop
+from sdvb_torch.link.constellation import draw_indices
 from sdvb_torch.link.scenario import Scenario
 
 _SEARCHES = (8, 16, 32)  # by order: the lower ones scatter less
@@ -44,7 +45,8 @@ def default_step(scenario: Scenario, order: int, bits: int, steering: float | No
     """The step that minimises the distortion the users see, E ||H^H (y - x)||^2.
 
     The mean is taken on the CPU over a fixed stream that no sweep evaluates on, so the step is
-    a property of the scenario and not of a run's seed. `steering` defaults to the sector's centre.
+    a property of the scenario and not of a run's seed. `order` and `bits` are the ADC's, and `steering`
+    defaults to the sector's centre.
     """
     steering = scenario.steering if steering is None else steering
     step = StepRule(scenario).step(scenario, order, bits, steering)
@@ -87,7 +89,7 @@ class StepRule:
         count = min(most, max(_SEARCHES) * blocks)
         channels = scenario._draw_channels(Streams(0, [0], count, purpose="step").giving(torch.complex128))
         streams = Streams(0, [1], blocks, purpose="step").giving(torch.complex128)
-        indices = scenario._draw_indices(streams, _BLOCK_VECTORS)
+        indices = draw_indices(scenario.constellation, streams, _BLOCK_VECTORS, scenario.users)
         symbols = scenario.constellation.like(channels).points[indices] / math.sqrt(
             scenario.constellation.energy
         )

@@ -101,7 +101,7 @@ def test_a_result_does_not_depend_on_its_batch_mates(name):
     )
 
 
-@pytest.mark.parametrize("name", [*SHORT, "ML", "bound"])
+@pytest.mark.parametrize("name", sorted({*SHORT, "ML", "bound"} - {"LMMSEVB"}))  # it has a matrix a vector
 @torch.no_grad()
 def test_an_expanded_view_of_one_channel_is_never_copied(name):
     detector = {**SHORT, "ML": sd.ML, "bound": sd.SingleUserBound}[name](QPSK)

@@ -34,7 +34,7 @@ def test_oampnet2_is_its_matrix_equations():
 
 def test_shipped_weights_are_small_and_name_their_command():
     paths = list(SHIPPED.glob("*.pt"))
-    assert len(paths) == 5 and sum(path.stat().st_size for path in paths) < 2e6
+    assert len(paths) == 12 and sum(path.stat().st_size for path in paths) < 10e6
     for path in paths:
         assert torch.load(path, weights_only=True)["command"] == f"sdvb train conf={path.stem}"
 
@@ -44,6 +44,7 @@ def test_shipped_weights_are_small_and_name_their_command():
     [
         ("unfolded_sdvb2_qpsk", (12,), 4, 50),
         ("unfolded_sdvb2_16qam", (20,), 16, 3),
+        ("unfolded_sdvb2_16qam_backprop", (20,), 16, 8),
         ("unfolded_sdvb1_1bit_qpsk", (12, 1, 1, 5), 4, 3),
     ],
 )
@@ -58,6 +59,10 @@ def test_training_improved_the_baselines():
     trained = ser(sd.load_detector("oampnet2_qpsk"), problem)
     assert trained < ser(sd.OAMPNet2(QPSK), problem) < ser(sd.LMMSE(QPSK), problem)
     assert ser(sd.load_detector("detnet_qpsk"), problem) < ser(sd.DetNet(QPSK, 16), problem) / 2
+    for name in "detnet_wide_qpsk", "mmnet_iid_qpsk":
+        assert ser(sd.load_detector(name), problem) < ser(sd.LMMSE(QPSK), problem) / 2
+    conventional = scenario_a(4, 0, 3, 0.72)
+    assert ser(sd.load_detector("fbm_detnet_qpsk"), conventional) < ser(sd.FBMDetNet(QPSK), conventional) / 2
 
 
 @pytest.mark.slow

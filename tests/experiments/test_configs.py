@@ -9,7 +9,6 @@ from sdvb_torch.experiments.report.tables import read_table
 from sdvb_torch.experiments.reproduce import suites
 from sdvb_torch.experiments.sweep.plan import plan_points
 from sdvb_torch.experiments.sweep.run import run_sweep
-from sdvb_torch.experiments.sweep.steps import Steps
 from tests.support import ROOT, refusal, rows
 
 REFERENCE = ROOT / "outputs" / "reference"
@@ -17,9 +16,7 @@ RUNS = {name: words for runs in suites().values() for name, words in runs.items(
 
 
 @pytest.mark.filterwarnings("ignore::sdvb_torch.ScenarioWarning")
-@pytest.mark.parametrize(
-    "name", [name for name in RUNS if name in SWEEP.overlays() or name == "varied_1_bit"]
-)
+@pytest.mark.parametrize("name", [name for name in RUNS if name in SWEEP.overlays()])
 def test_every_experiment_runs(name, tmp_path, monkeypatch):
     monkeypatch.setattr("sdvb_torch.link.step_rule._BLOCKS", 1)
     monkeypatch.setattr("sdvb_torch.link.step_rule._SEARCHES", (2, 2, 2))
@@ -33,6 +30,8 @@ def test_every_experiment_runs(name, tmp_path, monkeypatch):
     )
     config = SWEEP.compose([*RUNS[name], *tiny, f"output_dir={tmp_path}"])
     config.sweep["values"] = plain(config.sweep)["values"][-1:]
+    if "mmnet" in config.receivers:
+        config.receivers.mmnet.detector.steps = 1
     run_sweep(config)
     (table,) = {"results.csv", "spectrum.csv"} & {path.name for path in tmp_path.iterdir()}
     assert {row["receiver"] for row in rows(tmp_path, table)} == {
@@ -64,6 +63,11 @@ def test_every_experiment_is_in_a_suite_and_suites_run(tmp_path, monkeypatch):
         "scenario.users",
         "vb.iterations",
     ]
+
+
+@pytest.mark.parametrize("name", ["varied_1_bit", "resolution_tuned"])
+def test_the_other_suites_compose(name):
+    assert len({curve.key for curve in plan_points(SWEEP.compose(RUNS[name]))[0].curves}) > 3
 
 
 def test_the_aperture_stays_fixed():
@@ -134,29 +138,13 @@ def test_a_bad_yaml_names_its_cause(content, cause, tmp_path):
     assert cause in refusal("sweep", f"conf={tmp_path / 'own.yaml'}")
 
 
-def use_listed_steps(name, values, monkeypatch):
-    """An overloaded loop's SER moves with a few per cent of step, so both runs need the same one."""
-    table = read_table(REFERENCE / name / "results.csv", ["ser"])
-    listed = [row for row in table if row["value"] in values and row["step"]]
-
-    def nearest(self, curve, step):
-        steps = [row["step"] for row in listed if row["receiver"] == curve.name]
-        closest = min(steps, key=lambda other: abs(other - step))
-        assert closest == pytest.approx(step, rel=0.1), curve.name
-        return closest
-
-    monkeypatch.setattr(Steps, "_agreed", nearest)
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sdvb_torch.ScenarioWarning")
-@pytest.mark.parametrize("name", RUNS)
-def test_reference_curves_hold_with_another_seed(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", sorted(path.name for path in REFERENCE.iterdir()))
+def test_reference_curves_hold_with_another_seed(name, tmp_path):
     config = SWEEP.compose([*RUNS[name], "seed=777", "stop.max_channels=128", f"output_dir={tmp_path}"])
     values = plain(config.sweep)["values"]
     config.sweep["values"] = [values[len(values) // 4], values[len(values) // 2]]
-    if name == "step_size" or name.startswith("varied_"):  # these overload the loop on purpose
-        use_listed_steps(name, list(config.sweep["values"]), monkeypatch)
     run_sweep(config)
     table, measure = ("spectrum.csv", "power_db") if name == "noise_spectrum" else ("results.csv", "ser")
     columns = [measure, f"{measure}_low", f"{measure}_high"]

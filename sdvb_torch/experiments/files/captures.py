@@ -35,7 +35,7 @@ _AXES = {
 }
 # The orders of (samples, channel) that are tried when none is stated, by their numbers of axes.
 _STACKS = ("BTN", "BNT", "NTB", "TNB")
-_USUAL = {
+_USUAL: dict[tuple[int, ...], list[tuple[str, str]]] = {
     (3, 3): [(order, "BNK" if order[0] == "B" else "NKB") for order in _STACKS],
     (3, 2): [(order, "NK") for order in _STACKS],
     (2, 2): [("TN", "NK"), ("NT", "NK")],

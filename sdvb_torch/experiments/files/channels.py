@@ -139,7 +139,7 @@ def _distinct(file: ArrayFile, variable: str, layout: str, skip_blocked: bool) -
     values = as_complex(rearranged(file.numbers(variable), layout, target))
     # A repeat is no new evidence about the population of channels.
     rows = list({hash(drop.tobytes()): row for row, drop in enumerate(values)}.values())
-    is_clear = values.any(2).all((1, 2)) if skip_blocked else np.ones(len(values), bool)
+    is_clear = np.asarray(np.all(values.any(2), (1, 2))) if skip_blocked else np.ones(len(values), bool)
     kept = [row for row in rows if is_clear[row]]
     if not kept:
         raise ValueError(f"{file.path}: scenario.skip_blocked leaves nothing of {variable}")

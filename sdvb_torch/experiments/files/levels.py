@@ -10,7 +10,7 @@ from sdvb_torch.core.checks import check_choice
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import power, real_parts
 from sdvb_torch.link.adc import SigmaDeltaADC
-from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.constellation import Constellation, draw_indices
 
 CODES = ("signed", "offset", "odd")
 POWER_TOLERANCE_DB = 3.0
@@ -95,7 +95,7 @@ def warn_if_power_is_off(
     samples, channel = (t[:count].to(torch.complex128) for t in (samples[:, :1024], channel))
     streams = Streams(0, [0], len(channel), purpose="power").giving(torch.complex128)
     prior, drawn = alphabet.like(channel), max(64, 1024 // len(channel))
-    indices = torch.bucketize(streams.uniform(drawn, users), prior.priors.cumsum(0)[:-1], right=True)
+    indices = draw_indices(prior, streams, drawn, users)
     clean, white = prior.points[indices] @ channel.mT, streams.normal(drawn, antennas)
 
     def powers(values: Tensor) -> Tensor:

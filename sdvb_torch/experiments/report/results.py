@@ -77,6 +77,7 @@ class Results:
         return config.get("plot", {}).get("metric") or config.get("stop", {}).get("metric", "ser")
 
     def to_pandas(self) -> Any:
+        """`rows` as a data frame; it needs the pandas extra."""
         try:
             import pandas
         except ImportError:
@@ -84,7 +85,7 @@ class Results:
         return pandas.DataFrame(self.rows)
 
     def plot(self, metric: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
-        """Draws into `ax`, or into a new pyplot figure. `options` are the `plot.*` keys."""
+        """Draws `metric` into `ax`, or into a new pyplot figure. `options` are the `plot.*` keys."""
         metric, settings = self._checked(metric), self._plot_settings(options)
         series = shown(series_of(self._runs, metric), settings)
         return plots.draw(series + published(series, metric, settings), metric, settings, ax)
@@ -92,7 +93,10 @@ class Results:
     def save(
         self, stem: str | os.PathLike[str] | None = None, metric: str | None = None, **options: Any
     ) -> Path:
-        """Writes the plot as PNG, PDF and SVG, and its data for pgfplots. Returns the PNG's path."""
+        """Writes `stem` as PNG, PDF and SVG, and its data for pgfplots. Returns the PNG's path.
+
+        `metric` and `options` are those of `plot`.
+        """
         metric, settings = self._checked(metric), self._plot_settings(options)
         name = "spectrum" if metric == SPECTRUM else metric
         if stem is None:
@@ -107,9 +111,9 @@ class Results:
         return plots.save(series + published(series, metric, settings), metric, settings, path)
 
     def snr_at(self, target: float, metric: str | None = None) -> dict[str, Crossing]:
-        """For each curve, the SNR or Eb/N0 in dB at which it first reaches `target`, with an interval.
+        """For each curve, the SNR or Eb/N0 in dB at which `metric` first reaches `target`.
 
-        Error rates are interpolated in their logarithm. Nothing is extrapolated.
+        Each is (value, low, high). Error rates are interpolated in their logarithm. Nothing is extrapolated.
         """
         metric = self._checked(metric)
         check_number("the target", target, positive=True)
@@ -122,7 +126,7 @@ class Results:
     def table(
         self, metric: str | None = None, *, snr_at: float | Sequence[float] = (), latex: bool = False
     ) -> str:
-        """Every point, or with `snr_at` the SNR at which each curve reaches those targets."""
+        """`metric` at every point, or the SNRs at which it reaches `snr_at`; as text, or as `latex`."""
         metric, targets = self._checked(metric), [snr_at] if isinstance(snr_at, int | float) else snr_at
         if crossings := {target: self.snr_at(target, metric) for target in targets}:
             table = crossings_table(crossings, metric, self.rows[0]["axis"])

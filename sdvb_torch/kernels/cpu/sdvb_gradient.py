@@ -85,9 +85,8 @@ def gradients(
     on_channel = new(rows * for_channel, (antennas + users) * users)
     job = new_job(problem, settings, new(1, 0, 0, 0))
     seeds = torch.cat([on_linear, on_precision], -1).flatten(0, 1)
-    arrays = Arrays(
-        *map(as_array, (seeds, on_samples, on_settings, on_channel)), quadrature_rule(job.samples.dtype)
-    )
+    rule = quadrature_rule(job.samples.dtype)
+    arrays = Arrays(as_array(seeds), as_array(on_samples), as_array(on_settings), as_array(on_channel), rule)
     _backward(tiling.tiles // 2, job, tiling, Alphabet.of(settings.constellation), arrays)
 
     channel, on_adc, on_controls = None, *on_settings.sum(0).tensor_split([ADC_PULLS])

@@ -1,0 +1,102 @@
+"""Writes docs/api.md from the docstrings of the public interface."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+import sdvb_torch
+
+PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+HEAD = """\
+# API reference
+
+Everything is a name in `sdvb_torch`, imported as `sd`. Shapes count B channels, T vectors, N antennas,
+K users, P pilots and M constellation points. Every detector takes a `Constellation` as `constellation`,
+and maps an `Observation` to a `Detection`. `make docs` writes this page from the docstrings.
+"""
+SECTIONS = {
+    "The link": ("link", "core"),
+    "Detection": ("detectors",),
+    "Unknown channels": ("estimators",),
+    "Studies": ("experiments",),
+}
+HELPERS = {
+    "as_for",
+    "check_model",
+    "check_steering",
+    "covariances",
+    "disturbance_cov",
+    "draw_from",
+    "giving",
+    "join_levels",
+    "linear_model",
+    "open_threshold",
+    "square_grid",
+    "controls",
+}
+
+
+def members(owner: type) -> Iterator[tuple[str, Any]]:
+    """Public methods and properties; those without a docstring, and `HELPERS`, are internal."""
+    for name, member in vars(owner).items():
+        function = member.func if isinstance(member, cached_property) else getattr(member, "fget", member)
+        function = getattr(function, "__func__", function)
+        if name[0] != "_" and name not in HELPERS and inspect.isfunction(function) and function.__doc__:
+            yield name, member if isinstance(member, property | cached_property) else getattr(owner, name)
+
+
+def arguments(target: Any) -> list[inspect.Parameter]:
+    if isinstance(target, property | cached_property) or target is sdvb_torch.ScenarioWarning:
+        return []
+    if getattr(target, "__init__", None) is nn.Module.__init__:
+        return []
+    return [
+        p.replace(annotation=p.empty)
+        for p in inspect.signature(target).parameters.values()
+        if p.name != "self"
+    ]
+
+
+def call(name: str, target: Any) -> str:
+    if isinstance(target, property | cached_property):
+        return name
+    return name + str(inspect.Signature(arguments(target))).replace("<factory>", "'QPSK'")
+
+
+def markdown(docstring: str) -> str:
+    """Args and Attributes become lists. Other indented lines are equations, which Markdown sets as code."""
+    paragraphs = []
+    for paragraph in inspect.cleandoc(docstring).split("\n\n"):
+        title, _, body = paragraph.partition(":\n")
+        if title in ("Args", "Attributes"):
+            items = (" ".join(item.split()).split(": ", 1) for item in re.split(r"\n {4}(?! )", body))
+            lines = (f"- {', '.join(f'`{n}`' for n in names.split(', '))}: {text}" for names, text in items)
+            paragraph = f"{title.replace('Args', 'Arguments')}:\n" + "\n".join(lines)
+        paragraphs.append(paragraph)
+    return "\n\n".join(paragraphs)
+
+
+def page() -> str:
+    public = {name: getattr(sdvb_torch, name) for name in sorted(sdvb_torch.__all__, key=str.lower)}
+    parts = [HEAD.rstrip()]
+    for title, layers in SECTIONS.items():
+        names = [
+            name
+            for name, item in public.items()
+            if callable(item) and item.__module__.split(".")[1] in layers
+        ]
+        parts += [f"## {title}", ", ".join(f"[{name}](#{name.lower()})" for name in names)]
+        for name, item in ((name, public[name]) for name in names):
+            parts += [f"### {name}", f"`sd.{call(name, item)}`", markdown(item.__doc__)]
+            for member_name, member in members(item) if inspect.isclass(item) else ():
+                parts.append(f"**`.{call(member_name, member)}`**: {markdown(member.__doc__)}")
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")

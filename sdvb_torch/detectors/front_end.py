@@ -1,0 +1,58 @@
+"""The ADC and the noise of an `Observation` or a `Block`: their checks, and the terms that they give."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sdvb_torch.core.tensors import holds_data
+from sdvb_torch.inference.whitening import (
+    noise_diagonal,
+    variance_if_white,
+)
+from sdvb_torch.link.adc import SigmaDeltaADC
+
+
+def check_adc(adc: object) -> SigmaDeltaADC | None:
+    if adc is not None and not isinstance(adc, SigmaDeltaADC):
+        raise TypeError(f"adc must be a SigmaDeltaADC or None, got {type(adc).__name__}")
+    return adc
+
+
+def checked_covariance(name: str, given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor | None:
+    """On the device and in the precision of `like`; real if it is a variance, or one for each channel."""
+    if given is None:
+        return None
+    values = (
+        given if isinstance(given, Tensor) else torch.as_tensor(given, dtype=torch.complex128, device="cpu")
+    )
+    values = values.reshape(()) if values.shape == (1,) else values
+    if values.shape not in shapes:
+        allowed = " or ".join(str(list(shape)) if shape else "a variance" for shape in shapes)
+        raise ValueError(f"{name} must be {allowed}, got {list(values.shape)}")
+    if holds_data(values):
+        matrix = values.detach() if values.ndim > 1 else values.detach()[..., None, None]
+        if not torch.isfinite(matrix).all():
+            raise ValueError(f"{name} contains NaN or infinity")
+        if (noise_diagonal(matrix) < 0).any():
+            raise ValueError(f"{name} has a negative variance")
+        if (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max():
+            raise ValueError(f"{name} must be a real variance or a Hermitian matrix")
+    return values.to(like) if values.ndim > 1 else values.real.to(like.real)
+
+
+def disturbance(samples: Tensor, adc: SigmaDeltaADC | None, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """R, the taps of D and the variance of e."""
+    noise = variance_if_white(noise)
+    if adc is not None:
+        return noise, adc.taps_like(samples), adc.step_like(samples) ** 2 / 6
+    if noise.ndim < 2 and holds_data(noise) and not noise.all():
+        raise ValueError(f"noise_cov must be positive in {noise.dtype} for samples that are not quantised")
+    return noise, samples.new_zeros(0), samples.real.new_zeros(())
+
+
+def bin_settings(samples: Tensor, adc: SigmaDeltaADC | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The taps of D, half the step, and the threshold of the open bins. There are no taps without an ADC."""
+    if adc is None:
+        return samples.new_zeros(0), samples.real.new_zeros(()), samples.real.new_zeros(())
+    return adc.taps_like(samples), adc.step_like(samples) / 2, adc.open_threshold(samples)
