@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
+from torch.nn.functional import leaky_relu_, linear
 
 from sdvb_torch.core.checks import check_count, check_flag, check_number
 from sdvb_torch.core.chunks import in_chunks
@@ -20,6 +20,11 @@ MIN_VARIANCE = 1e-13
 FACTORS = 3  # that a network with the cavity's logits gives besides its own
 # Edges at a time. On the CPU their hidden layer then stays in the cache.
 CPU_EDGES, GPU_EDGES = 2**13, 2**20
+
+
+def _relu(values: Tensor) -> Tensor:
+    """In place. On the CPU, this one's backward pass is five times faster than that of `relu`."""
+    return leaky_relu_(values, 0.0)
 
 
 class _GraphNetwork(nn.Module):
@@ -41,8 +46,8 @@ class _GraphNetwork(nn.Module):
         for _ in range(ROUNDS):
             # The first layer is linear, so its node terms are found for each node and not for each edge.
             own, other = (linear(nodes, weight) for weight in self.first.weight[:, :-2].chunk(2, 1))
-            hidden = (edges + own[:, :, None]).add_(other[:, None]).relu_().flatten(0, 2)
-            messages = self.third(self.second(hidden).relu_()).relu_().view(*edges.shape[:3], -1)
+            hidden = _relu((edges + own[:, :, None]).add_(other[:, None])).flatten(0, 2)
+            messages = _relu(self.third(_relu(self.second(hidden)))).view(*edges.shape[:3], -1)
             gathered = messages.sum(2) - messages.diagonal(dim1=1, dim2=2).mT
             memory = self.remember(torch.cat([gathered, cavity], -1).flatten(0, 1), memory)
             nodes = self.update(memory).view_as(nodes)

@@ -1,12 +1,12 @@
 """The ADC step at which one receiver makes the fewest errors.
 
 Candidates lie on a lattice of quarter octaves around the default step, and all see the same trials.
-Octaves are compared first. A narrower window then follows the best, with more trials while errors are rare.
+Whole octaves race first, then halves and quarters around the winner, with more trials while errors are rare.
 Where they are too rare to count, the rate is extrapolated from the margins of the narrowest decisions.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,8 +27,9 @@ Receive = Callable[[Trials, SigmaDeltaADC], Detection]
 PER_OCTAVE = 4
 LOWEST, HIGHEST_SIGMAS = -2 * PER_OCTAVE, 24.0  # the lattice's ends; it always reaches 4 times the default
 BLOCK_VECTORS, CHANNEL_VECTORS, BLOCK_ELEMENTS = 512, 8, 2**22
-MOST_BLOCKS = 16
+MORE_BLOCKS = {1: 2, 2: 5, 5: 12}  # how a race's trials grow
 ENOUGH_ERRORS = 50  # erring vectors at the best step
+LEAST_FOR_QUARTERS = 5  # likewise; fewer could not tell quarter octaves apart
 # A loop's runaways are too rare to be seen near the best step. They fall this much a lattice point.
 RUNAWAY_DECAY = 0.1
 NEGLIGIBLE_RATE = 1e-8
@@ -53,7 +54,7 @@ def tuned_step(
 ) -> float:
     """The step that minimises `detector`'s SER in `scenario`, on a stream that no sweep evaluates on.
 
-    It takes from about 8,000 detected vectors, where errors are common, to about 40,000.
+    It takes from about 8,000 detected vectors, where errors are common, to about 50,000.
 
     Args:
         scenario: the step holds for its SNR.
@@ -110,31 +111,28 @@ class StepSearch:
 
     @plain_arithmetic()
     def best(self) -> float:
-        coarse = list(range(LOWEST // 2, self._highest + 1, PER_OCTAVE))
-        center = coarse[int(self._losses(coarse, 1).argmin())]
-        center, blocks = self._settled(center, PER_OCTAVE // 2, 1, 1)[0], 2
-        while True:
-            center, window = self._settled(center, 1, 2 if blocks == 2 else 1, blocks)
-            erring = sum(block.wrong_vectors for block in self._errors(center, blocks))
-            if erring >= ENOUGH_ERRORS or blocks >= MOST_BLOCKS:
-                break
-            blocks = min(2 * blocks, MOST_BLOCKS)
+        best, blocks, _ = self._race(range(LOWEST // 2, self._highest + 1, PER_OCTAVE), 1)
+        best, blocks, field = self._race((best - 2, best, best + 2), max(blocks, 2))
+        if blocks in MORE_BLOCKS or self._wrong_vectors(best, blocks) >= LEAST_FOR_QUARTERS:
+            best, blocks, field = self._race(sorted({*field, best - 1, best + 1}), blocks)
         # A soft minimum, as soft as the comparison is uncertain: the hard one jumps between lattice points.
-        losses = self._losses(window, blocks)
-        softness = max(0.5 / math.sqrt(erring + 1), _LEAST_SOFTNESS)
-        return self._step(round(float((-losses / softness).softmax(0) @ losses.new_tensor(window)), 2))
+        losses = self._losses(field, blocks)
+        softness = max(0.5 / math.sqrt(self._wrong_vectors(best, blocks) + 1), _LEAST_SOFTNESS)
+        return self._step(round(float((-losses / softness).softmax(0) @ losses.new_tensor(field)), 2))
 
-    def _settled(self, center: int, spacing: int, reach: int, blocks: int) -> tuple[int, list[int]]:
-        """Moves a window until its best point is not at an end; returns that point and the window."""
-        visited: set[int] = set()
+    def _race(self, points: Iterable[int], blocks: int) -> tuple[int, int, list[int]]:
+        """The best point, the blocks that it took, and the points that were never far behind."""
+        field, used = [point for point in points if LOWEST <= point <= self._highest], 1
         while True:
-            points = (center + spacing * offset for offset in range(-reach, reach + 1))
-            window = [point for point in points if LOWEST <= point <= self._highest]
-            best = window[int(self._losses(window, blocks).argmin())]
-            if abs(best - center) < spacing * reach or center in visited:
-                return best, window
-            visited.add(center)
-            center = best
+            fewest = min(self._wrong_vectors(point, used) for point in field)
+            field = [point for point in field if self._wrong_vectors(point, used) <= 2 * fewest + 6]
+            is_settled = fewest >= ENOUGH_ERRORS or len(field) == 1 or used not in MORE_BLOCKS
+            if used >= blocks and is_settled:
+                return field[int(self._losses(field, used).argmin())], used, field
+            used = MORE_BLOCKS[used]
+
+    def _wrong_vectors(self, point: int, blocks: int) -> int:
+        return sum(block.wrong_vectors for block in self._errors(point, blocks))
 
     def _losses(self, points: list[int], blocks: int) -> Tensor:
         """The logarithms of the error rates."""
