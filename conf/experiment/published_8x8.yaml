@@ -10,7 +10,7 @@ receivers:
   gepnet: {label: GEPNet, quantized: false, detector: {checkpoint: gepnet_8x8_16qam}, color: "#AA4499", marker: "*"}
   ml: {label: ML, quantized: false, detector: {_target_: sdvb_torch.ML}, color: "#000000", marker: .}
 sweep: {values: [10, 15, 20, 25]}
-stop: {min_errors: 300, min_channels: 4096, max_channels: 32768}
+stop: {min_errors: 300, min_channels: 2048, max_channels: 16384}
 plot:
   title: "{constellation}, {antennas}, {users}, {channel}"
   # GNN-based-MIMO-Detection/GNN-based-MIMO-Detection at e729e34, GEPNet_MIMO_detector/Test_reports

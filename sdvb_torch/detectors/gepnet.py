@@ -66,6 +66,8 @@ class GEPNet(Detector):
         cavity_logits: start as `EP`, which learns far sooner. The cavity's own logits are added to the
             network's, and sites start and move as in `EP`. The network reads the logarithm of the cavity's
             variance, and also gives factors on those logits, on the damping and on the result.
+        training_iterations: in training mode only this many run, with the damping raised in proportion.
+            Gradients through few iterations are steadier, and many gentle ones detect better.
     """
 
     _single_limit_db = 44.0
@@ -77,11 +79,20 @@ class GEPNet(Detector):
         *,
         damping: float = 0.3,
         cavity_logits: bool = False,
+        training_iterations: int | None = None,
     ) -> None:
         super().__init__(constellation)
         self.iterations = check_count("iterations", iterations, 1, 1000)
         self.damping = check_number("damping", damping, 0, 1, positive=True)
         self.cavity_logits = check_flag("cavity_logits", cavity_logits)
+        self.training_iterations = check_count(
+            "training_iterations",
+            iterations if training_iterations is None else training_iterations,
+            1,
+            iterations,
+        )
+        if self.damping * iterations > self.training_iterations:
+            raise ValueError(f"training_iterations={training_iterations} would raise the damping above 1")
         outputs = len(constellation.square_grid("GEPNet").levels[0]) + FACTORS * self.cavity_logits
         self.graph = _GraphNetwork()
         self.readout = nn.Sequential(nn.Linear(EMBEDDING, 64), nn.Linear(64, 32), nn.Linear(32, outputs))
@@ -113,7 +124,9 @@ class GEPNet(Detector):
         start = (INITIAL_PRECISION if self.cavity_logits else 1) * 2 / self.constellation.energy
         sites, failures = Evidence(torch.zeros_like(matched), torch.full_like(matched, start)), []
         demap = self._corrected if self.cavity_logits else self._learned
-        for _ in range(self.iterations):
+        iterations = self.training_iterations if self.training else self.iterations
+        damping = self.damping * self.iterations / iterations
+        for _ in range(iterations):
             root, failed = inverse_root(gram + torch.diag_embed(sites.precision))
             failures.append(failed)
             mean = (root.mT @ (root @ (matched + sites.linear)[..., None]))[..., 0]
@@ -124,18 +137,20 @@ class GEPNet(Detector):
             width = 2 - cavity.precision.log() / 2 if self.cavity_logits else 1 / cavity.precision
             seen = torch.stack([cavity.linear / cavity.precision, width], -1)
             nodes, memory = self.graph(nodes, memory, edges, seen.to(learned))
-            logits, proposed, step = demap(self.readout(nodes).to(matched.dtype), cavity)
+            logits, proposed, step = demap(self.readout(nodes).to(matched.dtype), cavity, damping)
             sites = Evidence(*(old.lerp(new, step) for old, new in zip(sites, proposed, strict=True)))
         raise_if_failed(torch.stack(failures), WHAT_FAILED)
         return logits
 
-    def _learned(self, logits: Tensor, cavity: Evidence) -> tuple[Tensor, Evidence, Tensor]:
+    def _learned(self, logits: Tensor, cavity: Evidence, damping: float) -> tuple[Tensor, Evidence, Tensor]:
         """The logits, the proposed sites, and their weights."""
         mean, variance = self._moments(logits)
         proposed = Evidence(mean / variance - cavity.linear, 1 / variance - cavity.precision)
-        return logits, proposed, self.damping * (proposed.precision >= 0).to(mean)
+        return logits, proposed, damping * (proposed.precision >= 0).to(mean)
 
-    def _corrected(self, outputs: Tensor, cavity: Evidence) -> tuple[Tensor, Evidence, Tensor]:
+    def _corrected(
+        self, outputs: Tensor, cavity: Evidence, damping: float
+    ) -> tuple[Tensor, Evidence, Tensor]:
         levels, log_priors = self.constellation.like(outputs).square_grid("GEPNet")
         on_cavity, on_result, on_odds = outputs[..., -FACTORS:].clamp(-10, 10).exp().split(1, -1)
         own = (
@@ -144,9 +159,9 @@ class GEPNet(Detector):
             * ((cavity.linear / cavity.precision)[..., None] - levels[0]).square()
         )
         logits = outputs[..., :-FACTORS] + on_cavity * own + log_priors.repeat(own.shape[-2] // 2, 1)
-        odds = self.damping * on_odds[..., 0]
+        odds = damping * on_odds[..., 0]
         proposed = matching_sites(cavity, *self._moments(logits), self.constellation)
-        return on_result * logits.clamp_min(LOG_ZERO / 1e5), proposed, odds / (odds + 1 - self.damping)
+        return on_result * logits.clamp_min(LOG_ZERO / 1e5), proposed, odds / (odds + 1 - damping)
 
     def _moments(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         levels, weights = self.constellation.like(logits).square_grid("GEPNet").levels[0], logits.softmax(-1)

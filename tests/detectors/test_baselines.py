@@ -216,7 +216,11 @@ def test_bad_settings_name_their_cause(call, cause):
 
 def test_gepnet_with_the_cavitys_logits_starts_as_ep():
     observation, _ = observe(dtype=torch.complex128, constellation=QAM16, users=6)
-    untrained = sd.GEPNet(QAM16, 6, damping=0.1, cavity_logits=True)
+    untrained = sd.GEPNet(QAM16, 12, damping=0.05, cavity_logits=True, training_iterations=6)
+    torch.testing.assert_close(
+        untrained.eval()(observation).log_probs, sd.EP(QAM16, 12, 0.05, "torch")(observation).log_probs
+    )
+    untrained.train()
     torch.testing.assert_close(
         untrained(observation).log_probs, sd.EP(QAM16, 6, 0.1, "torch")(observation).log_probs
     )
