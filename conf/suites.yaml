@@ -26,6 +26,7 @@ tuned:
   steering_tuned: conf=steering adc.step_rule=tuned
 beyond:
   deep:
+  choice:
   rate:
   coded:
   coded_bits:

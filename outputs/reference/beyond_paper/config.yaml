@@ -1,7 +1,7 @@
 name: beyond_paper
 seed: 0
 device: auto
-output_dir: outputs/beyond_paper
+output_dir: null
 precision: single
 restart: false
 scenario:
@@ -37,6 +37,12 @@ scenario:
   rice_factor_db: null
   antenna_correlation: null
   channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+  skip_blocked: false
 adc:
   order: 2
   bits: 3
@@ -44,6 +50,8 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
+  step_rule: distortion
+calibrate: false
 vb:
   iterations: 50
   tolerance: 1.0e-05
@@ -209,6 +217,7 @@ stop:
   min_channels: 128
   max_channels: 2048
   metric: ser
+  floor: null
 shard:
   index: 0
   count: 1
@@ -227,6 +236,7 @@ plot:
   curves: null
   hide:
   - near_ml
+  published: []
 export:
   file: null
   receiver: null

@@ -1,7 +1,7 @@
 name: learned_comparison
 seed: 0
 device: auto
-output_dir: outputs/learned_comparison
+output_dir: null
 precision: single
 restart: false
 scenario:
@@ -37,6 +37,12 @@ scenario:
   rice_factor_db: null
   antenna_correlation: null
   channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+  skip_blocked: false
 adc:
   order: 2
   bits: 3
@@ -44,6 +50,8 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
+  step_rule: distortion
+calibrate: false
 vb:
   iterations: 20
   tolerance: 1.0e-05
@@ -124,6 +132,30 @@ receivers:
       _target_: sdvb_torch.ML
     color: '#000000'
     marker: .
+  detnet_wide:
+    label: DetNet, authors' widths
+    adc:
+      order: 2
+    detector:
+      checkpoint: detnet_wide_qpsk
+    color: '#5C5C14'
+    marker: '3'
+  mmnet_iid:
+    label: MMNet-iid
+    adc:
+      order: 2
+    detector:
+      checkpoint: mmnet_iid_qpsk
+    color: '#CC6677'
+    marker: '4'
+  fbm_detnet:
+    label: FBM-DetNet, {order}
+    adc:
+      order: 0
+    detector:
+      checkpoint: fbm_detnet_qpsk
+    color: '#E69F00'
+    marker: s
 sweep:
   axis: scenario.snr_db
   values:
@@ -145,11 +177,12 @@ stop:
   min_channels: 192
   max_channels: 4096
   metric: ser
+  floor: null
 shard:
   index: 0
   count: 1
 plot:
-  title: QPSK, 2nd order, 3 bits, N = 128, K = 16, d = λ/6, sector 20° ± 20°
+  title: QPSK, 3 bits, N = 128, K = 16, d = λ/6, sector 20° ± 20°
   panels: false
   log_axis: false
   cost_at: 4.0
@@ -163,6 +196,7 @@ plot:
   curves: null
   hide:
   - near_ml
+  published: []
 export:
   file: null
   receiver: null

@@ -1,7 +1,9 @@
 name: learned_sector
 seed: 0
 device: auto
-output_dir: outputs/beyond/learned_sector
+output_dir: null
+precision: single
+restart: false
 scenario:
   antennas: 128
   users: 16
@@ -29,6 +31,18 @@ scenario:
   channel_file: null
   channel_variable: null
   channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+  skip_blocked: false
 adc:
   order: 2
   bits: 3
@@ -36,6 +50,8 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
+  step_rule: distortion
+calibrate: false
 vb:
   iterations: 20
   tolerance: 1.0e-05
@@ -55,7 +71,7 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: SD-VB, 2nd order
+    label: '{vb}, {order}'
     adc:
       order: 2
     color: '#D55E00'
@@ -85,7 +101,7 @@ receivers:
     color: '#999933'
     marker: '2'
   ep2:
-    label: EP, 2nd order
+    label: EP, {order}
     adc:
       order: 2
     detector:
@@ -106,18 +122,31 @@ sweep:
   measure: ser
   block_channels: null
   trace_channels: 8
+  metrics: []
 stop:
   min_errors: 50
   min_channels: 128
   max_channels: 1024
+  metric: ser
+  floor: null
 shard:
   index: 0
   count: 1
 plot:
-  title: Trained for a sector at 20°; QPSK, 3 bits, 4 dB
+  title: 'Trained for a sector at 20°: QPSK, 3 bits, 4 dB'
   panels: false
   log_axis: false
   cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
 export:
   file: null
   receiver: null

@@ -1,7 +1,9 @@
 name: snr_16qam
 seed: 0
 device: auto
-output_dir: outputs/paper/snr_16qam
+output_dir: null
+precision: single
+restart: false
 scenario:
   antennas: 128
   users: 16
@@ -29,6 +31,18 @@ scenario:
   channel_file: null
   channel_variable: null
   channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+  skip_blocked: false
 adc:
   order: 2
   bits: 3
@@ -36,6 +50,8 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
+  step_rule: distortion
+calibrate: false
 vb:
   iterations: 50
   tolerance: 1.0e-05
@@ -55,7 +71,7 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: MF-VB, unquantised
+    label: '{vb}, {order}'
     quantized: false
     color: '#000000'
     marker: x
@@ -69,7 +85,7 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: MF-QVB
+    label: '{vb}'
     adc:
       order: 0
     color: '#E69F00'
@@ -84,7 +100,7 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: SD-VB, 1st order
+    label: '{vb}, {order}'
     adc:
       order: 1
     color: '#0072B2'
@@ -99,13 +115,13 @@ receivers:
       prior_shape: 0.0
       prior_rate: 0.0
       backend: auto
-    label: SD-VB, 2nd order
+    label: '{vb}, {order}'
     adc:
       order: 2
     color: '#D55E00'
     marker: o
   lmmse1:
-    label: LMMSE, 1st order
+    label: LMMSE, {order}
     adc:
       order: 1
     detector:
@@ -141,10 +157,13 @@ sweep:
   measure: ser
   block_channels: null
   trace_channels: 8
+  metrics: []
 stop:
   min_errors: 200
   min_channels: 128
   max_channels: 512
+  metric: ser
+  floor: null
 shard:
   index: 0
   count: 1
@@ -153,6 +172,16 @@ plot:
   panels: false
   log_axis: false
   cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
 export:
   file: null
   receiver: null

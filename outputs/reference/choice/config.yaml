@@ -1,0 +1,167 @@
+name: choice
+seed: 0
+device: auto
+output_dir: null
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 100
+  snr_db: 12.0
+  constellation: QPSK
+  points: null
+  priors: null
+  channel: sector
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 20.0
+  spread_deg: 40.0
+  normalization: null
+  user_gains_db: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_error_db: null
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 16
+  pilot_file: null
+  skip_blocked: false
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: distortion
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  sdvb:
+    label: SDVB
+    detector:
+      _target_: sdvb_torch.SDVB
+    marker: o
+  unfolded:
+    label: UnfoldedSDVB
+    detector:
+      checkpoint: unfolded_sdvb2_qpsk
+    marker: P
+  lmmse:
+    label: LMMSE
+    detector:
+      _target_: sdvb_torch.LMMSE
+    marker: h
+  ep:
+    label: EP
+    detector:
+      _target_: sdvb_torch.EP
+    marker: '>'
+  sdep:
+    label: SDEP
+    detector:
+      _target_: sdvb_torch.SDEP
+    marker: <
+  kbest:
+    label: KBest
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+      soft: sum
+    marker: d
+  ml:
+    label: ML
+    detector:
+      _target_: sdvb_torch.ML
+    marker: .
+  estimated:
+    label: LMMSEEstimator and KBest
+    estimator:
+      _target_: sdvb_torch.LMMSEEstimator
+    detector:
+      _target_: sdvb_torch.KBest
+    marker: s
+  jed:
+    label: JED
+    detector:
+      _target_: sdvb_torch.JED
+    marker: '*'
+  sdvb_jed:
+    label: SDVBJED
+    detector:
+      _target_: sdvb_torch.SDVBJED
+    marker: v
+sweep:
+  axis: scenario.snr_db
+  values:
+  - 2
+  cases:
+  - label: 2nd order, 3 bits
+    adc:
+      order: 2
+      bits: 3
+  - label: 1st order, 1 bit
+    adc:
+      order: 1
+      bits: 1
+    receivers:
+      unfolded:
+        detector:
+          checkpoint: unfolded_sdvb1_1bit_qpsk
+  measure: ser
+  block_channels: null
+  trace_channels: 0
+  metrics: []
+stop:
+  min_errors: 100
+  min_channels: 64
+  max_channels: 512
+  metric: ser
+  floor: null
+shard:
+  index: 0
+  count: 1
+plot:
+  title: QPSK, N = 128, K = 16, d = λ/6, sector 20° ± 20°
+  panels: true
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16

@@ -1,0 +1,171 @@
+name: convergence
+seed: 0
+device: auto
+output_dir: null
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 100
+  snr_db: 12.0
+  constellation: QPSK
+  points: null
+  priors: null
+  channel: sector
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 20.0
+  spread_deg: 40.0
+  normalization: null
+  user_gains_db: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_error_db: null
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+  skip_blocked: false
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: tuned
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 0.0
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  mf_vb:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 0.0
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    quantized: false
+    color: '#000000'
+    marker: x
+  mf_qvb:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 0.0
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}'
+    adc:
+      order: 0
+    color: '#E69F00'
+    marker: s
+  sdvb1:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 0.0
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    adc:
+      order: 1
+    color: '#0072B2'
+    marker: ^
+  sdvb2:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 0.0
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    adc:
+      order: 2
+    color: '#D55E00'
+    marker: o
+sweep:
+  axis: vb.iterations
+  values:
+  - 1
+  - 2
+  - 3
+  - 4
+  - 6
+  - 8
+  - 10
+  - 12
+  - 15
+  - 20
+  - 30
+  - 50
+  cases: []
+  measure: ser
+  block_channels: null
+  trace_channels: 8
+  metrics: []
+stop:
+  min_errors: 0
+  min_channels: 200
+  max_channels: 200
+  metric: ser
+  floor: null
+shard:
+  index: 0
+  count: 1
+plot:
+  title: 'Convergence: QPSK, 3 bits, 12 dB, d = λ/6, sector 20° ± 20°, tuned steps'
+  panels: false
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16

@@ -1,0 +1,162 @@
+name: published_64x32
+seed: 0
+device: auto
+output_dir: null
+precision: single
+restart: false
+scenario:
+  antennas: 64
+  users: 32
+  vectors_per_channel: 1
+  snr_db: 12.0
+  constellation: 16QAM
+  points: null
+  priors: null
+  channel: rayleigh
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 0.0
+  spread_deg: 40.0
+  normalization: average
+  user_gains_db: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_error_db: null
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+  skip_blocked: false
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: distortion
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  lmmse:
+    label: LMMSE, biased
+    quantized: false
+    detector:
+      _target_: sdvb_torch.LMMSE
+      unbiased: false
+    color: '#005A41'
+    marker: h
+  oampnet2:
+    label: OAMP-Net2
+    quantized: false
+    detector:
+      checkpoint: oampnet2_64x32_16qam
+    color: '#44AA99'
+    marker: o
+  ep:
+    label: EP
+    quantized: false
+    detector:
+      _target_: sdvb_torch.EP
+    color: '#332288'
+    marker: '>'
+sweep:
+  axis: scenario.snr_db
+  values:
+  - 11
+  - 12
+  - 13
+  - 14
+  - 15
+  - 16
+  cases: []
+  measure: ser
+  block_channels: null
+  trace_channels: 8
+  metrics: []
+stop:
+  min_errors: 300
+  min_channels: 1024
+  max_channels: 16384
+  metric: ser
+  floor: null
+shard:
+  index: 0
+  count: 1
+plot:
+  title: 16-QAM, N = 64, K = 32, Rayleigh fading
+  panels: false
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published:
+  - label: MMSE
+    source: Pratik et al.
+    like: lmmse
+    values:
+    - 11
+    - 12
+    - 13
+    - 14
+    - 15
+    - 16
+    ser:
+    - 0.151
+    - 0.103
+    - 0.0643
+    - 0.0363
+    - 0.0182
+    - 0.00786
+  - label: OAMP-Net
+    source: Pratik et al.
+    like: oampnet2
+    values:
+    - 11
+    - 12
+    - 13
+    - 14
+    - 15
+    - 16
+    ser:
+    - 0.0815
+    - 0.0371
+    - 0.0136
+    - 0.00409
+    - 0.00105
+    - 0.00023
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16

@@ -1,0 +1,172 @@
+name: published_8x8
+seed: 0
+device: auto
+output_dir: null
+precision: single
+restart: false
+scenario:
+  antennas: 8
+  users: 8
+  vectors_per_channel: 1
+  snr_db: 12.0
+  constellation: 16QAM
+  points: null
+  priors: null
+  channel: rayleigh
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 0.0
+  spread_deg: 40.0
+  normalization: average
+  user_gains_db: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_error_db: null
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+  skip_blocked: false
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: distortion
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  lmmse:
+    label: LMMSE, biased
+    quantized: false
+    detector:
+      _target_: sdvb_torch.LMMSE
+      unbiased: false
+    color: '#005A41'
+    marker: h
+  ep:
+    label: EP
+    quantized: false
+    detector:
+      _target_: sdvb_torch.EP
+    color: '#332288'
+    marker: '>'
+  gepnet:
+    label: GEPNet
+    quantized: false
+    detector:
+      checkpoint: gepnet_8x8_16qam
+    color: '#AA4499'
+    marker: '*'
+  ml:
+    label: ML
+    quantized: false
+    detector:
+      _target_: sdvb_torch.ML
+    color: '#000000'
+    marker: .
+sweep:
+  axis: scenario.snr_db
+  values:
+  - 10
+  - 15
+  - 20
+  - 25
+  cases: []
+  measure: ser
+  block_channels: null
+  trace_channels: 8
+  metrics: []
+stop:
+  min_errors: 300
+  min_channels: 2048
+  max_channels: 16384
+  metric: ser
+  floor: null
+shard:
+  index: 0
+  count: 1
+plot:
+  title: 16-QAM, N = 8, K = 8, Rayleigh fading
+  panels: false
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published:
+  - label: MMSE
+    source: Kosasih et al.
+    like: lmmse
+    values:
+    - 10
+    - 15
+    - 20
+    - 25
+    ser:
+    - 0.573
+    - 0.388
+    - 0.207
+    - 0.0858
+  - label: EP
+    source: Kosasih et al.
+    like: ep
+    values:
+    - 10
+    - 15
+    - 20
+    - 25
+    ser:
+    - 0.523
+    - 0.251
+    - 0.0207
+    - 0.00149
+  - label: GEPNet
+    source: Kosasih et al.
+    like: gepnet
+    values:
+    - 10
+    - 15
+    - 20
+    - 25
+    ser:
+    - 0.518
+    - 0.216
+    - 0.0112
+    - 0.000227
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16

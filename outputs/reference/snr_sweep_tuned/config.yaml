@@ -1,0 +1,191 @@
+name: snr_sweep
+seed: 0
+device: auto
+output_dir: null
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 100
+  snr_db: 12.0
+  constellation: QPSK
+  points: null
+  priors: null
+  channel: sector
+  paths: 20
+  spacing_wavelengths: 0.25
+  center_deg: 20.0
+  spread_deg: 40.0
+  normalization: null
+  user_gains_db: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_error_db: null
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+  skip_blocked: false
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: tuned
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  mf_vb:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    quantized: false
+    color: '#000000'
+    marker: x
+  mf_qvb:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}'
+    adc:
+      order: 0
+    color: '#E69F00'
+    marker: s
+  sdvb1:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    adc:
+      order: 1
+    color: '#0072B2'
+    marker: ^
+  sdvb2:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    adc:
+      order: 2
+    color: '#D55E00'
+    marker: o
+  lmmse1:
+    label: LMMSE, {order}
+    adc:
+      order: 1
+    detector:
+      _target_: sdvb_torch.LMMSE
+    color: '#009E73'
+    marker: D
+  lmmse1_paper:
+    label: LMMSE, paper's noise model
+    adc:
+      order: 1
+    detector:
+      _target_: sdvb_torch.LMMSE
+      noise_model: paper
+    color: '#8C9A00'
+    marker: v
+sweep:
+  axis: scenario.snr_db
+  values:
+  - -5
+  - -2.5
+  - 0
+  - 2.5
+  - 5
+  - 7.5
+  - 10
+  - 15
+  - 20
+  cases:
+  - label: 3 bits
+    adc:
+      bits: 3
+  - label: 1 bit
+    adc:
+      bits: 1
+  measure: ser
+  block_channels: null
+  trace_channels: 8
+  metrics: []
+stop:
+  min_errors: 300
+  min_channels: 128
+  max_channels: 896
+  metric: ser
+  floor: null
+shard:
+  index: 0
+  count: 1
+plot:
+  title: QPSK, N = 128, K = 16, d = λ/4, sector 20° ± 20°, tuned steps
+  panels: false
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16

@@ -1,0 +1,180 @@
+name: steering
+seed: 0
+device: auto
+output_dir: null
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 100
+  snr_db: 12.0
+  constellation: QPSK
+  points: null
+  priors: null
+  channel: sector
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 0.0
+  spread_deg: 40.0
+  normalization: null
+  user_gains_db: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_error_db: null
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  ebn0_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  pilots: 0
+  pilot_file: null
+  skip_blocked: false
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: tuned
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  mf_vb:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    quantized: false
+    color: '#000000'
+    marker: x
+  sdvb1:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    adc:
+      order: 1
+    color: '#0072B2'
+    marker: ^
+  sdvb2:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    adc:
+      order: 2
+    color: '#D55E00'
+    marker: o
+  lmmse1:
+    label: LMMSE, {order}
+    adc:
+      order: 1
+    detector:
+      _target_: sdvb_torch.LMMSE
+    color: '#009E73'
+    marker: D
+  lmmse1_paper:
+    label: LMMSE, paper's noise model
+    adc:
+      order: 1
+    detector:
+      _target_: sdvb_torch.LMMSE
+      noise_model: paper
+    color: '#8C9A00'
+    marker: v
+sweep:
+  axis: adc.steering_deg
+  values:
+  - -90
+  - -60
+  - -30
+  - -15
+  - 0
+  - 15
+  - 30
+  - 45
+  - 60
+  - 90
+  cases:
+  - label: sector at 0°
+    scenario:
+      center_deg: 0
+  - label: sector at 30°
+    scenario:
+      center_deg: 30
+  - label: sector at 60°
+    scenario:
+      center_deg: 60
+  measure: ser
+  block_channels: null
+  trace_channels: 8
+  metrics: []
+stop:
+  min_errors: 200
+  min_channels: 128
+  max_channels: 256
+  metric: ser
+  floor: null
+shard:
+  index: 0
+  count: 1
+plot:
+  title: QPSK, 3 bits, 12 dB, d = λ/6, sectors 40° wide, tuned steps
+  panels: true
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16
