@@ -8,6 +8,7 @@ from sdvb_torch.cli import main
 from tests.support import ROOT, SMALL, rows
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_in_a_notebook(tmp_path):
     notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
     for cell in notebook.cells:

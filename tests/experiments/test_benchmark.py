@@ -8,6 +8,7 @@ from sdvb_torch.experiments.benchmark.sweeps import sweep_cost
 from tests.support import SMALL_SWEEP
 
 
+@pytest.mark.slow
 def test_the_quick_benchmark_reports_every_detector_and_peer(tmp_path):
     main(["benchmark", "--quick", "-o", str(tmp_path / "report.md")])
     rates = dict(

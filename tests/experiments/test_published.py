@@ -8,7 +8,7 @@ from tests.support import refusal
 
 
 def test_published_points_are_drawn_with_their_source_beside_their_receiver(tmp_path):
-    words = {"stop.max_channels": 4, "sweep.values": [10], "receivers": ["lmmse", "ep"]}
+    words = {"stop.max_channels": 4, "sweep.values": [10], "plot.hide": ["gepnet"]}
     results = sd.sweep("published_8x8", words, output_dir=tmp_path)
     lines = {line.get_label(): line for line in results.plot().lines}
     points = lines["EP, published by Kosasih et al."]

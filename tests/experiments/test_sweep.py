@@ -78,7 +78,7 @@ def test_batches_of_any_size_count_alike_and_shrink_when_memory_runs_out(tmp_pat
     def grow(self, blocks):
         self.blocks = min(2 * self.blocks, self._ceiling)
 
-    def scarce(source, blocks):
+    def scarce(source, blocks, *part):
         sizes.append(len(blocks))
         buffers = [Buffer() for _ in blocks]
         buffers.append(buffers)  # a circle, as frames and tracebacks make
@@ -86,7 +86,7 @@ def test_batches_of_any_size_count_alike_and_shrink_when_memory_runs_out(tmp_pat
         if len(alive) > 2:
             raise torch.OutOfMemoryError
         buffers.clear()
-        return draw(source, blocks)
+        return draw(source, blocks, *part)
 
     monkeypatch.setattr(workers.BatchSizer, "completed", grow)
     monkeypatch.setattr(Source, "draw", scarce)
