@@ -7,6 +7,7 @@ from sdvb_torch.experiments.config.composing import SWEEP
 from tests.support import refusal
 
 
+@pytest.mark.filterwarnings("error::sdvb_torch.ScenarioWarning")  # Rayleigh fading has no sector to differ
 def test_published_points_are_drawn_with_their_source_beside_their_receiver(tmp_path):
     words = {"stop.max_channels": 4, "sweep.values": [10], "plot.hide": ["gepnet"]}
     results = sd.sweep("published_8x8", words, output_dir=tmp_path)

@@ -25,6 +25,7 @@ from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint, receive
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import build_adc, training_conditions
+from sdvb_torch.experiments.config.keys import idle_settings
 from sdvb_torch.experiments.config.schema import ScenarioConfig
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.sweep.curve import Curve
@@ -173,7 +174,9 @@ class Receiver:
     def warn_if_off_training(self) -> None:
         if trained_for := getattr(self.detector, "trained_for", None):
             name = self.curve.detector.get("checkpoint", self.curve.family)
+            idle = {key.partition(".")[2] for key in idle_settings(self.curve.settings)}
             conditions = training_conditions(self.curve.scenario, self.curve.adc)
+            conditions = {key: value for key, value in conditions.items() if key not in idle}
             warn_if_different(name, training_conditions(ScenarioConfig(), None) | trained_for, conditions)
 
 
