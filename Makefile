@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 # The Triton that the pinned torch brings on CUDA, tested by `make test`; `make test-slow` tests a newer one.
 CUDA_TRITON := 3.7.1
 KERNEL_TESTS := tests/detectors tests/estimators tests/inference tests/link tests/kernels/test_cpu.py tests/kernels/test_sdvb_gradient.py

@@ -15,8 +15,18 @@ REFERENCE = ROOT / "outputs" / "reference"
 RUNS = {name: words for runs in suites().values() for name, words in runs.items()}
 
 
+def slow_but(application, quick):
+    """One of each kind runs always; every experiment is still composed below."""
+    return [
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in quick.split()))
+        for name in application.overlays()
+    ]
+
+
 @pytest.mark.filterwarnings("ignore::sdvb_torch.ScenarioWarning")
-@pytest.mark.parametrize("name", [name for name in RUNS if name in SWEEP.overlays()])
+@pytest.mark.parametrize(
+    "name", slow_but(SWEEP, "snr_sweep noise_spectrum learned_comparison learned_slow choice")
+)
 def test_every_experiment_runs(name, tmp_path, monkeypatch):
     monkeypatch.setattr("sdvb_torch.link.step_rule._BLOCKS", 1)
     monkeypatch.setattr("sdvb_torch.link.step_rule._SEARCHES", (2, 2, 2))
@@ -39,7 +49,9 @@ def test_every_experiment_runs(name, tmp_path, monkeypatch):
     }
 
 
-@pytest.mark.parametrize("name", TRAIN.overlays())
+@pytest.mark.parametrize(
+    "name", slow_but(TRAIN, "unfolded_sdvb2_qpsk learn_adc fbm_detnet_qpsk gepnet_8x8_16qam")
+)
 def test_every_training_config_runs(name, tmp_path):
     tiny = (
         "train.steps=1",

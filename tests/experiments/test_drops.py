@@ -52,6 +52,7 @@ def test_intervals_cover_the_population_when_drops_have_slices(tmp_path):
     assert coverage(tmp_path / "b", make, "BBN", 1, files=20) < 0.6  # taken as independent
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_population_behind_a_pool(tmp_path):
     assert coverage(tmp_path / "a", lambda generator: users(generator, 40, slices=3), "USN", 2) >= 0.9
 

@@ -24,6 +24,7 @@ def run_shards(folder, count, *words, indices=None):
 
 
 @pytest.mark.renders
+@pytest.mark.slow
 def test_local_processes_merge_to_the_unsharded_run(tmp_path):
     launch = "hydra/launcher=local", "shard.count=2", "shard.index=range(2)"
     run(*SDVB, "sweep", *SMALL_SWEEP, *FIXED, "output_dir=sharded", *launch, "--multirun", cwd=tmp_path)
