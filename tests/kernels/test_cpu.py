@@ -6,7 +6,7 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.core.backends import load_kernel
-from sdvb_torch.inference import whitening
+from sdvb_torch.inference import tree, whitening
 from sdvb_torch.kernels.cpu import threads as kernel_threads
 from sdvb_torch.link.channel import sum_of_paths
 from tests.support import ORDERS, QPSK, observe
@@ -36,6 +36,19 @@ def test_banded_whitening_equals_dense_whitening(order, antennas, users, vectors
     sizes = {"antennas": antennas, "users": users, "vectors_per_channel": vectors}
     observation, _ = observe(order, dtype=torch.complex128, **sizes)
     torch.testing.assert_close(observation.normal_equations(), observation.whitened().normal_equations())
+
+
+@pytest.mark.parametrize(("channels", "users", "vectors"), [(1, 1, 1), (1, 7, 50), (8, 16, 1), (203, 21, 3)])
+def test_the_tree_kernel_equals_torch(channels, users, vectors, threads):
+    threads(3)
+    sizes = {"antennas": 18, "users": users, "vectors_per_channel": vectors}
+    equations = observe(2, channels=channels, dtype=torch.complex128, **sizes)[0].normal_equations()
+    run = load_kernel("tree", "numba")
+    torch.testing.assert_close(run(equations, 0.1 + 0.2j, 0.9), tree.build(equations, 0.1 + 0.2j, 0.9))
+    for spoiled in (-1e9, torch.nan):
+        equations.gram[-1, 0, 0] = spoiled
+        with pytest.raises(torch.linalg.LinAlgError, match="not positive definite"):
+            run(equations, 0j, 1.0)
 
 
 def test_a_dense_covariance_is_factored_once_and_never_mistaken(monkeypatch):

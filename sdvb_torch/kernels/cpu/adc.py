@@ -3,9 +3,10 @@
 import numpy as np
 from torch import Tensor
 
-from sdvb_torch.kernels.cpu.buffers import new_pairs, read_pairs, shared_pairs, tile_width, write_pairs
+from sdvb_torch.kernels.cpu.buffers import new_pairs, shared_pairs, tile_width
 from sdvb_torch.kernels.cpu.compiling import as_array, kernel, share
 from sdvb_torch.kernels.cpu.lanes import floor, imag, join, maximum, minimum, real
+from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 
 SAMPLES_PER_PART = 2**16  # less work than this is not worth a thread
 

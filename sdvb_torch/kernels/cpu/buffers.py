@@ -15,7 +15,7 @@ from numba.extending import (
     type_callable,
 )
 
-from sdvb_torch.kernels.cpu.compiling import allocating, inlined, routine
+from sdvb_torch.kernels.cpu.compiling import allocating, inlined
 from sdvb_torch.kernels.cpu.lanes import (
     Lanes,
     Value,
@@ -30,6 +30,7 @@ from sdvb_torch.kernels.cpu.lanes import (
 )
 
 Buffer = Any
+CACHE_LINE = 64  # bytes
 
 
 class LaneArray(types.Type):
@@ -137,35 +138,24 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
 
 
 @allocating
+def aligned_zeros(like: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """From the start of a cache line: numba's own arrays may put each 512-bit load across two."""
+    size = 1
+    for extent in shape:
+        size *= extent
+    padded = np.zeros(size + CACHE_LINE // like.itemsize, like.dtype)
+    first = -np.int64(padded.ctypes.data) % CACHE_LINE // like.itemsize
+    return padded[first : first + size].reshape(shape)
+
+
+@allocating
 def new_lanes(like: np.ndarray, shape: tuple[int, ...]) -> Buffer:
-    return as_lanes(np.zeros((*shape, tile_width(like)), like.dtype))
+    return as_lanes(aligned_zeros(like, (*shape, tile_width(like))))
 
 
 @allocating
 def new_pairs(like: np.ndarray, shape: tuple[int, ...]) -> Buffer:
-    return _as_pairs(np.zeros((*shape, 2 * tile_width(like)), like.dtype))
-
-
-@routine
-def read_pairs(buffer: Buffer, source: np.ndarray, first: int, count: int, repeat: int) -> None:
-    """Lane l gets row (first + l) // repeat of source [rows, n, 2]. Lanes past `count` copy the last."""
-    width, target = tile_width(source), buffer.array
-    for lane in range(width):
-        row = np.uint64((first + min(lane, count - 1)) // repeat)
-        for i in range(source.shape[1]):
-            target[i, lane] = source[row, i, 0]
-            target[i, width + lane] = source[row, i, 1]
-
-
-@routine
-def write_pairs(target: np.ndarray, buffer: Buffer, first: int, count: int) -> None:
-    """The first `count` lanes into rows `first`... of target [V, n, 2]."""
-    width, source = tile_width(target), buffer.array
-    for lane in range(count):
-        row = np.uint64(first + lane)
-        for i in range(target.shape[1]):
-            target[row, i, 0] = source[i, lane]
-            target[row, i, 1] = source[i, width + lane]
+    return _as_pairs(aligned_zeros(like, (*shape, 2 * tile_width(like))))
 
 
 @inlined

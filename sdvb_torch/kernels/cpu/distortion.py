@@ -12,12 +12,12 @@ from sdvb_torch.kernels.cpu.buffers import (
     both,
     new_lanes,
     new_pairs,
-    read_pairs,
     shared_pairs,
     tile_width,
 )
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
 from sdvb_torch.kernels.cpu.lanes import Value, floor, fma, maximum, minimum, zero_like
+from sdvb_torch.kernels.cpu.transposing import read_pairs
 from sdvb_torch.link.step_rule import Probe
 
 

@@ -15,7 +15,7 @@ from sdvb_torch.inference.propagation import (
     SymbolSettings,
 )
 from sdvb_torch.inference.symbols import Evidence
-from sdvb_torch.kernels.cpu.buffers import Buffer, new_lanes, new_pairs, read_pairs, tile_width, write_pairs
+from sdvb_torch.kernels.cpu.buffers import Buffer, new_lanes, new_pairs, tile_width
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, kernel, routine, share
 from sdvb_torch.kernels.cpu.lanes import (
     Value,
@@ -30,6 +30,7 @@ from sdvb_torch.kernels.cpu.lanes import (
     zero_like,
 )
 from sdvb_torch.kernels.cpu.moments import Alphabet, symbol_moments
+from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 from sdvb_torch.link.constellation import Constellation
 
 

@@ -28,10 +28,12 @@ from sdvb_torch.kernels.cpu.lanes import (
     exp,
     fma,
     fnma,
+    imag,
     join,
     maximum,
     minimum,
     polynomial,
+    real,
     where,
     zero_like,
 )
@@ -69,12 +71,6 @@ def mirror_sign(mean: Value, side: Value) -> Value:
 
 
 @inlined
-def _mills_ratio(x: Value) -> Value:
-    stretch = 2 / (1 - _LOWEST_T)
-    return _mills_polynomial(stretch * TAIL_SCALE / (x + TAIL_SCALE) + (1 - stretch))
-
-
-@inlined
 def _tail_integrals(x: Value) -> tuple[Value, Value, Value]:
     t = TAIL_SCALE / (x + TAIL_SCALE)
     ratio = t * _tail_polynomial(fma(t, 2.0, -1.0))
@@ -87,8 +83,7 @@ def gaussian_moments(
     mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value
 ) -> tuple[Value, Value]:
     """`sharpness` is 1 / deviation. A loop over many bins is faster with the four steps apart."""
-    near, far = bin_edges(mean, sharpness, half_width, side)
-    standard = standard_moments((near, *edge_terms(near)), (far, *edge_terms(far)))
+    standard = standard_moments(*edge_terms(*bin_edges(mean, sharpness, half_width, side)))
     return placed_moments(mean, deviation, sharpness, half_width, side, standard)
 
 
@@ -101,10 +96,15 @@ def bin_edges(mean: Value, sharpness: Value, half_width: float, side: Value) -> 
 
 
 @inlined
-def edge_terms(edge: Value) -> tuple[Value, Value]:
-    """The Gaussian's density there, and its mass beyond; both times sqrt(2 pi)."""
-    density = bell(edge)
-    return density, density * _mills_ratio(absolute(edge))
+def edge_terms(near: Value, far: Value) -> tuple[Triple, Triple]:
+    """Each edge, the Gaussian's density there, and its mass beyond; the last two times sqrt(2 pi)."""
+    stretch, edges = 2 / (1 - _LOWEST_T), join(near, far)
+    # Divisions are slow, so one serves both edges.
+    shifted = absolute(edges) + TAIL_SCALE
+    inverse = stretch * TAIL_SCALE / (real(shifted) * imag(shifted))
+    density = bell(edges)
+    tail = density * _mills_polynomial(fma(inverse, join(imag(shifted), real(shifted)), 1 - stretch))
+    return (near, real(density), real(tail)), (far, imag(density), imag(tail))
 
 
 @inlined

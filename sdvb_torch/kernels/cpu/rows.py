@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from sdvb_torch.kernels.cpu.buffers import Buffer, as_lanes, tile_width
+from sdvb_torch.kernels.cpu.buffers import Buffer, aligned_zeros, as_lanes, tile_width
 from sdvb_torch.kernels.cpu.compiling import allocating, inlined, routine
 from sdvb_torch.kernels.cpu.lanes import Lanes, Value, filled, imag, join, lane_count, real, shuffle
 
@@ -24,7 +24,7 @@ class Matrix(NamedTuple):
 def new_matrix(like: np.ndarray, rows: int, columns: int) -> Matrix:
     width = tile_width(like)
     padded = -(-columns // max(width, PADDING)) * max(width, PADDING)
-    entries = np.zeros((rows, 2, padded), like.dtype)
+    entries = aligned_zeros(like, (rows, 2, padded))
     return Matrix(entries, as_lanes(entries.reshape(rows, 2, padded // width, width)))
 
 

@@ -25,7 +25,7 @@ from sdvb_torch.kernels.cpu.banded import (
     solve_lower_row,
     solve_upper_row,
 )
-from sdvb_torch.kernels.cpu.buffers import Buffer, new_lanes, new_pairs, read_pairs, tile_width, write_pairs
+from sdvb_torch.kernels.cpu.buffers import Buffer, new_lanes, new_pairs, tile_width
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
 from sdvb_torch.kernels.cpu.ep import (
     MEAN,
@@ -39,6 +39,7 @@ from sdvb_torch.kernels.cpu.ep import (
 )
 from sdvb_torch.kernels.cpu.lanes import Value, fma, fnma, imag, join, maximum, minimum, real, sqrt, zero_like
 from sdvb_torch.kernels.cpu.moments import Alphabet, bin_side, gaussian_moments
+from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.shaping import shaping_matrix
 

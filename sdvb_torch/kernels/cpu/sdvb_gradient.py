@@ -16,15 +16,13 @@ from sdvb_torch.kernels.cpu.buffers import (
     add_product,
     both,
     new_pairs,
-    read_pairs,
     shared_pairs,
     splat,
     tile_width,
-    write_pairs,
 )
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, kernel, routine, share
 from sdvb_torch.kernels.cpu.lanes import Value, fma, imag, join, real, zero_like
-from sdvb_torch.kernels.cpu.moments import Alphabet, bin_edges, edge_terms, symbol_moments
+from sdvb_torch.kernels.cpu.moments import Alphabet, bin_edges, symbol_moments
 from sdvb_torch.kernels.cpu.sdvb_tile import (
     DEVIATION,
     ENERGY,
@@ -37,6 +35,7 @@ from sdvb_torch.kernels.cpu.sdvb_tile import (
     Tiling,
     bin_center,
     edge_row,
+    fill_edge_terms,
     iterate,
     load,
     match,
@@ -47,6 +46,7 @@ from sdvb_torch.kernels.cpu.sdvb_tile import (
     spread_over_antennas,
 )
 from sdvb_torch.kernels.cpu.slopes import cut_pulls, quadrature_rule, symbol_pulls
+from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 
 ADC_PULLS = 3  # on the half-step, then on the taps after the first, which is always 1
 
@@ -181,7 +181,7 @@ def _reverse(
         on_symbol_gain = _reverse_symbols(job, alphabet, tile, tape, pulls, iteration, on_energy)
         if len(arrays.channel):
             _pull_channel(tile, pulls, antennas, users)
-        spread_over_antennas(pulls.residual, tile.channel, pulls.matched, antennas, users)
+        spread_over_antennas(pulls.residual, tile.channel, pulls.matched, antennas, range(users))
         on_bin_gain = _reverse_errors(job, tile, tape, pulls, iteration, on_energy, arrays.rule) / controls[1]
         pulls.settings[ADC_PULLS + 2 * iteration] = join(on_symbol_gain, on_bin_gain)
         on_log_gamma = fma(controls[0], on_symbol_gain, controls[1] * on_bin_gain)
@@ -274,8 +274,7 @@ def _reverse_errors(
                 edges[2 * n, 0], edges[2 * n + 1, 0] = bin_edges(
                     center, scales[lags, SHARPNESS], job.half_step, tile.sides[i]
                 )
-            for n in range(2 * count):
-                edges[n, 1], edges[n, 2] = edge_terms(edges[n, 0])
+            fill_edge_terms(edges, 2 * count)
             for n in range(count):
                 i = start + n * stride
                 lags = min(len(job.taps), antennas - i) - 1

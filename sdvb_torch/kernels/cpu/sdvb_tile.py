@@ -1,5 +1,6 @@
 """The iterations of SD-VB on one tile of vectors; `inference.variational` defines them."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,20 +15,18 @@ from sdvb_torch.kernels.cpu.buffers import (
     add_product,
     both,
     new_pairs,
-    read_pairs,
     shared_pairs,
     splat,
     tile_width,
-    write_pairs,
 )
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, routine
 from sdvb_torch.kernels.cpu.lanes import (
     Value,
+    absolute,
     any_lane,
     epsilon,
     fma,
     fnma,
-    imag,
     join,
     lane_count,
     real,
@@ -45,6 +44,7 @@ from sdvb_torch.kernels.cpu.moments import (
     standard_moments,
     symbol_moments,
 )
+from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 
 ROWS = 4  # rows of a product that stay in registers together; buffers are padded to it
 STRETCH = 22  # antennas of a group whose moments are found together
@@ -77,6 +77,7 @@ class Tile(NamedTuple):
     symbols: Buffer
     matched: Buffer
     retreat: Buffer  # the old symbol means minus the new
+    movers: np.ndarray  # starts with the users whose retreat is not zero in every lane
     scales: Buffer
     centers: Buffer
     edges: Buffer  # two rows for each bin of a stretch
@@ -158,6 +159,7 @@ def new_tile(job: Job, tiling: Tiling) -> Tile:
         new_pairs(like, (users,)),
         new_pairs(like, (columns,)),
         new_pairs(like, (users,)),
+        np.empty(users, np.int64),
         new_pairs(like, (3, 4)),
         new_pairs(like, (STRETCH,)),
         new_pairs(like, (2 * STRETCH, 3)),
@@ -210,7 +212,7 @@ def iterate(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int, ta
         tile.symbols[k], tile.retreat[k] = prior_mean, 0.0 - prior_mean
         spread = fma(job.prior_variance, real(tile.gram[k, k]), spread)
     biased_users = users if job.prior_mean[0, 0] or job.prior_mean[0, 1] else 0
-    misfit = spread_over_antennas(tile.residual, tile.channel, tile.retreat, antennas, biased_users)
+    misfit = spread_over_antennas(tile.residual, tile.channel, tile.retreat, antennas, range(biased_users))
     energy_floor = fma(epsilon(zero) ** 2, misfit + spread, TINY_ENERGY)
 
     running, previous = zero + 1.0, zero
@@ -218,11 +220,13 @@ def iterate(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int, ta
         gamma = (antennas + job.prior_shape) / (job.prior_rate + misfit + spread + energy_floor)
         spread = _update_errors(job, tile, gamma, iteration)
         match(tile.matched, tile.channel, tile.residual, np.int64(0), antennas, users)
-        symbol_spread, movement = _update_symbols(job, alphabet, tile, gamma, iteration, running)
+        symbol_spread, movement, movers = _update_symbols(job, alphabet, tile, gamma, iteration, running)
         spread += symbol_spread
         if tape is not None:
             _record(tape, tile, iteration, join(gamma, running), antennas, users)
-        misfit = spread_over_antennas(tile.residual, tile.channel, tile.retreat, antennas, users)
+        misfit = spread_over_antennas(
+            tile.residual, tile.channel, tile.retreat, antennas, tile.movers[:movers]
+        )
 
         # Stopped lanes compute on, but keep their outputs.
         tile.output[2 * users] = where(
@@ -300,12 +304,17 @@ def set_scales(job: Job, tile: Tile, gamma: Value) -> None:
 
 
 @inlined
-def _standardize(edges: Buffer, rows: int) -> None:
-    """Even rows start with a bin's near edge, odd ones with its far edge. Even rows get the moments."""
+def fill_edge_terms(edges: Buffer, rows: int) -> None:
+    """Even rows start with a bin's near edge, odd ones with its far edge."""
     for n in range(0, rows, 2):
-        density, tail = edge_terms(join(edges[n, 0], edges[n + 1, 0]))  # joined like a pair
-        edges[n, 1], edges[n + 1, 1] = real(density), imag(density)
-        edges[n, 2], edges[n + 1, 2] = real(tail), imag(tail)
+        near, far = edge_terms(edges[n, 0], edges[n + 1, 0])
+        edges[n, 1], edges[n, 2], edges[n + 1, 1], edges[n + 1, 2] = near[1], near[2], far[1], far[2]
+
+
+@inlined
+def _standardize(edges: Buffer, rows: int) -> None:
+    """Even rows get the moments."""
+    fill_edge_terms(edges, rows)
     for n in range(0, rows, 2):
         edges[n, 0], edges[n, 1], edges[n, 2] = standard_moments(edge_row(edges, n), edge_row(edges, n + 1))
 
@@ -338,12 +347,12 @@ def move_error(tile: Tile, taps: Buffer, antenna: int, lags: int, change: Value)
 @inlined
 def _update_symbols(
     job: Job, alphabet: Alphabet, tile: Tile, gamma: Value, iteration: int, running: Value
-) -> tuple[Value, Value]:
-    """Returns tr(H Cov(s) H^H) and the squared movement of the means."""
+) -> tuple[Value, Value, int]:
+    """Returns tr(H Cov(s) H^H), the squared movement of the means, and the count of `tile.movers`."""
     users, live = job.channel.shape[2], join(running, running) > 0.0
     gamma = job.controls[iteration, 0] * gamma
     step, memory = job.controls[iteration, 2], 1.0 + job.controls[iteration, 3]
-    spread = movement = zero_like(gamma)
+    spread, movement, movers = zero_like(gamma), zero_like(gamma), 0
     for k in range(users):
         energy = real(tile.gram[k, k])
         precision = join(gamma * energy, gamma * energy)
@@ -352,12 +361,14 @@ def _update_symbols(
         retreat = step * (tile.symbols[k] - mean)
         tile.symbols[k] -= retreat
         tile.retreat[k] = retreat
-        for j in range(k + 1, users):
-            tile.matched[j] = add_product(tile.matched[j], tile.gram[k, j], retreat)
+        if any_lane(absolute(retreat) > 0.0):  # a sure symbol stays exactly where it is
+            tile.movers[movers], movers = k, movers + 1
+            for j in range(k + 1, users):
+                tile.matched[j] = add_product(tile.matched[j], tile.gram[k, j], retreat)
         spread, movement = fma(both(variance), energy, spread), movement + both(retreat * retreat)
         tile.output[k] = where(live, linear, tile.output[k])
         tile.output[users + k] = where(live, precision, tile.output[users + k])
-    return spread, movement
+    return spread, movement, movers
 
 
 @routine
@@ -378,13 +389,13 @@ def match(matched: Buffer, channel: Buffer, residual: Buffer, start: int, antenn
 
 @inlined
 def spread_over_antennas(
-    residual: Buffer, channel: Buffer, symbols: Buffer, antennas: int, users: int
+    residual: Buffer, channel: Buffer, symbols: Buffer, antennas: int, users: Iterable[int]
 ) -> Value:
-    """u += H s; returns ||u||^2."""
+    """u += H s over those users; returns ||u||^2."""
     misfit = zero_like(residual[0])
     for i in range(0, antennas, ROWS):
         a, b, c, d = residual[i], residual[i + 1], residual[i + 2], residual[i + 3]
-        for k in range(users):
+        for k in users:
             s = symbols[k]
             a, b = add_product(a, channel[i, k], s), add_product(b, channel[i + 1, k], s)
             c, d = add_product(c, channel[i + 2, k], s), add_product(d, channel[i + 3, k], s)

@@ -8,17 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.kernels.cpu.buffers import (
-    Buffer,
-    add_product,
-    both,
-    new_pairs,
-    read_pairs,
-    tile_width,
-)
+from sdvb_torch.kernels.cpu.buffers import Buffer, add_product, both, new_pairs, tile_width
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
 from sdvb_torch.kernels.cpu.lanes import Value, fma, imag, join, real, sqrt, zero_like
 from sdvb_torch.kernels.cpu.rows import Matrix, get_block, new_matrix, put_block, write_row
+from sdvb_torch.kernels.cpu.transposing import read_pairs
 
 REACH = 8  # antennas on each side of a centre, which lies between two of them
 TERMS_PER_PART = 2**21  # less work than this is not worth a thread
