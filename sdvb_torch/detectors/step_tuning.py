@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.single_user import SingleUserBound
@@ -32,6 +33,11 @@ ENOUGH_ERRORS = 50  # erring vectors at the best step
 LEAST_FOR_QUARTERS = 5  # likewise; fewer could not tell quarter octaves apart
 # A loop's runaways are too rare to be seen near the best step. They fall this much a lattice point.
 RUNAWAY_DECAY = 0.1
+# So are a detector's stalls: errors behind a stable loop that its margins do not explain.
+STALL_DECAY = 0.5
+_RUNAWAY_STEPS = 2.0  # a stable loop's errors stay below this
+_EXPLAINED = 3.0  # times the extrapolated rate
+_MOST_UNSEEN = 4  # wrong symbols: about one stall
 NEGLIGIBLE_RATE = 1e-8
 _KERNEL_MASS = 64.0  # the bandwidth widens until the narrow decisions add up to this
 _BANDWIDTHS = torch.logspace(-2, 0, 41, dtype=torch.float64, device="cpu")  # in units of the median margin
@@ -99,6 +105,7 @@ class _Errors(NamedTuple):
     symbols: int
     wrong_symbols: int
     wrong_vectors: int
+    stable_errors: int  # the wrong symbols where the loop did not run away
     narrow: Tensor  # the sum of a kernel over the right decisions' margins, for each bandwidth
 
 
@@ -141,27 +148,49 @@ class StepSearch:
         unseen = [max(seen[f] * RUNAWAY_DECAY ** (p - f) for f in seen if f <= p) for p in points]
         fewest = min(sum(block.wrong_symbols for block in self._errors(point, blocks)) for point in points)
         leaning = _LEANING / math.sqrt(1 + fewest)
-        floors = (max(*pair) + NEGLIGIBLE_RATE for pair in zip(rates, unseen, strict=True))
+        stalls = self._unseen_stalls()
+        floors = (
+            max(r, u) + stalls[p] + NEGLIGIBLE_RATE for p, r, u in zip(points, rates, unseen, strict=True)
+        )
         return torch.tensor(
             [math.log(rate) + leaning * abs(p) for rate, p in zip(floors, points, strict=True)]
         )
+
+    def _unseen_stalls(self) -> dict[int, float]:
+        """The rate that finer steps suggest, beyond what a point has counted itself."""
+        unseen, level, last = {}, 0.0, LOWEST
+        for point, blocks in sorted(self._measured.items()):
+            symbols = sum(block.symbols for block in blocks)
+            stable_rate = sum(block.stable_errors for block in blocks) / symbols
+            counted = max(stable_rate - _EXPLAINED * _extrapolated_rate(blocks), 0.0)
+            level = max(counted, min(level * STALL_DECAY ** (point - last), _MOST_UNSEEN / symbols))
+            unseen[point], last = level - counted, point
+        return unseen
 
     def _step(self, point: float) -> float:
         return self._default.base_step * 2 ** (point / PER_OCTAVE)
 
     def _errors(self, point: int, blocks: int) -> list[_Errors]:
         measured, default = self._measured.setdefault(point, []), self._default
+        if len(measured) >= blocks:
+            return measured[:blocks]
         adc = SigmaDeltaADC(default.order, default.bits, self._step(point), float(default.steering))
         for trials in map(self._trials.block, range(len(measured), blocks)):
-            detection = self._receive(trials, adc.to(trials.received.device))
-            wrong = detection.indices != trials.indices
-            if not detection.is_soft:  # its narrow decisions are taken to be those of the genie
-                observation = Observation.of(trials, adc)
-                observation.sent = trials.indices
-                detection = SingleUserBound(self._trials.scenario.constellation)(observation)
-            narrow = _narrow_decisions(detection.log_probs, trials.indices, ~wrong)
-            measured.append(_Errors(wrong.numel(), int(wrong.sum()), int(wrong.any(-1).sum()), narrow))
-        return measured[:blocks]
+            measured.append(self._measure(trials, adc.to(trials.received.device)))
+        return measured
+
+    def _measure(self, trials: Trials, adc: SigmaDeltaADC) -> _Errors:
+        detection = self._receive(trials, adc)
+        wrong = detection.indices != trials.indices
+        if not detection.is_soft:  # its margins are taken to be those of the genie
+            observation = Observation.of(trials, adc)
+            observation.sent = trials.indices
+            detection = SingleUserBound(self._trials.scenario.constellation)(observation)
+        errors = real_parts(adc.convert(trials.received).errors)
+        is_stable = errors.abs().amax((-2, -1)) < _RUNAWAY_STEPS * adc.base_step
+        counts = (int(events.sum()) for events in (wrong, wrong.any(-1), wrong[is_stable]))
+        narrow = _narrow_decisions(detection.log_probs, trials.indices, ~wrong)
+        return _Errors._make([wrong.numel(), *counts, narrow])
 
 
 def _counted_rate(blocks: list[_Errors]) -> float:
@@ -169,14 +198,19 @@ def _counted_rate(blocks: list[_Errors]) -> float:
 
 
 def _error_rate(blocks: list[_Errors]) -> float:
-    """The counted one, plus that of Gaussian margins with as many narrow decisions, while errors are few."""
+    """The counted one, plus the extrapolated one while errors are few."""
+    symbols = sum(block.symbols for block in blocks)
+    return _counted_rate(blocks) + 1 / (1 / _extrapolated_rate(blocks) + symbols / _MOST_EXTRAPOLATED)
+
+
+def _extrapolated_rate(blocks: list[_Errors]) -> float:
+    """That of Gaussian margins with as many narrow decisions."""
     narrow, symbols = torch.stack([block.narrow for block in blocks]).sum(0), sum(b.symbols for b in blocks)
     index = min(int((narrow < _KERNEL_MASS).sum()), len(narrow) - 1)
     spreads = _BANDWIDTHS[index].square() + _DEVIATIONS.square()
     expected = symbols * _BANDWIDTHS[index] * spreads.rsqrt() * (-0.5 / spreads).exp()
     deviation = _DEVIATIONS[(expected - narrow[index]).abs().argmin()]
-    extrapolated = math.erfc(math.sqrt(0.5) / float(deviation)) / 2
-    return _counted_rate(blocks) + 1 / (1 / extrapolated + symbols / _MOST_EXTRAPOLATED)
+    return math.erfc(math.sqrt(0.5) / float(deviation)) / 2
 
 
 def _narrow_decisions(log_probs: Tensor, sent: Tensor, counted: Tensor) -> Tensor:

@@ -87,3 +87,11 @@ def test_it_reaches_the_best_rates_of_scenario_a(detector, bits, channels, most)
     scenario = sd.Scenario(center_deg=20)
     step = sd.tuned_step(scenario, detector(QPSK), 2, bits) / scenario.input_deviation
     assert ser(detector(QPSK), scenario_a(12, 2, bits, step, channels)) < most
+
+
+@pytest.mark.slow
+def test_it_keeps_clear_of_stalls_that_it_does_not_see():
+    """Half of the best step has ten times the errors, and still none in the search's own trials."""
+    scenario = sd.Scenario(spread_deg=80, snr_db=5)
+    step = sd.tuned_step(scenario, sd.SDVB(QPSK), 2, 3) / scenario.input_deviation
+    assert ser(sd.SDVB(QPSK), scenario_a(5, 2, 3, step, 12000, center_deg=0, spread_deg=80)) < 1.5e-5

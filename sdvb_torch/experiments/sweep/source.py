@@ -65,8 +65,9 @@ class Source:
 
     def tuning_trials(self, whole_blocks: bool) -> TuningTrials:
         """The receivers of a point share them."""
-        fresh = TuningTrials(self.scenario, self.device, self.dtype, whole_blocks)
-        return self._tuning.setdefault(whole_blocks, fresh)
+        if whole_blocks not in self._tuning:
+            self._tuning[whole_blocks] = TuningTrials(self.scenario, self.device, self.dtype, whole_blocks)
+        return self._tuning[whole_blocks]
 
     def draw(self, blocks: list[int], part: int = 0) -> Trials:
         """Each drop's slices of that part, side by side. Both precisions get the same random numbers."""
