@@ -79,7 +79,7 @@ class MMNet(Detector):
         noise = 1 / power(channel).sum(-2, keepdim=True).mean(-1, keepdim=True).clamp_min(1e-20)
         samples, channel = samples * noise.sqrt(), channel * noise.sqrt()
         if self.form == "iid":
-            filters, gains = channel.mH[None].expand(self.layers, -1, -1, -1), self.theta.square()
+            filters, gains = channel.mH[None], self.theta.square()
             omega: Tensor = self.omega[:, None]
         else:
             size = max(FIT_ELEMENTS // (self.layers * self.vectors * channel.shape[1]), 1)
@@ -94,18 +94,17 @@ class MMNet(Detector):
     def _layers(
         self, samples: Tensor, channel: Tensor, noise: Tensor, filters: Tensor, gains: Tensor, omega: Tensor
     ) -> Sequence[tuple[Evidence, Tensor]]:
-        """Each layer's evidence and mean. `filters` is [L, B, K, N] and `omega` [L, B, K, 2]."""
+        """Each layer's evidence and mean. `filters` is [L or 1, B, K, N] and `omega` [L, B, K, 2]."""
         antennas, users = channel.shape[1:]
         identity = torch.eye(users, dtype=channel.dtype, device=channel.device)
         estimate, history = samples.new_full((*samples.shape[:2], users), self.constellation.mean), []
-        for filter_, gain, sharpness in zip(filters, gains, omega, strict=True):
+        energies = (power(m).sum((-2, -1), keepdim=True) for m in (identity - filters @ channel, filters))
+        by_layer = (terms.expand(self.layers, -1, -1, -1) for terms in (filters, *energies))
+        for filter_, leakage, norm, gain, sharpness in zip(*by_layer, gains, omega, strict=True):
             residual = samples - estimate @ channel.mT
             statistic = real_parts(estimate + gain * (residual @ filter_.mT))
             excess = real_parts(residual).flatten(-2).square().sum(-1, keepdim=True) - antennas * noise
             error = (excess / (2 * users)).clamp_min(1e-9)
-            leakage, norm = (
-                power(m).sum((-2, -1), keepdim=True) for m in (identity - filter_ @ channel, filter_)
-            )
             variance = ((error * leakage + noise / 2 * norm) / users).clamp_min(1e-20)
             precision = sharpness[:, None] / variance[..., None]
             evidence = Evidence(statistic * precision, precision)
