@@ -1,5 +1,6 @@
 """The ADC and the noise of an `Observation` or a `Block`: their checks, and the terms that they give."""
 
+import math
 from typing import Any
 
 import torch
@@ -30,7 +31,7 @@ def checked_covariance(name: str, given: Any, like: Tensor, shapes: list[tuple[i
     if values.shape not in shapes:
         allowed = " or ".join(str(list(shape)) if shape else "a variance" for shape in shapes)
         raise ValueError(f"{name} must be {allowed}, got {list(values.shape)}")
-    if holds_data(values):
+    if holds_data(values) and not _is_plain_variance(values):
         matrix = values.detach() if values.ndim > 1 else values.detach()[..., None, None]
         if not torch.isfinite(matrix).all():
             raise ValueError(f"{name} contains NaN or infinity")
@@ -39,6 +40,11 @@ def checked_covariance(name: str, given: Any, like: Tensor, shapes: list[tuple[i
         if (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max():
             raise ValueError(f"{name} must be a real variance or a Hermitian matrix")
     return values.to(like) if values.ndim > 1 else values.real.to(like.real)
+
+
+def _is_plain_variance(values: Tensor) -> bool:
+    """The usual case, which one read settles."""
+    return values.ndim == 0 and not values.is_complex() and 0 <= values.item() < math.inf
 
 
 def disturbance(samples: Tensor, adc: SigmaDeltaADC | None, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:

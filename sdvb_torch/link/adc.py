@@ -11,6 +11,7 @@ from sdvb_torch.core.tensors import as_complex, from_parts, needs_gradient, real
 from sdvb_torch.link.shaping import shape, shaping_taps
 
 MAX_BITS = 16
+_OVERLOAD = 0.5001  # in steps: a larger error means an input beyond full scale
 
 
 class Conversion(NamedTuple):
@@ -23,7 +24,13 @@ class Conversion(NamedTuple):
     @property
     def overloaded(self) -> Tensor:
         """[..., N, 2]: which real and imaginary quantiser inputs lay beyond full scale."""
-        return real_parts(self.errors).abs() > self.step * 0.5001
+        return real_parts(self.errors).abs() > self.step * _OVERLOAD
+
+
+def count_overloads(conversion: Conversion) -> Tensor:
+    """`overloaded`, summed over a vector's quantisers, [...]."""
+    # In floating point, where torch vectorises the comparison and the sum.
+    return real_parts(conversion.errors).abs().gt_(conversion.step * _OVERLOAD).sum((-2, -1)).long()
 
 
 def torch_loop(inputs: Tensor, taps: Tensor, step: Tensor, bits: int) -> tuple[Tensor, Tensor]:

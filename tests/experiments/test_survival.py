@@ -88,6 +88,7 @@ def test_a_full_disk_loses_nothing(writes, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(sweep_run, "SAVE_SECONDS", 0)
+        patch.setattr(sweep_run, "SAVING_SHARE", float("inf"))
         patch.setattr(Path, "write_text", until_full)
         assert "No space left" in refusal("sweep", *SMALL_SWEEP, f"output_dir={tmp_path / 'a'}")
     assert sweep(tmp_path / "a") == sweep(tmp_path / "b")

@@ -13,6 +13,7 @@ from sdvb_torch.cli import main
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.experiments.report import plots
 from sdvb_torch.experiments.sweep import workers
+from sdvb_torch.experiments.sweep.quota import Quota
 from sdvb_torch.experiments.sweep.source import Source
 from tests.support import SMALL_SWEEP, refusal, rows, snapshot, sweep
 
@@ -65,6 +66,19 @@ def test_counts_ignore_threads_other_receivers_other_points_and_global_state(tmp
     assert torch.get_num_threads() == 3
     assert alone[0] in together and len({row["channels"] for row in together}) > 1
     assert sweep(tmp_path / "c", *words, "receivers=[sdvb2]", "sweep.values=[10]", "seed=1") != alone
+
+
+def test_a_receiver_that_was_wrongly_expected_to_stop_goes_on(tmp_path, monkeypatch, threads):
+    threads(3)
+    words = "stop.max_channels=200", "stop.min_errors=60", "sweep.block_channels=8"
+    expected, would_suffice = sweep(tmp_path / "a", *words), Quota.would_suffice
+
+    def hopeful(quota, tallies, channels):
+        is_ahead = "ser" in tallies and channels > tallies["ser"].channels
+        return is_ahead or would_suffice(quota, tallies, channels)
+
+    monkeypatch.setattr(Quota, "would_suffice", hopeful)
+    assert sweep(tmp_path / "b", *words) == expected and max(int(row["channels"]) for row in expected) > 64
 
 
 def test_batches_of_any_size_count_alike_and_shrink_when_memory_runs_out(tmp_path, monkeypatch, threads):

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdvb_torch as sd
+from sdvb_torch.link.adc import count_overloads
 
 
 def noise(*shape, seed=0, dtype=torch.complex64):
@@ -55,6 +56,7 @@ def test_kernel_equals_torch_bit_for_bit_and_errors_lie_in_their_bins(order, bit
     y, e = torch.view_as_real(fused.samples) / step, torch.view_as_real(fused.errors) / step
     assert ((y.abs() % 1 - 0.5).abs() < 1e-4).all() and y.abs().max() < 2 ** (bits - 1)
     assert (~fused.overloaded | ((y.abs() > 2 ** (bits - 1) - 1) & (y * e > 0))).all()
+    assert torch.equal(count_overloads(fused), fused.overloaded.sum((-2, -1)))
 
 
 @pytest.mark.parametrize("order", [1, 2])

@@ -92,12 +92,15 @@ class MonteCarlo:
         running: deque[tuple[range, list[Receiver], Future[list[Outcome] | None]]] = deque()
         # A second job in line keeps a CPU worker busy while an earlier block is still awaited.
         depth = 1 if self.workers.count == 1 else self.workers.count + 1
+        active = self._unfinished()
         while self._unfinished():
-            while len(running) < depth and upcoming < end:
+            while len(running) < depth and upcoming < end and (active := self._in_need(active, upcoming)):
                 batch = range(upcoming, min(upcoming + sizer.blocks, end))
-                due = [receiver for receiver in self._unfinished() if self._position(receiver) < batch.stop]
+                due = [receiver for receiver in active if self._position(receiver) < batch.stop]
                 running.append((batch, due, self.workers.pool.submit(self._count, batch, due)))
                 upcoming = batch.stop
+            if not running:
+                break
             batch, due, future = running.popleft()
             if (outcomes := future.result()) is None:
                 sizer.ran_out(len(batch))
@@ -107,6 +110,16 @@ class MonteCarlo:
             sizer.completed(len(batch))
         for _, _, future in running:
             future.cancel()
+
+    def _in_need(self, receivers: list[Receiver], block: int) -> list[Receiver]:
+        """Without those that look set to stop before `block`. One that does not gets another round."""
+
+        def is_in_need(record: Record) -> bool:
+            channels = block * self.source.block_size
+            is_ahead = channels > record.channels
+            return not record.done and not (is_ahead and self.quota.would_suffice(record.tallies, channels))
+
+        return [receiver for receiver in receivers if is_in_need(self.records[receiver.curve.name])]
 
     def _count(self, batch: range, receivers: list[Receiver]) -> list[Outcome] | None:
         """None if memory ran out. The error's traceback would keep the batch alive, so it ends here."""

@@ -44,9 +44,13 @@ class Quota:
         if tally.channels >= self.limit:
             return True
         # Only whole blocks are judged, so that an extended run stops where an uninterrupted one would.
+        return tally.channels % self.block_size == 0 and self.would_suffice(tallies, tally.channels)
+
+    def would_suffice(self, tallies: Mapping[str, Tally], channels: int) -> bool:
+        """Whether that many channels would do, with the errors counted so far."""
+        tally = tallies.get(self.stop.metric, Tally(0))
         return (
-            tally.channels % self.block_size == 0
-            and tally.channels >= max(1, self._share_of(self.stop.min_channels))
+            channels >= max(1, self._share_of(self.stop.min_channels))
             and metric_named(self.stop.metric).effective_errors(tally)
             >= self.stop.min_errors / self.shard.count
         )

@@ -32,7 +32,7 @@ from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.metrics import Reception
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.statistics import Tally
-from sdvb_torch.link.adc import SigmaDeltaADC
+from sdvb_torch.link.adc import SigmaDeltaADC, count_overloads
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
 
@@ -71,9 +71,7 @@ class Converted:
     def __init__(self, trials: Trials, adc: SigmaDeltaADC | None) -> None:
         self.trials, self.adc = trials, adc
         conversion = None if adc is None else adc.convert(trials.received)
-        self.overloads = (
-            None if conversion is None else conversion.overloaded.flatten(1).sum(1, dtype=torch.int32)
-        )
+        self.overloads = None if conversion is None else count_overloads(conversion).sum(1)
         samples = trials.received if conversion is None else conversion.samples
         self.observation = Observation(samples, trials.known_channel, adc, trials.noise_cov)
 

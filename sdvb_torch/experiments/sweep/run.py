@@ -39,6 +39,7 @@ from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import Workers, start_workers
 
 SAVE_SECONDS = 1.0
+SAVING_SHARE = 0.01  # of the time; a run with many points is saved less often
 
 
 def run_sweep(raw: DictConfig, chosen: Collection[str] = ()) -> Results:
@@ -143,7 +144,7 @@ class _Sweep:
         }
         self.finished: dict[str, Record] = {}  # by Curve.key
         self.ended: set[tuple[str, int]] = set()  # the curves that have fallen below stop.floor
-        self.saved = time.monotonic()
+        self.next_save = time.monotonic() + SAVE_SECONDS
 
     def ordered_records(self) -> list[Record]:
         return [self.records[place] for place in self.blanks if place in self.records]
@@ -206,7 +207,7 @@ class _Sweep:
         self.records[record.place] = record
         bar.set_postfix(channels=record.channels, refresh=False)
         bar.update(int(record.done and not (before and before.done)))
-        if time.monotonic() - self.saved > SAVE_SECONDS:
+        if time.monotonic() > self.next_save:
             self._save()
             bar.refresh()
 
@@ -217,6 +218,7 @@ class _Sweep:
         return [record.to_json() for record in records] if started else []
 
     def _save(self) -> None:
+        started = time.thread_time()
         self.folder.save(self._progress())
         write_results(self.folder.path, self.config.sweep.axis, self.ordered_records())
-        self.saved = time.monotonic()
+        self.next_save = time.monotonic() + max(SAVE_SECONDS, (time.thread_time() - started) / SAVING_SHARE)
