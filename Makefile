@@ -6,6 +6,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 CUDA_TRITON := 3.7.1
 KERNEL_TESTS := tests/detectors tests/estimators tests/inference tests/link tests/kernels/test_cpu.py tests/kernels/test_sdvb_gradient.py
 
+# Installs skip byte-compiling, so Python must keep what it compiles, or each process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run reproduce benchmark docs test lint test-slow test-lanes test-slurm
 
 run: $(VENV)/installed
