@@ -32,7 +32,7 @@ class MMNet(Detector):
         form: "iid" has W = H^H, and `sdvb train` learns c and omega. "channel" has c = 1, and learns
             W and omega for each channel inside every call, with Adam on simulated vectors.
         steps, vectors, learning_rate: of that training; the authors' 1000, 500 and 1e-3 by default.
-        start: of that training: the authors' "random" W, or "lmmse", which needs far fewer steps.
+        start: of that training: the authors' "random" W, or "lmmse" for unbiased LMMSE filters.
     """
 
     def __init__(
