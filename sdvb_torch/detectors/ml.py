@@ -1,5 +1,7 @@
 """Exact maximum-likelihood detection on the whitened model."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,7 @@ from sdvb_torch.link.constellation import Constellation
 
 # `KBest`'s default list and the shipped receivers'. The longer one is not better for every vector.
 FALLBACK_PATHS = (64, 256)
+LONGEST_LIST = 4096  # for a vector whose search ran out; it gets as many nodes as the search had
 # The kernel first searches without a radius, for about as long as those lists would take.
 FIRST_NODES = 2000
 GROUP_ELEMENTS = 2**23  # numbers in the lists of the vectors that are searched together
@@ -27,7 +30,7 @@ class ML(Detector):
     On unquantised samples that is exact MAP; behind an ADC, MAP for the whitened model. It gives
     hard decisions and no gradients; `KBest` gives soft outputs. The result's `exact` [B, T] is
     true where the search finished. Elsewhere the decision is at least as probable as that of
-    `KBest` with 64 or 256 paths.
+    `KBest` with 64 or 256 paths, or with `max_nodes` / K paths up to 4,096.
 
     Args:
         max_nodes: the nodes that a vector's search may enter, once K-best has given it a radius.
@@ -54,18 +57,29 @@ class ML(Detector):
         return Detection.hard(indices, self.constellation.like(observation.samples), exact=exact)
 
     def _finish(self, tree: Tree, paths: Paths, exact: Tensor) -> None:
-        """Searches the open vectors again from K-best's decisions, in place, each as a channel of its own."""
+        """Searches the open vectors again from K-best's decisions, in place."""
         if not holds_data(exact) or exact.all():
             return
-        users = tree.targets.shape[-1]
-        group = max(1, GROUP_ELEMENTS // (max(*FALLBACK_PATHS, users) * (users + len(tree.points))))
-        k_best = find_kernel("kbest", self.backend, *tree) or list_search.run
         search = find_kernel("sphere", self.backend, *tree) or sphere_search.run
-        for places in (~exact).nonzero().split(group):
-            where = places[:, :1], places[:, 1:]
-            part = tree._replace(targets=tree.targets[where], triangle=tree.triangle[places[:, 0]])
-            known = Paths(paths.choices[where], paths.costs[where])
-            for length in FALLBACK_PATHS:
-                known = known.or_better(Paths.through(part, k_best(part, length)[0].argmin(-1)))
+        for where, part, known in self._listed(tree, paths, exact, FALLBACK_PATHS):
             found, exact[where] = search(part, known, self.max_nodes)
-            paths.choices[where] = found.choices
+            paths.choices[where], paths.costs[where] = found
+        # Depth first, a search that runs out has seen little but the neighbours of its start.
+        if (length := min(self.max_nodes // tree.targets.shape[-1], LONGEST_LIST)) > max(FALLBACK_PATHS):
+            for where, _, known in self._listed(tree, paths, exact, (length,)):
+                paths.choices[where] = known.choices
+
+    def _listed(
+        self, tree: Tree, paths: Paths, exact: Tensor, lengths: tuple[int, ...]
+    ) -> Iterator[tuple[tuple[Tensor, Tensor], Tree, Paths]]:
+        """Groups of open vectors, each as a channel of its own, with the best of `paths` and K-best's."""
+        users, places = tree.targets.shape[-1], (~exact).nonzero()
+        size = max(1, GROUP_ELEMENTS // (max(*lengths, users) * (users + len(tree.points))))
+        k_best = find_kernel("kbest", self.backend, *tree) or list_search.run
+        for group in places.split(size) if len(places) else ():
+            where = group[:, :1], group[:, 1:]
+            part = tree._replace(targets=tree.targets[where], triangle=tree.triangle[group[:, 0]])
+            known = Paths(paths.choices[where], paths.costs[where])
+            for length in lengths:
+                known = known.or_better(Paths.through(part, k_best(part, length)[0].argmin(-1)))
+            yield where, part, known

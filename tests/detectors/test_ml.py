@@ -64,6 +64,15 @@ def test_past_its_budget_it_is_no_worse_than_k_best(backend, changes):
     assert not detection.exact.all() and (scores[..., :1] >= scores - 1e-9).all()
 
 
+@both_backends
+def test_a_search_that_runs_out_gets_a_list_as_long_as_its_budget(backend):
+    scenario = sd.Scenario(32, 32, 1, 15, "16QAM", "rayleigh", normalization="column")
+    observation, qam = sd.Observation.of(scenario.draw(12, 1, dtype=torch.complex128)), scenario.constellation
+    detectors = sd.ML(qam, 32 * 1024, backend), sd.KBest(qam, 1024), sd.KBest(qam, 256)
+    scores = log_posterior(observation, qam, torch.stack([d(observation).indices for d in detectors], 2))
+    assert (scores[..., :1] >= scores - 1e-9).all() and (scores[..., 1] > scores[..., 2] + 1).any()
+
+
 def test_both_backends_finish_and_agree_in_scenario_a():
     observation, _ = scenario_a(-2, channels=40)
     fused, plain = (sd.ML(QPSK, backend=backend)(observation) for backend in ("numba", "torch"))

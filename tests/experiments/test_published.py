@@ -55,7 +55,7 @@ def test_ml_meets_the_sphere_decoder_at_32x32():
     """ant-uni-bremen/CMDNet at f3a9252, plots/MIMO_QAM16_64x64_64.tikz: a BER of 5.26e-4 at Eb/N0 = 12 dB."""
     scenario = sd.Scenario(32, 32, 1, 18.02, "16QAM", "rayleigh", normalization="average")
     trials, labels = scenario.draw(6000, seed=777), scenario.constellation.labels
-    detection = sd.ML(scenario.constellation, max_nodes=10**6)(sd.Observation.of(trials))
+    detection = sd.ML(scenario.constellation, max_nodes=2**16)(sd.Observation.of(trials))
     assert (
         5.26e-4 / 2.5 < (labels[detection.indices] != labels[trials.indices]).float().mean() < 5.26e-4 * 1.6
     )
