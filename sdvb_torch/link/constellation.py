@@ -54,8 +54,8 @@ class Constellation:
         self.mean = complex((self._exact_priors * exact).sum())
         if abs(self.mean) < 1e-15 * float(exact.abs().max()):  # a symmetric alphabet, but for rounding
             self.mean = 0j
-        self.energy = float(self._exact_priors @ power(exact))
-        self.variance = float(self._exact_priors @ power(exact - self.mean))
+        self.energy = _mean_power(exact, self._exact_priors)
+        self.variance = _mean_power(exact - self.mean, self._exact_priors)
         self.entropy = float(torch.special.entr(self._exact_priors).sum()) / math.log(2)
         self._exact_grid = _as_grid(exact, self._exact_priors)
         self._copies: dict[tuple[torch.device, torch.dtype], Constellation] = {}
@@ -95,7 +95,7 @@ class Constellation:
 
     @classmethod
     def _with_unit_energy(cls, points: Tensor, priors: Priors) -> Constellation:
-        return cls(points / (_normalised(priors, len(points)) @ power(points)).sqrt(), priors)
+        return cls(points / math.sqrt(_mean_power(points, _normalised(priors, len(points)))), priors)
 
     def to(self, device: torch.device | str = "cpu", dtype: torch.dtype = torch.complex64) -> Constellation:
         """The same constellation with its tensors on `device`, in the precision of `dtype`."""
@@ -174,6 +174,11 @@ def draw_indices(constellation: Constellation, streams: Streams, *shape: int) ->
     """[B, *shape], by the priors."""
     boundaries = constellation.to(streams.device, streams.dtype).priors.cumsum(0)[:-1]
     return torch.bucketize(streams.uniform(*shape), boundaries, right=True)
+
+
+def _mean_power(points: Tensor, priors: Tensor) -> float:
+    """Rounded correctly: the last bit of torch's sums and roots depends on the processor."""
+    return math.fsum((priors * power(points)).tolist())
 
 
 def _normalised(priors: Priors, size: int) -> Tensor:
