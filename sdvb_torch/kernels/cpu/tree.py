@@ -175,6 +175,8 @@ def _solve(
 ) -> None:
     """triangle^H targets = the sorted matched-filter outputs."""
     (count, users), width, entries = orders.shape, tile_width(targets), row.array
+    for layer in range(users):
+        row[layer] = 0.0  # or idle lanes would decay into subnormal numbers, which are slow
     for t in range(targets.shape[1]):
         for lane in range(count):
             for layer in range(users):
