@@ -1,7 +1,7 @@
 name: coded_bits
 seed: 0
 device: auto
-output_dir: outputs/coded_bits
+output_dir: null
 precision: single
 restart: false
 scenario:
@@ -42,6 +42,7 @@ scenario:
   decoder_iterations: 20
   pilots: 0
   pilot_file: null
+  skip_blocked: false
 adc:
   order: 2
   bits: 3
@@ -49,6 +50,7 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
+  step_rule: distortion
 calibrate: true
 vb:
   iterations: 50
@@ -157,6 +159,7 @@ plot:
   intervals: bars
   curves: null
   hide: []
+  published: []
 export:
   file: null
   receiver: null
