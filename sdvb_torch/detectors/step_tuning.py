@@ -182,12 +182,13 @@ class StepSearch:
     def _measure(self, trials: Trials, adc: SigmaDeltaADC) -> _Errors:
         detection = self._receive(trials, adc)
         wrong = detection.indices != trials.indices
+        samples, errors, _ = adc.convert(trials.received)
         if not detection.is_soft:  # its margins are taken to be those of the genie
-            observation = Observation.of(trials, adc)
-            observation.sent = trials.indices
+            observation = Observation(
+                samples, trials.known_channel, adc, trials.noise_cov, sent=trials.indices
+            )
             detection = SingleUserBound(self._trials.scenario.constellation)(observation)
-        errors = real_parts(adc.convert(trials.received).errors)
-        is_stable = errors.abs().amax((-2, -1)) < _RUNAWAY_STEPS * adc.base_step
+        is_stable = real_parts(errors).abs().amax((-2, -1)) < _RUNAWAY_STEPS * adc.base_step
         counts = (int(events.sum()) for events in (wrong, wrong.any(-1), wrong[is_stable]))
         narrow = _narrow_decisions(detection.log_probs, trials.indices, ~wrong)
         return _Errors._make([wrong.numel(), *counts, narrow])
