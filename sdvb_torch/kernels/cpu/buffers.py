@@ -72,7 +72,14 @@ def _view(parts: int, shared: bool) -> Any:
 
 
 as_lanes, _as_pairs = _view(1, shared=False), _view(2, shared=False)
-shared_pairs = _view(2, shared=True)
+shared_lanes, shared_pairs = _view(1, shared=True), _view(2, shared=True)
+
+
+@intrinsic
+def is_shared(typing: Any, buffer: Any) -> Any:
+    """Known when compiling."""
+    shared = buffer.stored != buffer.element.width
+    return types.boolean(buffer), lambda context, *_: context.get_constant(types.boolean, shared)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -103,6 +110,8 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     vector, first = _address(context, builder, signature, values)
     if kind.stored == kind.element.width:
         return builder.load(vector, align=4)
+    if kind.stored == 1:
+        return broadcast(context, builder, builder.load(first), kind.element.dtype, kind.element)
     half = Lanes(kind.element.dtype, kind.element.width // 2)
     scalars = (builder.load(cgutils.gep_inbounds(builder, first, part)) for part in range(2))
     re, im = (broadcast(context, builder, scalar, half.dtype, half) for scalar in scalars)

@@ -20,6 +20,7 @@ from sdvb_torch.inference.truncated import interpolating_polynomial, lowest_expo
 from sdvb_torch.kernels.cpu.compiling import REGISTER_BITS
 
 Value = Any  # a Lanes value, or a scalar that broadcasts to one
+Triple = tuple[Value, Value, Value]
 
 
 def lane_count(bits: int) -> int:
@@ -142,11 +143,28 @@ def copysign(typing: Any, magnitude: Any, sign: Any) -> Any:
     return _elementwise(lambda builder, *values: _llvm(builder, "copysign", *values), magnitude, sign)
 
 
+@intrinsic
+def flipped(typing: Any, value: Any, sign: Any) -> Any:
+    """`value`, negated where `sign` is negative."""
+
+    def emit(builder: Any, value: Any, sign: Any) -> Any:
+        bits = 32 if value.type.element == ir.FloatType() else 64
+        number, other = (
+            builder.bitcast(v, ir.VectorType(ir.IntType(bits), v.type.count)) for v in (value, sign)
+        )
+        return builder.bitcast(
+            builder.xor(number, builder.and_(other, _constant(other, 1 << bits - 1))), value.type
+        )
+
+    return _elementwise(emit, value, sign)
+
+
 def _unary(name: str) -> Any:
     return intrinsic(lambda typing, a: _elementwise(lambda builder, a: _llvm(builder, name, a), a))
 
 
 sqrt, floor, absolute = _unary("sqrt"), _unary("floor"), _unary("fabs")
+negated = intrinsic(lambda typing, a: _elementwise(ir.IRBuilder.fneg, a))
 
 
 @intrinsic
@@ -169,6 +187,20 @@ def _mask_test(comparison: str, pattern: int) -> Any:
 
 
 any_lane, all_lanes = _mask_test("!=", 0), _mask_test("==", -1)
+
+
+@intrinsic
+def seldom(typing: Any, condition: Any) -> Any:
+    """`condition`, with the hint that registers are better spent on the other branch."""
+
+    def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bit = ir.IntType(1)
+        expect = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(bit, [bit, bit]), "llvm.expect.i1"
+        )
+        return builder.call(expect, [values[0], bit(0)])
+
+    return types.boolean(types.boolean), lowering
 
 
 @intrinsic
@@ -241,10 +273,33 @@ def _constant(like: Any, value: float) -> Any:
     return ir.Constant(like.type, [value] * like.type.count)
 
 
+def _held(builder: Any, like: Any, value: Any) -> Any:
+    """A constant that LLVM loads once. One that it can see through, it rebuilds in each pass of a loop."""
+    kind = like.type.element
+    name, signature = f"llvm.arithmetic.fence.{kind.intrinsic_name}", ir.FunctionType(kind, [kind])
+    fence = cgutils.get_or_insert_function(builder.module, signature, name)
+    scalar = builder.call(fence, [value if isinstance(value, ir.Value) else kind(value)])
+    first = builder.insert_element(ir.Constant(like.type, None), scalar, ir.IntType(32)(0))
+    return shuffle(builder, first, first, [0] * like.type.count)
+
+
+@intrinsic
+def kept(typing: Any, like: Any, value: Any) -> Any:
+    """`filled`, for a constant in an inner loop."""
+    return like(like, types.float64), lambda context, builder, _, args: _held(
+        builder, args[0], context.cast(builder, args[1], types.float64, like.dtype)
+    )
+
+
 def _horner(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
-    total = _constant(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = _llvm(builder, "fmuladd", total, x, _constant(x, coefficient))
+    *lower, leading = coefficients
+    total = None if leading == 1 else _held(builder, x, leading)
+    for coefficient in (_held(builder, x, value) for value in reversed(lower)):
+        total = (
+            builder.fadd(x, coefficient)
+            if total is None
+            else _llvm(builder, "fmuladd", total, x, coefficient)
+        )
     return total
 
 
@@ -262,7 +317,7 @@ def _exp(builder: Any, x: Any, factor: float, bits: int) -> Any:
     mantissa, degree = (23, 5) if bits == 32 else (52, 11)
     coefficients = interpolating_polynomial(np.exp2, degree, radius=0.5)
     # Adding `rounder` rounds to a whole number n, and leaves n in the lowest bits.
-    rounder, to_base_two = _constant(x, 1.5 * 2**mantissa), _constant(x, factor * math.log2(math.e))
+    rounder, to_base_two = _held(builder, x, 1.5 * 2**mantissa), _held(builder, x, factor * math.log2(math.e))
     rounded = _llvm(builder, "fmuladd", x, to_base_two, rounder)
     fraction = _llvm(builder, "fmuladd", x, to_base_two, builder.fsub(rounder, rounded))
     integers = ir.VectorType(ir.IntType(bits), x.type.count)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.polynomial.chebyshev import chebpts1
+from numpy.polynomial.polynomial import polyvander
 from scipy.special import erfcx
 
 from sdvb_torch.inference.truncated import (
@@ -12,7 +14,6 @@ from sdvb_torch.inference.truncated import (
     REACH,
     ROOT_TWO_PI,
     TAIL_SCALE,
-    interpolating_polynomial,
     narrow_limit,
     tail_coefficients,
 )
@@ -26,14 +27,16 @@ from sdvb_torch.kernels.cpu.lanes import (
     by_precision,
     copysign,
     exp,
+    flipped,
     fma,
     fnma,
-    imag,
     join,
+    kept,
     maximum,
     minimum,
+    negated,
     polynomial,
-    real,
+    seldom,
     where,
     zero_like,
 )
@@ -41,21 +44,22 @@ from sdvb_torch.link.constellation import Constellation
 
 # The textbook moments serve bins that begin within this many deviations and are at least this wide.
 _PLAIN_NEAR, _PLAIN_WIDTH, _PLAIN_REACH = 3.5, 0.5, 10.0
-# t = TAIL_SCALE / (x + TAIL_SCALE) runs from here to 1 as x runs from 6 to 0.
-_LOWEST_T = 0.4
-
-Triple = tuple[Value, Value, Value]
+# Further out the density is so low that Mills' ratio needs fewer digits.
+_FITTED_REACH = 4.5
 
 
-def _mills_coefficients(bits: int) -> tuple[float, ...]:
-    def mills(nodes: np.ndarray) -> np.ndarray:
-        t = _LOWEST_T + (1 - _LOWEST_T) * (nodes + 1) / 2
-        return np.sqrt(np.pi / 2) * erfcx(TAIL_SCALE * (1 / t - 1) / np.sqrt(2))
+def _mills_fraction(bits: int) -> tuple[list[float], list[float]]:
+    """The numerator and denominator, lowest power first, of a rational interpolant of Mills' ratio."""
+    degree, lowest = 3 if bits == 32 else 6, 1 / (_FITTED_REACH + TAIL_SCALE)
+    x = 1 / np.interp(chebpts1(2 * degree + 2), (-1, 1), (lowest, 1 / TAIL_SCALE)) - TAIL_SCALE
+    mills, powers = np.sqrt(np.pi / 2) * erfcx(x / np.sqrt(2)), polyvander(x, degree + 1)
+    solved = np.linalg.solve(np.hstack([-powers[:, :degree], mills[:, None] * powers]), powers[:, degree])
+    return [*solved[:degree].tolist(), 1.0], solved[degree:].tolist()
 
-    return interpolating_polynomial(mills, 7 if bits == 32 else 17)
 
-
-_mills_polynomial = polynomial(_mills_coefficients)
+_mills_numerator = polynomial(lambda bits: _mills_fraction(bits)[0])
+_mills_denominator = polynomial(lambda bits: _mills_fraction(bits)[1])
+_beyond_any_mean = by_precision(lambda bits: 1e30 if bits == 32 else 1e200)
 _tail_polynomial = polynomial(tail_coefficients)
 _narrow_limit = by_precision(narrow_limit)
 
@@ -66,8 +70,14 @@ def bin_side(sample: Value, open_threshold: float) -> Value:
 
 
 @inlined
+def _towards_far_edge(mean: Value, side: Value) -> Value:
+    """The way to a closed bin's middle, or far into an open bin."""
+    return fma(side, kept(side, _beyond_any_mean(mean)), negated(mean))
+
+
+@inlined
 def mirror_sign(mean: Value, side: Value) -> Value:
-    return copysign(1.0, side * 1e30 - mean)
+    return copysign(1.0, _towards_far_edge(mean, side))
 
 
 @inlined
@@ -82,54 +92,59 @@ def _tail_integrals(x: Value) -> tuple[Value, Value, Value]:
 def gaussian_moments(
     mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value
 ) -> tuple[Value, Value]:
-    """`sharpness` is 1 / deviation. A loop over many bins is faster with the four steps apart."""
-    standard = standard_moments(*edge_terms(*bin_edges(mean, sharpness, half_width, side)))
-    return placed_moments(mean, deviation, sharpness, half_width, side, standard)
+    """`sharpness` is 1 / deviation. A loop over many bins is faster with the three steps apart."""
+    near, far = bin_edges(mean, sharpness, half_width, side)
+    cut = Cut(near, far, *edge_densities(near, far))
+    location, shrinkage = placed_moments(mean, deviation, sharpness, half_width, side, cut)
+    return location, deviation * deviation * shrinkage
+
+
+class Cut(NamedTuple):
+    """A unit Gaussian confined to a bin: `bin_edges`, and `edge_densities`."""
+
+    near: Value
+    far: Value
+    near_density: Value
+    far_density: Value
 
 
 @inlined
 def bin_edges(mean: Value, sharpness: Value, half_width: float, side: Value) -> tuple[Value, Value]:
     """The near and the far one, in deviations from the mean, mirrored so that the far one is positive."""
-    near = maximum(fnma(mirror_sign(mean, side), mean, -half_width) * sharpness, -_PLAIN_REACH)
-    width = fma(absolute(side), 2 * REACH, (half_width + half_width) * sharpness)
-    return near, minimum(near + width, _PLAIN_REACH)
+    way = _towards_far_edge(mean, side)
+    near = fnma(flipped(mean, way), sharpness, -half_width * sharpness)
+    far = fma(absolute(way), sharpness, half_width * sharpness)
+    return maximum(near, kept(way, -_PLAIN_REACH)), minimum(far, kept(way, _PLAIN_REACH))
 
 
 @inlined
-def edge_terms(near: Value, far: Value) -> tuple[Triple, Triple]:
-    """Each edge, the Gaussian's density there, and its mass beyond; the last two times sqrt(2 pi)."""
-    stretch, edges = 2 / (1 - _LOWEST_T), join(near, far)
-    # Divisions are slow, so one serves both edges.
-    shifted = absolute(edges) + TAIL_SCALE
-    inverse = stretch * TAIL_SCALE / (real(shifted) * imag(shifted))
-    density = bell(edges)
-    tail = density * _mills_polynomial(fma(inverse, join(imag(shifted), real(shifted)), 1 - stretch))
-    return (near, real(density), real(tail)), (far, imag(density), imag(tail))
+def edge_densities(near: Value, far: Value) -> tuple[Value, Value]:
+    """Of the cut Gaussian. Divisions are slow, so its mass is found over a common denominator."""
+    distance = absolute(near)
+    near_bell, far_bell = bell(distance), bell(far)
+    near_tail, far_tail = near_bell * _mills_numerator(distance), far_bell * _mills_numerator(far)
+    near_below, far_below = _mills_denominator(distance), _mills_denominator(far)
+    beyond_near = where(near < 0.0, fma(ROOT_TWO_PI, near_below, negated(near_tail)), near_tail)
+    scale = near_below * far_below / fnma(far_tail, near_below, beyond_near * far_below)
+    return near_bell * scale, far_bell * scale
 
 
 @inlined
-def inverse_mass(near: Triple, far: Triple) -> Value:
-    """Of a bin, from each edge with its `edge_terms`."""
-    return 1.0 / (where(near[0] < 0.0, ROOT_TWO_PI - near[2], near[2]) - far[2])
-
-
-@inlined
-def standard_moments(near_edge: Triple, far_edge: Triple) -> tuple[Value, Value, Value]:
-    """The cut unit Gaussian's mean and variance by the textbook, and a number above 0 where those fail."""
-    (near, near_density, _), (far, far_density, _) = near_edge, far_edge
-    scale = inverse_mass(near_edge, far_edge)
-    shift = (near_density - far_density) * scale
-    variance = fnma(shift, shift, fma(fnma(far, far_density, near * near_density), scale, 1.0))
-    return shift, variance, maximum(near - _PLAIN_NEAR, _PLAIN_WIDTH - (far - near))
+def standard_moments(cut: Cut) -> tuple[Value, Value, Value]:
+    """Its mean and variance by the textbook, and a mask of where those fail."""
+    shift = cut.near_density - cut.far_density
+    variance = fnma(shift, shift, fnma(cut.far, cut.far_density, fma(cut.near, cut.near_density, 1.0)))
+    return shift, variance, cut.near > minimum(cut.far - kept(shift, _PLAIN_WIDTH), kept(shift, _PLAIN_NEAR))
 
 
 @inlined
 def placed_moments(
-    mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value, standard: Triple
+    mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value, cut: Cut
 ) -> tuple[Value, Value]:
-    location = fma(mirror_sign(mean, side) * deviation, standard[0], mean)
-    variance, hard = deviation * deviation * standard[1], standard[2] > 0.0
-    if any_lane(hard):
+    """The mean, and the variance in units of deviation^2."""
+    shift, variance, hard = standard_moments(cut)
+    location = fma(flipped(deviation, _towards_far_edge(mean, side)), shift, mean)
+    if seldom(any_lane(hard)):
         safe_location, safe_variance = _stable_moments(mean, deviation, sharpness, half_width, side)
         return where(hard, safe_location, location), where(hard, safe_variance, variance)
     return location, variance
@@ -169,13 +184,14 @@ def _stable_moments(
         base = fnma(0.4, flat_variance, 1.0)
         location = where(narrow, deviation * center * flat_variance * (0.2 * tilt - base), location)
         variance = where(narrow, flat_variance * fnma(0.6, tilt, base), variance)
-    return sign * location, deviation * deviation * variance
+    return sign * location, variance
 
 
 @routine
 def logistic_moments(
     mean: Value, deviation: Value, sharpness: Value, half_width: float, side: Value
 ) -> tuple[Value, Value]:
+    """In the units of `placed_moments`."""
     sign = mirror_sign(mean, side)
     near = minimum(maximum((-half_width - sign * mean) * sharpness, -FARTHEST), FARTHEST)
     width = minimum(fma(absolute(side), 2 * FARTHEST, (half_width + half_width) * sharpness), 2 * FARTHEST)
@@ -188,7 +204,7 @@ def logistic_moments(
     series = fma(span, fma(span, fnma(span * span, 1 / 720, 1 / 12), 0.5), 1.0)
     far_term = where(span < _narrow_limit(mean), series, span / (1.0 - decay)) * far_cdf * (decay + far_odds)
     variance = maximum(fma(shift, near - shift, 1.0) - far_term, 0.0)
-    return fma(sign * deviation, shift, mean), deviation * deviation * variance
+    return fma(sign * deviation, shift, mean), variance
 
 
 class Alphabet(NamedTuple):
@@ -218,6 +234,11 @@ def symbol_moments(alphabet: Alphabet, linear: Value, precision: Value) -> tuple
     levels, log_priors = shared_pairs(alphabet.levels), shared_pairs(alphabet.log_priors)
     best = levels[0]
     peak = logit_of(best, log_priors[0], alphabet.on_grid, linear, precision)
+    if len(alphabet.levels) == 2:
+        lead = peak - logit_of(levels[1], log_priors[1], alphabet.on_grid, linear, precision)
+        odds, gap = exp(negated(absolute(lead))), where(lead < 0.0, best - levels[1], levels[1] - best)
+        shift = gap * odds / (1.0 + odds)
+        return where(lead < 0.0, levels[1], best) + shift, shift * (gap - shift)
     for m in range(1, len(alphabet.levels)):
         logit = logit_of(levels[m], log_priors[m], alphabet.on_grid, linear, precision)
         best, peak = where(logit > peak, levels[m], best), maximum(logit, peak)

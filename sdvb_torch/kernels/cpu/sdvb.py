@@ -19,16 +19,19 @@ def run(problem: Problem, settings: Settings) -> History:
     """Gradients pass through `linear` and `precision`. They need exact moments, and no trace."""
     if needs_gradient(*problem):
         return History(*_Differentiable.apply(settings, *problem))
+    return History.unpacked(_packed(problem, settings))
+
+
+def _packed(problem: Problem, settings: Settings) -> Tensor:
     (batch, vectors, _), users = problem.samples.shape, problem.channel.shape[-1]
-    slots = len(problem.controls) if settings.trace else 1
-    output, tiling = (
-        problem.samples.new_empty(slots, batch, vectors, 2 * users + 1),
-        Tiling.of(problem.samples),
-    )
+    slots, (tiling, rest) = len(problem.controls) if settings.trace else 1, Tiling.with_rest(problem.samples)
+    output = problem.samples.new_empty(slots, batch, vectors, 2 * users + 1)
     _detect(
         tiling.tiles // 4, new_job(problem, settings, output), tiling, Alphabet.of(settings.constellation)
     )
-    return History.unpacked(output)
+    if rest.numel():
+        output[:, :, -rest.shape[1] :] = _packed(problem._replace(samples=rest), settings)
+    return output
 
 
 @kernel

@@ -22,28 +22,28 @@ from sdvb_torch.kernels.cpu.buffers import (
 )
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, kernel, routine, share
 from sdvb_torch.kernels.cpu.lanes import Value, fma, imag, join, real, zero_like
-from sdvb_torch.kernels.cpu.moments import Alphabet, bin_edges, symbol_moments
+from sdvb_torch.kernels.cpu.moments import Alphabet, symbol_moments
+from sdvb_torch.kernels.cpu.products import match, spread_over_antennas
 from sdvb_torch.kernels.cpu.sdvb_tile import (
     DEVIATION,
     ENERGY,
     INVERSE_ENERGY,
     SHARPNESS,
-    STRETCH,
     Job,
+    Stretch,
     Tape,
     Tile,
     Tiling,
-    bin_center,
-    edge_row,
-    fill_edge_terms,
+    find_cuts,
     iterate,
+    later_taps,
     load,
-    match,
     move_error,
     new_job,
     new_tile,
     set_scales,
-    spread_over_antennas,
+    stored_cut,
+    stretch_from,
 )
 from sdvb_torch.kernels.cpu.slopes import cut_pulls, quadrature_rule, symbol_pulls
 from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
@@ -120,11 +120,7 @@ def _backward(part: int, parts: int, job: Job, tiling: Tiling, alphabet: Alphabe
         write_pairs(arrays.settings, pulls.settings, first, count)
         if len(arrays.channel):
             _add_lanes(
-                arrays.channel,
-                pulls.channel,
-                first if tiling.shared is None else index,
-                count,
-                tiling.shared is None,
+                arrays.channel, pulls.channel, index if tiling.shared else first, count, not tiling.shared
             )
 
 
@@ -181,7 +177,7 @@ def _reverse(
         on_symbol_gain = _reverse_symbols(job, alphabet, tile, tape, pulls, iteration, on_energy)
         if len(arrays.channel):
             _pull_channel(tile, pulls, antennas, users)
-        spread_over_antennas(pulls.residual, tile.channel, pulls.matched, antennas, range(users))
+        spread_over_antennas(pulls.residual, tile.channel, pulls.matched, users)
         on_bin_gain = _reverse_errors(job, tile, tape, pulls, iteration, on_energy, arrays.rule) / controls[1]
         pulls.settings[ADC_PULLS + 2 * iteration] = join(on_symbol_gain, on_bin_gain)
         on_log_gamma = fma(controls[0], on_symbol_gain, controls[1] * on_bin_gain)
@@ -203,7 +199,7 @@ def _reverse_symbols(
     (_, antennas, users, _), controls = job.channel.shape, job.controls[iteration]
     is_last = imag(tape.status[iteration]) - imag(tape.status[iteration + 1])
     gamma, step, memory = controls[0] * real(tape.status[iteration]), controls[2], 1.0 + controls[3]
-    match(pulls.matched, tile.channel, pulls.residual, np.int64(0), antennas, users)
+    match(pulls.matched, tile.channel, pulls.residual, np.int64(0))
     on_gamma = on_step = on_feedback = zero_like(gamma)
     for k in range(users - 1, -1, -1):
         energy, symbol, matched = (
@@ -260,43 +256,53 @@ def _reverse_errors(
     job: Job, tile: Tile, tape: Tape, pulls: Pulls, iteration: int, on_spread: Value, rule: np.ndarray
 ) -> Value:
     """Takes the tile's u and e back to the iteration's start, and returns the pull on ln gamma."""
-    antennas, taps, stride = job.samples.shape[1], shared_pairs(job.taps), job.group_stride
     set_scales(job, tile, job.controls[iteration, 1] * real(tape.status[iteration]))
-    on_log_deviation, scales, edges = zero_like(tile.errors[0]), tile.scales, tile.edges
-    for group in range(min(stride, antennas) - 1, -1, -1):
-        for start in range(group, antennas, STRETCH * stride):
-            count = min(STRETCH, -(-(antennas - start) // stride))
-            for n in range(count):
-                i = start + n * stride
-                lags = min(len(job.taps), antennas - i) - 1
-                # An update leaves its own centre where it was.
-                center = tile.centers[n] = bin_center(tile, taps, i, lags)
-                edges[2 * n, 0], edges[2 * n + 1, 0] = bin_edges(
-                    center, scales[lags, SHARPNESS], job.half_step, tile.sides[i]
-                )
-            fill_edge_terms(edges, 2 * count)
-            for n in range(count):
-                i = start + n * stride
-                lags = min(len(job.taps), antennas - i) - 1
-                undo = tape.errors[iteration, i] - tile.errors[i]
-                move_error(tile, taps, i, lags, undo)
-                on_change = pulls.residual[i]
-                for lag in range(1, lags + 1):
-                    on_change = add_conjugate_product(on_change, taps[lag], pulls.residual[i + lag])
-                on_center, on_deviation, on_width = cut_pulls(
-                    (tile.centers[n], scales[lags, SHARPNESS], job.half_step, tile.sides[i]),
-                    edge_row(edges, 2 * n),
-                    edge_row(edges, 2 * n + 1),
-                    (pulls.errors[i] + on_change, on_spread * scales[lags, ENERGY] * scales[lags, DEVIATION]),
-                    rule,
-                )
-                on_log_deviation = fma(on_deviation, scales[lags, DEVIATION], on_log_deviation)
-                on_window = 0.0 - on_center * scales[lags, INVERSE_ENERGY]
-                pulls.errors[i] = on_center - on_change
-                pulls.residual[i] += on_window
-                pulls.settings[0] += on_width
-                for lag in range(1, lags + 1):
-                    on_tap = add_conjugate_product(pulls.settings[lag], 0.0 - undo, pulls.residual[i + lag])
-                    pulls.settings[lag] = add_conjugate_product(on_tap, on_window, tile.residual[i + lag])
-                    pulls.residual[i + lag] = add_product(pulls.residual[i + lag], taps[lag], on_window)
+    on_log_deviation, antennas = zero_like(tile.errors[0]), job.samples.shape[1]
+    for start in range(min(job.group_stride, antennas) - 1, -1, -1):
+        while start < antennas:
+            stretch = stretch_from(job, start)
+            on_log_deviation += _reverse_stretch(job, tile, tape, pulls, iteration, stretch, on_spread, rule)
+            start += stretch.length * stretch.stride
     return -0.5 * both(on_log_deviation)
+
+
+@routine
+def _reverse_stretch(
+    job: Job,
+    tile: Tile,
+    tape: Tape,
+    pulls: Pulls,
+    iteration: int,
+    stretch: Stretch,
+    on_spread: Value,
+    rule: np.ndarray,
+) -> Value:
+    """Returns the pull on the logarithm of the bins' deviation."""
+    find_cuts(job, tile, stretch)  # an update leaves its own centre where it was
+    lags, taps, scales = stretch.lags, shared_pairs(job.taps), tile.scales
+    deviation, sharpness = scales[lags, DEVIATION], scales[lags, SHARPNESS]
+    on_variance, on_deviations = on_spread * scales[lags, ENERGY] * deviation, zero_like(deviation)
+    for n in range(stretch.length):
+        i = stretch.start + n * stretch.stride
+        undo = tape.errors[iteration, i] - tile.errors[i]
+        move_error(tile, later_taps(job), i, lags, tape.errors[iteration, i])
+        on_change = pulls.residual[i]
+        for lag in range(1, lags + 1):
+            on_change = add_conjugate_product(on_change, taps[lag], pulls.residual[i + lag])
+        center, cut = stored_cut(tile, n)
+        on_center, on_deviation, on_width = cut_pulls(
+            (center, sharpness, job.half_step, tile.sides[i]),
+            cut,
+            (pulls.errors[i] + on_change, on_variance),
+            rule,
+        )
+        on_deviations += on_deviation
+        on_window = 0.0 - on_center * scales[lags, INVERSE_ENERGY]
+        pulls.errors[i] = on_center - on_change
+        pulls.residual[i] += on_window
+        pulls.settings[0] += on_width
+        for lag in range(1, lags + 1):
+            on_tap = add_conjugate_product(pulls.settings[lag], 0.0 - undo, pulls.residual[i + lag])
+            pulls.settings[lag] = add_conjugate_product(on_tap, on_window, tile.residual[i + lag])
+            pulls.residual[i + lag] = add_product(pulls.residual[i + lag], taps[lag], on_window)
+    return on_deviations * deviation

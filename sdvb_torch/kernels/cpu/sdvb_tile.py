@@ -1,11 +1,9 @@
 """The iterations of SD-VB on one tile of vectors; `inference.variational` defines them."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba.extending import overload
 from torch import Tensor
 
 from sdvb_torch.inference.variational import TINY_ENERGY, Problem, Settings, antenna_groups
@@ -22,7 +20,6 @@ from sdvb_torch.kernels.cpu.buffers import (
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, routine
 from sdvb_torch.kernels.cpu.lanes import (
     Value,
-    absolute,
     any_lane,
     epsilon,
     fma,
@@ -30,24 +27,34 @@ from sdvb_torch.kernels.cpu.lanes import (
     join,
     lane_count,
     real,
+    seldom,
     sqrt,
     where,
     zero_like,
 )
 from sdvb_torch.kernels.cpu.moments import (
     Alphabet,
+    Cut,
     bin_edges,
     bin_side,
-    edge_terms,
+    edge_densities,
     logistic_moments,
     placed_moments,
-    standard_moments,
     symbol_moments,
+)
+from sdvb_torch.kernels.cpu.products import (
+    Channel,
+    fill_gram,
+    match,
+    new_channel,
+    read_channel,
+    spread_over_antennas,
 )
 from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 
-ROWS = 4  # rows of a product that stay in registers together; buffers are padded to it
-STRETCH = 22  # antennas of a group whose moments are found together
+STRETCH = 15  # antennas of a group whose moments are found together
+CUT_FIELDS = 5
+MIXED_COST = 1.6  # of a tile with a channel for each lane, over one whose lanes share theirs
 ENERGY, INVERSE_ENERGY, SHARPNESS, DEVIATION = range(4)  # the columns of `Tile.scales`
 
 
@@ -69,7 +76,7 @@ class Job(NamedTuple):
 
 
 class Tile(NamedTuple):
-    channel: Buffer
+    channel: Channel
     gram: Buffer
     residual: Buffer
     errors: Buffer
@@ -77,10 +84,8 @@ class Tile(NamedTuple):
     symbols: Buffer
     matched: Buffer
     retreat: Buffer  # the old symbol means minus the new
-    movers: np.ndarray  # starts with the users whose retreat is not zero in every lane
     scales: Buffer
-    centers: Buffer
-    edges: Buffer  # two rows for each bin of a stretch
+    cuts: Buffer  # a row for each antenna of a stretch: its centre, then its `Cut`
     output: Buffer
 
 
@@ -120,49 +125,45 @@ class Tiling(NamedTuple):
     run_length: int
     tiles_per_run: int
     tiles: int
-    shared: bool | None  # None where False would do, so that numba sees it in the type
+    shared: bool
 
     @classmethod
     def of(cls, samples: Tensor) -> "Tiling":
-        (batch, vectors, _), width = samples.shape, lane_count(torch.finfo(samples.dtype).bits)
-        # Lanes share a channel unless that leaves many idle; a channel for each lane costs more loads.
-        shared = vectors >= 0.7 * width * -(-vectors // width)
-        runs, length = (batch, vectors) if shared else (1, batch * vectors)
-        return cls(length, -(-length // width), runs * -(-length // width), shared or None)
+        (batch, vectors, _), width = samples.shape, _width(samples)
+        tiles, mixed_tiles = -(-vectors // width), -(-batch * vectors // width)
+        if batch * tiles <= MIXED_COST * mixed_tiles:
+            return cls(vectors, tiles, batch * tiles, True)
+        return cls(batch * vectors, mixed_tiles, mixed_tiles, False)
+
+    @classmethod
+    def with_rest(cls, samples: Tensor) -> tuple["Tiling", Tensor]:
+        """It may leave out each channel's last vectors, which then had better share tiles with others'."""
+        (batch, vectors, _), width = samples.shape, _width(samples)
+        whole, rest = vectors // width, samples[:, vectors // width * width :]
+        if whole and not cls.of(rest).shared:
+            return cls(vectors, whole, batch * whole, True), rest
+        return cls.of(samples), samples[:, :0]
 
 
-def _channel_buffer(like: np.ndarray, shape: tuple[int, int], shared: bool | None) -> Buffer:
-    """Scalars if the lanes share their channel, else lanes; chosen by type, when compiling."""
-
-
-@overload(_channel_buffer)
-def _choose_channel_buffer(like: Any, shape: Any, shared: Any) -> Any:
-    def of_each_lane(like: Any, shape: Any, shared: Any) -> Any:
-        return new_pairs(like, shape)
-
-    def of_all_lanes(like: Any, shape: Any, shared: Any) -> Any:
-        return shared_pairs(np.zeros((*shape, 2), like.dtype))
-
-    return of_each_lane if str(shared) == "none" else of_all_lanes
+def _width(samples: Tensor) -> int:
+    return lane_count(torch.finfo(samples.dtype).bits)
 
 
 @allocating
 def new_tile(job: Job, tiling: Tiling) -> Tile:
     like, (_, antennas, users, _) = job.samples, job.channel.shape
-    rows, columns = -(-antennas // ROWS) * ROWS, -(-users // ROWS) * ROWS
+    channel = new_channel(like, antennas, users, tiling.shared)
     return Tile(
-        _channel_buffer(like, (rows, columns), tiling.shared),
-        new_pairs(like, (users, columns)),
-        new_pairs(like, (rows,)),
+        channel,
+        new_pairs(like, (users, users)),
+        new_pairs(like, (channel.rows,)),
         new_pairs(like, (antennas,)),
         new_pairs(like, (antennas,)),
         new_pairs(like, (users,)),
-        new_pairs(like, (columns,)),
-        new_pairs(like, (users,)),
-        np.empty(users, np.int64),
+        new_pairs(like, (channel.columns,)),
+        new_pairs(like, (channel.columns,)),
         new_pairs(like, (3, 4)),
-        new_pairs(like, (STRETCH,)),
-        new_pairs(like, (2 * STRETCH, 3)),
+        new_pairs(like, (STRETCH * CUT_FIELDS,)),
         new_pairs(like, (2 * users + 1,)),
     )
 
@@ -173,30 +174,11 @@ def load(job: Job, tiling: Tiling, tile: Tile, index: int, is_first: bool) -> tu
     offset = index % tiling.tiles_per_run * tile_width(job.samples)
     first = index // tiling.tiles_per_run * tiling.run_length + offset
     count = min(tile_width(job.samples), tiling.run_length - offset)
-    if is_first or offset == 0 or tiling.shared is None:
-        _load_channel(job, tile, first, count)
+    if is_first or offset == 0 or not tiling.shared:
+        read_channel(tile.channel, job.channel, first, count, len(job.samples) // len(job.channel))
+        fill_gram(tile.gram, tile.channel, tile.residual, tile.matched)
     read_pairs(tile.residual, job.samples, first, count, 1)
     return first, count
-
-
-@routine
-def _load_channel(job: Job, tile: Tile, first: int, count: int) -> None:
-    batch, antennas, users, _ = job.channel.shape
-    target, source = tile.channel.array, job.channel
-    width, vectors = target.shape[-1] // 2, len(job.samples) // batch
-    for i in range(antennas):
-        for lane in range(width):
-            channel = np.uint64((first + min(lane, count - 1)) // vectors)
-            for k in range(users):
-                target[i, k, lane] = source[channel, i, k, 0]
-                target[i, k, width + lane] = source[channel, i, k, 1]
-    # gram[k, j] = h_j^H h_k for j >= k
-    for k in range(users):
-        for i in range(antennas):
-            tile.residual[i] = tile.channel[i, k]
-        match(tile.matched, tile.channel, tile.residual, k // ROWS * ROWS, antennas, users)
-        for j in range(k, users):
-            tile.gram[k, j] = tile.matched[j]
 
 
 @routine
@@ -212,21 +194,19 @@ def iterate(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int, ta
         tile.symbols[k], tile.retreat[k] = prior_mean, 0.0 - prior_mean
         spread = fma(job.prior_variance, real(tile.gram[k, k]), spread)
     biased_users = users if job.prior_mean[0, 0] or job.prior_mean[0, 1] else 0
-    misfit = spread_over_antennas(tile.residual, tile.channel, tile.retreat, antennas, range(biased_users))
+    misfit = spread_over_antennas(tile.residual, tile.channel, tile.retreat, biased_users)
     energy_floor = fma(epsilon(zero) ** 2, misfit + spread, TINY_ENERGY)
 
     running, previous = zero + 1.0, zero
     for iteration in range(len(job.controls)):
         gamma = (antennas + job.prior_shape) / (job.prior_rate + misfit + spread + energy_floor)
         spread = _update_errors(job, tile, gamma, iteration)
-        match(tile.matched, tile.channel, tile.residual, np.int64(0), antennas, users)
-        symbol_spread, movement, movers = _update_symbols(job, alphabet, tile, gamma, iteration, running)
+        match(tile.matched, tile.channel, tile.residual, np.int64(0))
+        symbol_spread, movement = _update_symbols(job, alphabet, tile, gamma, iteration, running)
         spread += symbol_spread
         if tape is not None:
             _record(tape, tile, iteration, join(gamma, running), antennas, users)
-        misfit = spread_over_antennas(
-            tile.residual, tile.channel, tile.retreat, antennas, tile.movers[:movers]
-        )
+        misfit = spread_over_antennas(tile.residual, tile.channel, tile.retreat, users)
 
         # Stopped lanes compute on, but keep their outputs.
         tile.output[2 * users] = where(
@@ -258,38 +238,55 @@ def _record(tape: Tape, tile: Tile, iteration: int, status: Value, antennas: int
 @inlined
 def _update_errors(job: Job, tile: Tile, gamma: Value, iteration: int) -> Value:
     """Returns tr(D Cov(e) D^H)."""
-    antennas, taps = job.samples.shape[1], shared_pairs(job.taps)
     set_scales(job, tile, job.controls[iteration, 1] * gamma)
-    # The moments are one long dependency chain. Short loops over unrelated antennas keep the core busy.
-    spread, stride, edges, scales = zero_like(tile.errors[0]), job.group_stride, tile.edges, tile.scales
-    for group in range(min(stride, antennas)):
-        for start in range(group, antennas, STRETCH * stride):
-            count = min(STRETCH, -(-(antennas - start) // stride))
-            for n in range(count):
-                i = start + n * stride
-                lags = min(len(job.taps), antennas - i) - 1
-                center = tile.centers[n] = bin_center(tile, taps, i, lags)
-                near, far = bin_edges(center, scales[lags, SHARPNESS], job.half_step, tile.sides[i])
-                edges[2 * n, 0], edges[2 * n + 1, 0] = near, far
-            if not job.logistic:
-                _standardize(edges, 2 * count)
-            for n in range(count):
-                i = start + n * stride
-                lags = min(len(job.taps), antennas - i) - 1
-                cut = (
-                    tile.centers[n],
-                    scales[lags, DEVIATION],
-                    scales[lags, SHARPNESS],
-                    job.half_step,
-                    tile.sides[i],
-                )
-                if job.logistic:
-                    mean, variance = logistic_moments(*cut)
-                else:
-                    mean, variance = placed_moments(*cut, edge_row(edges, 2 * n))
-                move_error(tile, taps, i, lags, mean - tile.errors[i])
-                spread = fma(variance, scales[lags, ENERGY], spread)
+    spread, antennas = zero_like(tile.errors[0]), job.samples.shape[1]
+    for start in range(min(job.group_stride, antennas)):
+        while start < antennas:
+            stretch = stretch_from(job, start)
+            spread += _update_stretch(job, tile, stretch)
+            start += stretch.length * stretch.stride
     return both(spread)
+
+
+class Stretch(NamedTuple):
+    """Antennas of one group, with as many taps above each."""
+
+    start: int
+    stride: int
+    length: int
+    lags: int
+
+
+@inlined
+def stretch_from(job: Job, start: int) -> Stretch:
+    above = job.samples.shape[1] - 1 - start
+    lags = min(len(job.taps) - 1, above)
+    return Stretch(start, job.group_stride, min(STRETCH, (above - lags) // job.group_stride + 1), lags)
+
+
+@routine
+def _update_stretch(job: Job, tile: Tile, stretch: Stretch) -> Value:
+    find_cuts(job, tile, stretch)
+    lags, taps = stretch.lags, later_taps(job)
+    deviation, sharpness = tile.scales[lags, DEVIATION], tile.scales[lags, SHARPNESS]
+    spread = zero_like(deviation)
+    for n in range(stretch.length):
+        i = stretch.start + n * stretch.stride
+        center, cut = stored_cut(tile, n)
+        if seldom(job.logistic):
+            mean, variance = logistic_moments(center, deviation, sharpness, job.half_step, tile.sides[i])
+        else:
+            mean, variance = placed_moments(center, deviation, sharpness, job.half_step, tile.sides[i], cut)
+        move_error(tile, taps, i, lags, mean)
+        spread += variance
+    return spread * deviation * deviation * tile.scales[lags, ENERGY]
+
+
+@inlined
+def later_taps(job: Job) -> tuple[Value, Value]:
+    """Those after the first; the last stands in for any that are missing."""
+    taps, last = shared_pairs(job.taps), len(job.taps) - 1
+    return taps[min(1, last)], taps[min(2, last)]
 
 
 @inlined
@@ -304,55 +301,50 @@ def set_scales(job: Job, tile: Tile, gamma: Value) -> None:
 
 
 @inlined
-def fill_edge_terms(edges: Buffer, rows: int) -> None:
-    """Even rows start with a bin's near edge, odd ones with its far edge."""
-    for n in range(0, rows, 2):
-        near, far = edge_terms(edges[n, 0], edges[n + 1, 0])
-        edges[n, 1], edges[n, 2], edges[n + 1, 1], edges[n + 1, 2] = near[1], near[2], far[1], far[2]
+def find_cuts(job: Job, tile: Tile, stretch: Stretch) -> None:
+    """The moments are one long dependency chain. Short loops over unrelated antennas keep the core busy."""
+    lags, taps, cuts = stretch.lags, later_taps(job), tile.cuts
+    inverse_energy, sharpness = tile.scales[lags, INVERSE_ENERGY], tile.scales[lags, SHARPNESS]
+    for n in range(stretch.length):
+        i, row = stretch.start + n * stretch.stride, n * CUT_FIELDS
+        pull = tile.residual[i]
+        if lags > 0:
+            pull = add_conjugate_product(pull, taps[0], tile.residual[i + 1])
+        if lags > 1:
+            pull = add_conjugate_product(pull, taps[1], tile.residual[i + 2])
+        center = fnma(pull, inverse_energy, tile.errors[i])
+        near, far = bin_edges(center, sharpness, job.half_step, tile.sides[i])
+        cuts[row], cuts[row + 1], cuts[row + 2] = center, near, far
+    for n in range(0 if job.logistic else stretch.length):
+        row = n * CUT_FIELDS
+        cuts[row + 3], cuts[row + 4] = edge_densities(cuts[row + 1], cuts[row + 2])
 
 
 @inlined
-def _standardize(edges: Buffer, rows: int) -> None:
-    """Even rows get the moments."""
-    fill_edge_terms(edges, rows)
-    for n in range(0, rows, 2):
-        edges[n, 0], edges[n, 1], edges[n, 2] = standard_moments(edge_row(edges, n), edge_row(edges, n + 1))
+def stored_cut(tile: Tile, n: int) -> tuple[Value, Cut]:
+    cuts, row = tile.cuts, n * CUT_FIELDS
+    return cuts[row], Cut(cuts[row + 1], cuts[row + 2], cuts[row + 3], cuts[row + 4])
 
 
 @inlined
-def edge_row(edges: Buffer, row: int) -> tuple[Value, Value, Value]:
-    return edges[row, 0], edges[row, 1], edges[row, 2]
-
-
-@inlined
-def bin_center(tile: Tile, taps: Buffer, antenna: int, lags: int) -> Value:
-    pull = tile.residual[antenna]
-    if lags > 0:
-        pull = add_conjugate_product(pull, taps[1], tile.residual[antenna + 1])
-    if lags > 1:
-        pull = add_conjugate_product(pull, taps[2], tile.residual[antenna + 2])
-    return fnma(pull, tile.scales[lags, INVERSE_ENERGY], tile.errors[antenna])
-
-
-@inlined
-def move_error(tile: Tile, taps: Buffer, antenna: int, lags: int, change: Value) -> None:
-    tile.errors[antenna] += change
+def move_error(tile: Tile, taps: tuple[Value, Value], antenna: int, lags: int, error: Value) -> None:
+    change, tile.errors[antenna] = error - tile.errors[antenna], error
     tile.residual[antenna] += change
     if lags > 0:
-        tile.residual[antenna + 1] = add_product(tile.residual[antenna + 1], taps[1], change)
+        tile.residual[antenna + 1] = add_product(tile.residual[antenna + 1], taps[0], change)
     if lags > 1:
-        tile.residual[antenna + 2] = add_product(tile.residual[antenna + 2], taps[2], change)
+        tile.residual[antenna + 2] = add_product(tile.residual[antenna + 2], taps[1], change)
 
 
 @inlined
 def _update_symbols(
     job: Job, alphabet: Alphabet, tile: Tile, gamma: Value, iteration: int, running: Value
-) -> tuple[Value, Value, int]:
-    """Returns tr(H Cov(s) H^H), the squared movement of the means, and the count of `tile.movers`."""
+) -> tuple[Value, Value]:
+    """Returns tr(H Cov(s) H^H), and the squared movement of the means."""
     users, live = job.channel.shape[2], join(running, running) > 0.0
     gamma = job.controls[iteration, 0] * gamma
     step, memory = job.controls[iteration, 2], 1.0 + job.controls[iteration, 3]
-    spread, movement, movers = zero_like(gamma), zero_like(gamma), 0
+    spread = movement = zero_like(gamma)
     for k in range(users):
         energy = real(tile.gram[k, k])
         precision = join(gamma * energy, gamma * energy)
@@ -361,44 +353,9 @@ def _update_symbols(
         retreat = step * (tile.symbols[k] - mean)
         tile.symbols[k] -= retreat
         tile.retreat[k] = retreat
-        if any_lane(absolute(retreat) > 0.0):  # a sure symbol stays exactly where it is
-            tile.movers[movers], movers = k, movers + 1
-            for j in range(k + 1, users):
-                tile.matched[j] = add_product(tile.matched[j], tile.gram[k, j], retreat)
+        for j in range(k + 1, users):
+            tile.matched[j] = add_product(tile.matched[j], tile.gram[k, j], retreat)
         spread, movement = fma(both(variance), energy, spread), movement + both(retreat * retreat)
         tile.output[k] = where(live, linear, tile.output[k])
         tile.output[users + k] = where(live, precision, tile.output[users + k])
-    return spread, movement, movers
-
-
-@routine
-def match(matched: Buffer, channel: Buffer, residual: Buffer, start: int, antennas: int, users: int) -> None:
-    """matched = H^H u, for the users from `start` on."""
-    for k in range(start, users, ROWS):
-        matched[k] = 0.0
-        a = b = c = d = matched[k]
-        for i in range(antennas):
-            u = residual[i]
-            a, b = add_conjugate_product(a, channel[i, k], u), add_conjugate_product(b, channel[i, k + 1], u)
-            c, d = (
-                add_conjugate_product(c, channel[i, k + 2], u),
-                add_conjugate_product(d, channel[i, k + 3], u),
-            )
-        matched[k], matched[k + 1], matched[k + 2], matched[k + 3] = a, b, c, d
-
-
-@inlined
-def spread_over_antennas(
-    residual: Buffer, channel: Buffer, symbols: Buffer, antennas: int, users: Iterable[int]
-) -> Value:
-    """u += H s over those users; returns ||u||^2."""
-    misfit = zero_like(residual[0])
-    for i in range(0, antennas, ROWS):
-        a, b, c, d = residual[i], residual[i + 1], residual[i + 2], residual[i + 3]
-        for k in users:
-            s = symbols[k]
-            a, b = add_product(a, channel[i, k], s), add_product(b, channel[i + 1, k], s)
-            c, d = add_product(c, channel[i + 2, k], s), add_product(d, channel[i + 3, k], s)
-        residual[i], residual[i + 1], residual[i + 2], residual[i + 3] = a, b, c, d
-        misfit += fma(a, a, b * b) + fma(c, c, d * d)
-    return both(misfit)
+    return spread, movement

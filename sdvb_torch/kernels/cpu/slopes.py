@@ -6,6 +6,7 @@ from sdvb_torch.inference.truncated import FARTHEST, REACH
 from sdvb_torch.kernels.cpu.buffers import both, shared_pairs
 from sdvb_torch.kernels.cpu.compiling import inlined, routine
 from sdvb_torch.kernels.cpu.lanes import (
+    Triple,
     Value,
     absolute,
     any_lane,
@@ -16,14 +17,14 @@ from sdvb_torch.kernels.cpu.lanes import (
     join,
     maximum,
     minimum,
+    seldom,
     sqrt,
     where,
     zero_like,
 )
 from sdvb_torch.kernels.cpu.moments import (
     Alphabet,
-    Triple,
-    inverse_mass,
+    Cut,
     logit_of,
     mirror_sign,
     standard_moments,
@@ -42,28 +43,23 @@ def quadrature_rule(dtype: np.dtype) -> np.ndarray:
 
 @inlined
 def cut_pulls(
-    cut: tuple[Value, Value, float, Value],
-    near: Triple,
-    far: Triple,
-    pulls: tuple[Value, Value],
-    rule: np.ndarray,
+    gaussian: tuple[Value, Value, float, Value], cut: Cut, pulls: tuple[Value, Value], rule: np.ndarray
 ) -> Triple:
     """On a cut Gaussian's centre, deviation and half-width.
 
-    `cut` is its centre, 1 / deviation, half-width and side; `near` and `far` are each an edge with its
-    `edge_terms`. `pulls` are on the mean, and on the variance times the deviation.
+    `gaussian` is its centre, 1 / deviation, half-width and side. `pulls` are on the mean, and on the
+    variance times the deviation.
     """
-    center, sharpness, half_width, side = cut
+    center, sharpness, half_width, side = gaussian
     sign = mirror_sign(center, side)
     on_mean, on_variance = sign * pulls[0], pulls[1]
-    shift, variance, hardness = standard_moments(near, far)
-    scale = inverse_mass(near, far)
-    on_near = near[1] * scale * _edge_term(near[0] - shift, variance, on_mean, on_variance)
-    on_far = far[1] * scale * _edge_term(far[0] - shift, variance, on_mean, on_variance)
+    shift, variance, hard = standard_moments(cut)
+    on_near = cut.near_density * _edge_term(cut.near - shift, variance, on_mean, on_variance)
+    on_far = cut.far_density * _edge_term(cut.far - shift, variance, on_mean, on_variance)
     on_center, on_width = on_mean + on_near - on_far, on_near + on_far
-    on_deviation = fma(on_mean, shift, 2.0 * on_variance * variance) + fnma(far[0], on_far, near[0] * on_near)
-    hard = hardness > 0.0
-    if any_lane(hard):
+    on_edges = fnma(cut.far, on_far, cut.near * on_near)
+    on_deviation = fma(on_mean, shift, 2.0 * on_variance * variance) + on_edges
+    if seldom(any_lane(hard)):
         edge = minimum(maximum(fnma(sign, center, -half_width) * sharpness, -REACH), FARTHEST)
         width = minimum(fma(absolute(side), 2 * REACH, (half_width + half_width) * sharpness), 2 * REACH)
         safe = _integrated_pulls(edge, width, on_mean, on_variance, rule)
