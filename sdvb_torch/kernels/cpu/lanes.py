@@ -128,6 +128,10 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
     return _elementwise(_larger, a, b)
@@ -135,7 +139,7 @@ def maximum(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
-    return _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b), a, b)
+    return _elementwise(_smaller, a, b)
 
 
 @intrinsic
@@ -143,20 +147,28 @@ def copysign(typing: Any, magnitude: Any, sign: Any) -> Any:
     return _elementwise(lambda builder, *values: _llvm(builder, "copysign", *values), magnitude, sign)
 
 
+def _bitwise(emit: Callable[..., Any], *kinds: Any) -> Any:
+    def on_bits(builder: Any, *values: Any) -> Any:
+        vector = values[0].type
+        integers = ir.VectorType(ir.IntType(32 if vector.element == ir.FloatType() else 64), vector.count)
+        return builder.bitcast(emit(builder, *(builder.bitcast(value, integers) for value in values)), vector)
+
+    return _elementwise(on_bits, *kinds)
+
+
 @intrinsic
 def flipped(typing: Any, value: Any, sign: Any) -> Any:
     """`value`, negated where `sign` is negative."""
+    top = 1 << value.dtype.bitwidth - 1
+    return _bitwise(lambda builder, a, b: builder.xor(a, builder.and_(b, _constant(b, top))), value, sign)
 
-    def emit(builder: Any, value: Any, sign: Any) -> Any:
-        bits = 32 if value.type.element == ir.FloatType() else 64
-        number, other = (
-            builder.bitcast(v, ir.VectorType(ir.IntType(bits), v.type.count)) for v in (value, sign)
-        )
-        return builder.bitcast(
-            builder.xor(number, builder.and_(other, _constant(other, 1 << bits - 1))), value.type
-        )
 
-    return _elementwise(emit, value, sign)
+@intrinsic
+def spliced(typing: Any, value: Any, mask: Any, bits: Any) -> Any:
+    """`value`, with `bits` in place of those of `mask`. Those two are integers, viewed as floats."""
+    return _bitwise(
+        lambda builder, a, m, b: builder.or_(builder.and_(a, builder.not_(m)), b), value, mask, bits
+    )
 
 
 def _unary(name: str) -> Any:
@@ -211,18 +223,19 @@ def mask_bits(typing: Any, mask: Any) -> Any:
     )
 
 
-@intrinsic
-def lane_sum(typing: Any, lanes: Any) -> Any:
-    """Its rounding depends on the width, so it suits whole numbers."""
-
+def _reduction(combine: Callable[..., Any]) -> Any:
     def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         total = values[0]
         while (half := total.type.count // 2) > 0:
             halves = (shuffle(builder, total, total, range(first, first + half)) for first in (0, half))
-            total = builder.fadd(*halves)
+            total = combine(builder, *halves)
         return builder.extract_element(total, ir.IntType(32)(0))
 
-    return lanes.dtype(lanes), lowering
+    return intrinsic(lambda typing, lanes: (lanes.dtype(lanes), lowering))
+
+
+# The sum's rounding depends on the width, so it suits whole numbers.
+lane_sum, lane_minimum = _reduction(ir.IRBuilder.fadd), _reduction(_smaller)
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from sdvb_torch.kernels.cpu.buffers import Buffer, aligned_zeros, as_lanes, tile
 from sdvb_torch.kernels.cpu.compiling import allocating, inlined, routine
 from sdvb_torch.kernels.cpu.lanes import Lanes, Value, filled, imag, join, lane_count, real, shuffle
 
-PADDING = 4  # columns that may be read together, however narrow the lanes
+PADDING = 8  # columns that may be read together, however narrow the lanes
 
 
 class Matrix(NamedTuple):
@@ -76,13 +76,20 @@ def _store_columns(typing: Any, row: Any, column: Any, pair: Any) -> Any:
 
 
 @inlined
-def read_row(matrix: Matrix, row: int, source: np.ndarray) -> None:
-    """From a contiguous [columns, 2] of the same or a lower precision."""
+def read_block(matrix: Matrix, row: int, block: int, source: np.ndarray) -> Value:
+    """Of a contiguous [columns, 2] of the same or a lower precision. A partial block passes through `row`."""
     width = tile_width(matrix.entries)
-    for block in range(len(source) // width):
-        put_block(matrix, row, block, _load_columns(source, block * width, matrix.entries))
-    for k in range(len(source) // width * width, len(source)):
+    if (block + 1) * width <= len(source):
+        return _load_columns(source, block * width, matrix.entries)
+    for k in range(block * width, len(source)):
         matrix.entries[row, 0, k], matrix.entries[row, 1, k] = source[k, 0], source[k, 1]
+    return get_block(matrix, row, block)
+
+
+@inlined
+def read_row(matrix: Matrix, row: int, source: np.ndarray) -> None:
+    for block in range(-(-len(source) // tile_width(matrix.entries))):
+        put_block(matrix, row, block, read_block(matrix, row, block, source))
 
 
 @inlined

@@ -1,4 +1,8 @@
-"""`inference.sphere_search.run`, depth first: nearest child first, and the radius shrinks at each leaf."""
+"""`inference.sphere_search.run`, depth first: nearest child first, and the radius shrinks at each leaf.
+
+A node's children lie on the lanes. Each cost carries the number of its point in its last bits, so one
+minimum finds both, and no two costs tie.
+"""
 
 from typing import NamedTuple
 
@@ -8,19 +12,21 @@ from torch import Tensor
 
 from sdvb_torch.inference.sphere_search import Paths
 from sdvb_torch.inference.tree import Tree
-from sdvb_torch.kernels.cpu.buffers import add_product, tile_width
-from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
-from sdvb_torch.kernels.cpu.rows import (
-    Matrix,
-    get_block,
-    new_matrix,
-    put_block,
-    read_columns,
-    read_row,
-    spread,
+from sdvb_torch.kernels.cpu.buffers import (
+    Buffer,
+    add_product,
+    new_lanes,
+    new_pairs,
+    shared_pairs,
+    splat,
+    tile_width,
 )
+from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, kernel, routine, share
+from sdvb_torch.kernels.cpu.lanes import Value, any_lane, fma, lane_minimum, minimum, spliced, where
 
 NODES_PER_PART = 2**18  # a budget of less than this is not worth a thread
+ROOT_COST, PADDING_COST = 1e-280, 1e300  # so that a marked cost is neither subnormal nor NaN
+RE, IM, COST, NUMBER = range(4)  # the rows of `Stack.points` for each group
 
 
 class Job(NamedTuple):
@@ -35,13 +41,14 @@ class Job(NamedTuple):
 
 
 class Stack(NamedTuple):
-    """A row for each layer of the current path."""
+    """For each layer of the current path, some blocks of layers or some groups of points."""
 
-    columns: Matrix  # the triangle's
-    remainders: Matrix  # the targets, less the layers above
-    children: np.ndarray  # [K, M]: their costs; infinite once visited
-    runner_up: np.ndarray  # the least cost of a child not yet visited
-    path: np.ndarray
+    columns: Buffer  # pairs [K blocks]: the triangle's, negated
+    remainders: Buffer  # pairs [K blocks]: the targets, less the layers above
+    children: Buffer  # [K groups]: their costs
+    taken: np.ndarray  # [K]: the cost of the child on the path; cheaper ones have been visited
+    points: Buffer  # [4 groups]
+    number_mask: int
 
 
 def run(tree: Tree, known: Paths, max_nodes: int) -> tuple[Paths, Tensor]:
@@ -56,77 +63,101 @@ def run(tree: Tree, known: Paths, max_nodes: int) -> tuple[Paths, Tensor]:
 
 @kernel
 def _search(part: int, parts: int, job: Job) -> None:
-    like, (vectors, layers) = job.targets, job.choices.shape
-    stack = Stack(
-        new_matrix(like, layers, layers),
-        new_matrix(like, layers, layers),
-        np.empty((layers, len(job.points)), like.dtype),
-        np.empty(layers, like.dtype),
-        np.empty(layers, np.uint64),
-    )
-    loaded, per_channel = -1, vectors // len(job.triangles)
-    for vector in share(part, parts, vectors):
+    stack, loaded, per_channel = _new_stack(job), -1, len(job.targets) // len(job.triangles)
+    for vector in share(part, parts, len(job.targets)):
         if loaded != vector // per_channel:
             loaded = vector // per_channel
-            read_columns(stack.columns, job.triangles[loaded])
-        read_row(stack.remainders, 0, job.targets[vector])
-        job.costs[vector], job.exact[vector] = _descend(job, stack, job.choices[vector], job.costs[vector])
+            _read_triangle(stack.columns.array, job.triangles[loaded])
+        job.costs[vector], job.exact[vector] = _descend(job, stack, vector)
+
+
+@allocating
+def _new_stack(job: Job) -> Stack:
+    like, layers, size, width = job.targets, job.choices.shape[1], len(job.points), tile_width(job.targets)
+    blocks, groups = -(-layers // width), -(-size // width)
+    points, mask = new_lanes(like, (4 * groups,)), np.uint64(0)
+    for m in range(groups * width):
+        rows, lane = points.array[m // width * 4 :], m % width
+        rows[RE, lane], rows[IM, lane] = job.points[m % size]
+        rows[COST, lane] = job.point_costs[m] if m < size else PADDING_COST
+        rows[NUMBER].view(np.uint64)[lane] = m % size
+        mask |= np.uint64(m % size)
+    columns, remainders = new_pairs(like, (layers * blocks,)), new_pairs(like, (layers * blocks,))
+    return Stack(columns, remainders, new_lanes(like, (layers * groups,)), np.empty(layers), points, mask)
 
 
 @routine
-def _descend(job: Job, stack: Stack, best: np.ndarray, radius: float) -> tuple[float, bool]:
-    layers, nodes, one = np.uint64(len(best)), 0, np.uint64(1)
-    layer = np.uint64(0)
-    _expand(job, stack, layer, 0.0)
+def _read_triangle(columns: np.ndarray, triangle: np.ndarray) -> None:
+    width, blocks = tile_width(columns), len(columns) // len(triangle)
+    for row in range(len(triangle)):
+        block, lane = row // width, np.uint64(row % width)
+        for layer in range(row + 1):
+            at = np.uint64(layer * blocks + block)
+            columns[at, lane], columns[at, lane + np.uint64(width)] = (
+                -triangle[row, layer, 0],
+                -triangle[row, layer, 1],
+            )
+
+
+@inlined
+def _descend(job: Job, stack: Stack, vector: int) -> tuple[float, bool]:
+    layers, width, radius = (
+        len(stack.taken),
+        tile_width(job.targets),
+        min(job.costs[vector], PADDING_COST / 2),
+    )
+    groups, nodes, layer = len(stack.points.array) // 4, 0, 0
+    for k in range(layers):
+        stack.remainders.array[k // width, k % width] = job.targets[vector, k, 0]
+        stack.remainders.array[k // width, k % width + width] = job.targets[vector, k, 1]
+    nearest = _expand(stack, layer, ROOT_COST)
     while True:
-        cost = _take_nearest(stack, layer)
-        if cost < radius:
+        if any_lane(nearest < radius):
+            cost = stack.taken[np.uint64(layer)] = lane_minimum(nearest)
             nodes += 1
             if nodes > job.max_nodes:
                 return radius, False
-            if layer + one < layers:
-                _cancel(job, stack, layer)
-                layer += one
-                _expand(job, stack, layer, cost)
+            if layer + 1 < layers:
+                _cancel(job, stack, layer, _number(stack, cost))
+                layer += 1
+                nearest = _expand(stack, layer, cost)
                 continue
             radius = cost
-            for k in range(len(best)):
-                best[k] = stack.path[k]
-        while not stack.runner_up[layer] < radius:
-            if layer == 0:
-                return radius, True
-            layer -= one
+            for k in range(layers):
+                job.choices[vector, k] = _number(stack, stack.taken[k])
+        if layer == 0:
+            return radius, True
+        layer -= 1
+        nearest = splat(job.targets, np.inf)
+        for group in range(groups):
+            costs = stack.children[layer * groups + group]
+            nearest = minimum(where(costs > stack.taken[np.uint64(layer)], costs, np.inf), nearest)
 
 
 @inlined
-def _expand(job: Job, stack: Stack, layer: int, cost: float) -> None:
-    re, im = stack.remainders.entries[layer, 0, layer], stack.remainders.entries[layer, 1, layer]
-    gain = stack.columns.entries[layer, 0, layer]
-    for m in range(len(job.points)):
-        a, b = re - gain * job.points[m, 0], im - gain * job.points[m, 1]
-        stack.children[layer, m] = (cost + job.point_costs[m]) + (a * a + b * b)
+def _number(stack: Stack, cost: float) -> int:
+    return np.float64(cost).view(np.uint64) & stack.number_mask
 
 
 @inlined
-def _take_nearest(stack: Stack, layer: int) -> float:
-    nearest, least, second = np.uint64(0), np.inf, np.inf
-    for m in range(stack.children.shape[1]):
-        cost = stack.children[layer, m]
-        # Written so that it compiles without branches, which would be mispredicted half of the time.
-        larger = cost if cost > least else least
-        second = larger if larger < second else second
-        nearest = np.uint64(m) if cost < least else nearest
-        least = cost if cost < least else least
-    stack.children[layer, nearest], stack.runner_up[layer], stack.path[layer] = np.inf, second, nearest
-    return least
+def _expand(stack: Stack, layer: int, cost: float) -> Value:
+    """Costs the children, and returns the least on each lane."""
+    points, width = stack.points, tile_width(stack.taken)
+    groups, blocks = len(points.array) // 4, -(-len(stack.taken) // width)
+    at, lane = np.uint64(layer * blocks) + np.uint64(layer) // np.uint64(width), np.uint64(layer % width)
+    re, im = stack.remainders.array[at, lane], stack.remainders.array[at, lane + np.uint64(width)]
+    gain, nearest = stack.columns.array[at, lane], splat(stack.taken, np.inf)
+    for group in range(groups):
+        a, b = fma(gain, points[4 * group + RE], re), fma(gain, points[4 * group + IM], im)
+        costs = fma(a, a, fma(b, b, points[4 * group + COST] + cost))
+        costs = spliced(costs, np.uint64(stack.number_mask).view(np.float64), points[4 * group + NUMBER])
+        stack.children[layer * groups + group], nearest = costs, minimum(costs, nearest)
+    return nearest
 
 
 @inlined
-def _cancel(job: Job, stack: Stack, layer: int) -> None:
-    width, point = tile_width(job.targets), stack.path[layer]
-    sent = spread(get_block(stack.columns, 0, 0), -job.points[point, 0], -job.points[point, 1])
-    for block in range((np.int64(layer) + 1) // width, -(-len(stack.path) // width)):
-        remainder = add_product(
-            get_block(stack.remainders, layer, block), get_block(stack.columns, layer, block), sent
-        )
-        put_block(stack.remainders, np.int64(layer) + 1, block, remainder)
+def _cancel(job: Job, stack: Stack, layer: int, point: int) -> None:
+    width, sent = tile_width(job.targets), shared_pairs(job.points)[point]
+    blocks = -(-len(stack.taken) // width)
+    for at in range(layer * blocks + (layer + 1) // width, (layer + 1) * blocks):
+        stack.remainders[at + blocks] = add_product(stack.remainders[at], stack.columns[at], sent)

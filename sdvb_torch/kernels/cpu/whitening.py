@@ -12,12 +12,20 @@ import torch
 
 from sdvb_torch.inference.linalg import raise_if_failed
 from sdvb_torch.inference.whitening import WHAT_FAILED, LinearModel, NormalEquations
-from sdvb_torch.kernels.cpu.buffers import add_conjugate_product, add_product, shared_pairs, tile_width
+from sdvb_torch.kernels.cpu.buffers import add_conjugate_product, add_product, both, shared_pairs, tile_width
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
-from sdvb_torch.kernels.cpu.lanes import imag, join, real, zero_like
-from sdvb_torch.kernels.cpu.rows import Matrix, get_block, new_matrix, put_block, read_row, spread, write_row
+from sdvb_torch.kernels.cpu.lanes import fma, imag, real, zero_like
+from sdvb_torch.kernels.cpu.rows import (
+    Matrix,
+    get_block,
+    new_matrix,
+    put_block,
+    read_block,
+    spread,
+    write_row,
+)
 
-ROWS = 4  # rows of a product that stay in registers together
+ROWS = 4  # complex rows of a product that stay in registers together
 TAPS = 3
 VECTORS_PER_TASK = 512  # so that threads can share one channel's vectors
 PRODUCTS_PER_PART = 2**19  # less work than this is not worth a thread
@@ -60,9 +68,10 @@ def run(model: LinearModel) -> NormalEquations:
 def _project(part: int, parts: int, job: Job) -> None:
     (batch, vectors, antennas, _), users = job.samples.shape, job.channel.shape[2]
     like, stretches = job.gram, -(-vectors // VECTORS_PER_TASK)
-    # Rows of zeros stand for the antennas before the first and after the last.
-    columns, band = new_matrix(like, antennas + 2 * (TAPS - 1), users), np.zeros((antennas + TAPS, TAPS, 2))
-    samples, products = new_matrix(like, antennas, ROWS), new_matrix(like, ROWS, users)
+    # Rows of zeros stand for the antennas after the last.
+    columns, band = new_matrix(like, antennas, users), np.zeros((antennas + TAPS - 1, TAPS, 2))
+    samples, products = np.zeros((ROWS, 2 * antennas)), new_matrix(like, users + 2 * ROWS, users)
+    received = job.samples.reshape(batch, vectors, 2 * antennas)
     factored = loaded = -1
     for task in share(part, parts, batch * stretches):
         b, first = task // stretches, task % stretches * VECTORS_PER_TASK
@@ -80,7 +89,7 @@ def _project(part: int, parts: int, job: Job) -> None:
                 _gram(job.gram[b], columns, products)
             _whiten_adjoint(columns, band, users)
         for t in range(first, min(first + VECTORS_PER_TASK, vectors), ROWS):
-            _match(job.matched[b, t : t + ROWS], job.samples[b, t : t + ROWS], columns, samples, products)
+            _match(job.matched[b, t : t + ROWS], received[b, t : t + ROWS], columns, samples, products)
 
 
 @routine
@@ -103,66 +112,72 @@ def _factor(band: np.ndarray, taps: np.ndarray, noise: float, variances: np.ndar
 @routine
 def _whiten(columns: Matrix, channel: np.ndarray, band: np.ndarray) -> None:
     factor = shared_pairs(band)
-    for i in range(len(channel)):
-        read_row(columns, i + 2, channel[i])
-    for i in range(len(channel)):
-        near, far, scale = factor[i, 1], factor[i, 2], real(factor[i, 0])
-        for block in range(-(-channel.shape[1] // tile_width(band))):
-            value = add_product(get_block(columns, i + 2, block), far, get_block(columns, i, block))
-            put_block(
-                columns, i + 2, block, scale * add_product(value, near, get_block(columns, i + 1, block))
-            )
+    for block in range(-(-channel.shape[1] // tile_width(band))):
+        near = far = zero_like(factor[0, 0])
+        for i in range(len(channel)):
+            value = add_product(read_block(columns, i, block, channel[i]), factor[i, 2], far)
+            near, far = real(factor[i, 0]) * add_product(value, factor[i, 1], near), near
+            put_block(columns, i, block, near)
 
 
 @routine
 def _whiten_adjoint(columns: Matrix, band: np.ndarray, users: int) -> None:
     factor = shared_pairs(band)
-    for i in range(len(band) - TAPS - 1, -1, -1):
-        near, far, scale = factor[i + 1, 1], factor[i + 2, 2], real(factor[i, 0])
-        for block in range(-(-users // tile_width(band))):
-            value = get_block(columns, i + 2, block)
-            value = add_conjugate_product(value, far, get_block(columns, i + 4, block))
-            value = add_conjugate_product(value, near, get_block(columns, i + 3, block))
-            put_block(columns, i + 2, block, scale * value)
+    for block in range(-(-users // tile_width(band))):
+        near = far = zero_like(factor[0, 0])
+        for i in range(len(columns.entries) - 1, -1, -1):
+            value = add_conjugate_product(get_block(columns, i, block), factor[i + 2, 2], far)
+            near, far = real(factor[i, 0]) * add_conjugate_product(value, factor[i + 1, 1], near), near
+            put_block(columns, i, block, near)
 
 
 @routine
 def _gram(gram: np.ndarray, columns: Matrix, products: Matrix) -> None:
-    users = len(gram)
-    for j in range(0, users, ROWS):
-        stop = min(j + ROWS, users)
-        _multiply(products, columns.entries[2:-2], j, columns, stop, 1.0)
-        for row in range(j, stop):
-            write_row(gram[row, :stop], products, row - j)
-            for k in range(row):
-                gram[k, row, 0], gram[k, row, 1] = gram[row, k, 0], -gram[row, k, 1]
-            gram[row, row, 1] = 0
+    """Its real part is symmetric and its imaginary part antisymmetric, so their sum holds both."""
+    users, sums = len(gram), products.entries
+    for first in range(0, users, 2 * ROWS):
+        for block in range(-(-users // tile_width(gram))):
+            _sum_of_parts(products, columns, first, block)
+    for j in range(users):
+        for k in range(users):
+            gram[j, k, 0], gram[j, k, 1] = (
+                0.5 * (sums[j, 0, k] + sums[k, 0, j]),
+                0.5 * (sums[j, 0, k] - sums[k, 0, j]),
+            )
+
+
+@inlined
+def _sum_of_parts(products: Matrix, columns: Matrix, first: int, block: int) -> None:
+    """Eight rows of Re + Im of Z^H Z, at two real products an entry."""
+    a = b = c = d = e = f = g = h = zero_like(columns.blocks[0, 0, 0])
+    for i in range(len(columns.entries)):
+        z, re, im = get_block(columns, i, block), columns.entries[i, 0, first:], columns.entries[i, 1, first:]
+        p, q = both(z), imag(z) - real(z)
+        a, b = fma(re[0], p, fma(im[0], q, a)), fma(re[1], p, fma(im[1], q, b))
+        c, d = fma(re[2], p, fma(im[2], q, c)), fma(re[3], p, fma(im[3], q, d))
+        e, f = fma(re[4], p, fma(im[4], q, e)), fma(re[5], p, fma(im[5], q, f))
+        g, h = fma(re[6], p, fma(im[6], q, g)), fma(re[7], p, fma(im[7], q, h))
+    for row, total in enumerate((a, b, c, d, e, f, g, h)):
+        products.blocks[first + row, 0, block] = total
 
 
 @routine
 def _match(
-    matched: np.ndarray, vectors: np.ndarray, columns: Matrix, samples: Matrix, products: Matrix
+    matched: np.ndarray, vectors: np.ndarray, columns: Matrix, samples: np.ndarray, products: Matrix
 ) -> None:
     for t in range(len(vectors)):
-        for i in range(vectors.shape[1]):
-            samples.entries[i, 0, t], samples.entries[i, 1, t] = vectors[t, i, 0], vectors[t, i, 1]
-    _multiply(products, samples.entries, 0, columns, matched.shape[1], -1.0)
+        for n in range(vectors.shape[1]):
+            samples[t, n] = vectors[t, n]
+    for block in range(-(-matched.shape[1] // tile_width(samples))):
+        a = b = c = d = zero_like(get_block(columns, 0, 0))
+        for i in range(len(columns.entries)):
+            z = get_block(columns, i, block)
+            a = add_conjugate_product(a, z, spread(z, samples[0, 2 * i], samples[0, 2 * i + 1]))
+            if len(vectors) > 1:
+                b = add_conjugate_product(b, z, spread(z, samples[1, 2 * i], samples[1, 2 * i + 1]))
+                c = add_conjugate_product(c, z, spread(z, samples[2, 2 * i], samples[2, 2 * i + 1]))
+                d = add_conjugate_product(d, z, spread(z, samples[3, 2 * i], samples[3, 2 * i + 1]))
+        for t, total in enumerate((a, b, c, d)):
+            put_block(products, t, block, total)
     for t in range(len(vectors)):
         write_row(matched[t], products, t)
-
-
-@inlined
-def _multiply(products: Matrix, left: np.ndarray, first: int, right: Matrix, stop: int, sign: float) -> None:
-    """Four rows, from `first`, and `stop` columns of left^H right; conjugated if `sign` is -1."""
-    j = np.uint64(first)
-    k, m, n = j + np.uint64(1), j + np.uint64(2), j + np.uint64(3)
-    for block in range(-(-stop // tile_width(left))):
-        a = b = c = d = zero_like(get_block(right, 0, 0))
-        for i in range(len(left)):
-            x = get_block(right, i + 2, block)
-            a = add_conjugate_product(a, spread(x, left[i, 0, j], left[i, 1, j]), x)
-            b = add_conjugate_product(b, spread(x, left[i, 0, k], left[i, 1, k]), x)
-            c = add_conjugate_product(c, spread(x, left[i, 0, m], left[i, 1, m]), x)
-            d = add_conjugate_product(d, spread(x, left[i, 0, n], left[i, 1, n]), x)
-        for row, total in enumerate((a, b, c, d)):
-            put_block(products, row, block, join(real(total), sign * imag(total)))
