@@ -5,6 +5,7 @@ import os
 import threading
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -42,6 +43,7 @@ def find_kernel(name: str, backend: str, *inputs: Tensor, differentiable: bool =
     return load_kernel(name, backend)
 
 
+@cache
 def load_kernel(name: str, backend: str) -> Kernel:
     with _loading:
         return importlib.import_module(f"{_PACKAGES[backend]}.{name}").run

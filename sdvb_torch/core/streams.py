@@ -2,19 +2,27 @@
 
 import copy
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.backends import find_kernel
+
+KERNEL_NUMBERS = 2**13  # torch is faster for fewer
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 def stream_seed(seed: int, purpose: str, block: int = 0) -> int:
     """Consecutive within a purpose: torch's CPU generator keeps 32 bits, so hashes could collide."""
-    base = np.random.SeedSequence([seed, zlib.crc32(purpose.encode())]).generate_state(1, np.uint64)
-    return (int(base[0]) + block) % 2**64
+    return (_first_seed(seed, purpose) + block) % 2**64
+
+
+@lru_cache
+def _first_seed(seed: int, purpose: str) -> int:
+    return int(np.random.SeedSequence([seed, zlib.crc32(purpose.encode())]).generate_state(1, np.uint64)[0])
 
 
 class Streams:
@@ -59,20 +67,23 @@ class Streams:
 
     def uniform(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         """[B, *shape] of `dtype`, from 0 to 1."""
-        return self._draw(torch.rand, shape, dtype or self.dtype.to_real())
+        return self._draw(shape, dtype or self.dtype.to_real(), normal=False)
 
     def normal(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         """[B, *shape] of unit variance: complex and circular, unless `dtype` is real."""
-        return self._draw(torch.randn, shape, dtype or self.dtype)
+        return self._draw(shape, dtype or self.dtype, normal=True)
 
     def seeds(self) -> list[int]:
         """One for each block of `block_size` channels, for a library with a generator of its own."""
         return [int(torch.randint(2**62, (), generator=g, device=g.device)) for g in self._generators]
 
-    def _draw(self, sampler: Callable[..., Tensor], shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    def _draw(self, shape: tuple[int, ...], dtype: torch.dtype, normal: bool) -> Tensor:
         drawn = _SINGLE.get(dtype, dtype) if self.widened else dtype
         parts = [
-            sampler(self.block_size, *shape, generator=generator, dtype=drawn, device=self.device)
-            for generator in self._generators
+            torch.empty(self.block_size, *shape, dtype=drawn, device=self.device) for _ in self._generators
         ]
+        for part, generator in zip(parts, self._generators, strict=True):
+            kernel = part.numel() >= KERNEL_NUMBERS and find_kernel("random", "auto", part)
+            if not (kernel and kernel(part, generator, normal)):
+                (part.normal_ if normal else part.uniform_)(generator=generator)
         return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(dtype)

@@ -20,7 +20,7 @@ from sdvb_torch.link.constellation import Constellation
 FALLBACK_PATHS = (64, 256)
 LONGEST_LIST = 4096  # for a vector whose search ran out; it gets as many nodes as the search had
 # The kernel first searches without a radius, for about as long as those lists would take.
-FIRST_NODES = 2000
+FIRST_NODES = 8000
 GROUP_ELEMENTS = 2**23  # numbers in the lists of the vectors that are searched together
 
 

@@ -35,20 +35,22 @@ class Sector:
     def __call__(self, streams: Streams, antennas: int, users: int, unit_norm: bool = False) -> Tensor:
         positions, gains = (
             streams.uniform(users, self.paths),
-            streams.normal(users, self.paths) * self.paths**-0.5,
+            streams.normal(users, self.paths).mul_(self.paths**-0.5),
         )
         if self.rice_factor_db is not None:
             diffuse = 1 / (1 + 10 ** (self.rice_factor_db / 10))
             positions = torch.cat([positions, streams.uniform(users, 1)], -1)
             direct = math.sqrt(1 - diffuse) * torch.exp(2j * math.pi * streams.uniform(users, 1))
             gains = torch.cat([math.sqrt(diffuse) * gains, direct], -1)
-        centers, spreads = (
-            torch.tensor(degrees, dtype=positions.dtype, device="cpu").to(streams.device)[:, None]
-            for degrees in (self.centers_deg, self.spreads_deg)
-        )
-        sines = torch.deg2rad(centers + spreads * (positions - 0.5)).sin()
-        run = find_kernel("sector", "auto", gains) or sum_of_paths
-        return run(gains, 2 * math.pi * self.spacing_wavelengths * sines, antennas, unit_norm)
+        lowest, spreads = (torch.from_numpy(radians).to(positions) for radians in self._sectors)
+        frequencies = positions.mul_(spreads).add_(lowest).sin_().mul_(2 * math.pi * self.spacing_wavelengths)
+        return (find_kernel("sector", "auto", gains) or sum_of_paths)(gains, frequencies, antennas, unit_norm)
+
+    @cached_property
+    def _sectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each begins, and its width: in radians, [K or 1, 1]."""
+        centers, spreads = np.radians(self.centers_deg)[:, None], np.radians(self.spreads_deg)[:, None]
+        return centers - spreads / 2, spreads
 
     def covariance(self, antennas: int) -> Tensor:
         """E h h^H: [N, N], or [K, N, N] if the users' sectors differ."""

@@ -4,6 +4,7 @@ import operator
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import (
@@ -53,10 +54,10 @@ class _LaneArrayModel(models.StructModel):
 make_attribute_wrapper(LaneArray, "array", "array")
 
 
-def _view(parts: int, shared: bool) -> Any:
+def _view(parts: int, shared: bool, width: int | None = None) -> Any:
     def definition(typing: Any, array: Any) -> Any:
         assert array.layout == "C"
-        element = Lanes(array.dtype, parts * lane_count(array.dtype.bitwidth))
+        element = Lanes(array.dtype, parts * (width or lane_count(array.dtype.bitwidth)))
         kind = LaneArray(array, element, parts if shared else element.width)
 
         def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -73,6 +74,7 @@ def _view(parts: int, shared: bool) -> Any:
 
 as_lanes, _as_pairs = _view(1, shared=False), _view(2, shared=False)
 shared_lanes, shared_pairs = _view(1, shared=True), _view(2, shared=True)
+pairs_of_eight = _view(2, shared=False, width=8)
 
 
 @intrinsic
@@ -144,6 +146,27 @@ def splat(typing: Any, like: Any, value: Any) -> Any:
     return lanes(like, value), lambda context, builder, _, args: broadcast(
         context, builder, args[1], value, lanes
     )
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, line: Any) -> Any:
+    """Starts to fetch that cache line of a contiguous array, which may lie past its end."""
+
+    def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = builder.bitcast(context.make_array(array)(context, builder, values[0]).data, cgutils.voidptr_t)
+        address, word = (
+            builder.gep(data, [builder.mul(values[1], values[1].type(CACHE_LINE))]),
+            ir.IntType(32),
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        # To be read, kept in the second level, and data.
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind),
+            [address, word(0), word(2), word(1)],
+        )
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), lowering
 
 
 @allocating

@@ -5,18 +5,15 @@ then imaginary parts. Scalars broadcast. Nothing is reordered or fused unless `f
 makes a lane's result independent of its neighbours and of how the tile was filled.
 """
 
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from sdvb_torch.inference.truncated import interpolating_polynomial, lowest_exponent
 from sdvb_torch.kernels.cpu.compiling import REGISTER_BITS
 
 Value = Any  # a Lanes value, or a scalar that broadcasts to one
@@ -72,7 +69,7 @@ def _operands(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence
     ]
 
 
-def _llvm(builder: Any, name: str, *values: Any) -> Any:
+def llvm_call(builder: Any, name: str, *values: Any) -> Any:
     vector = values[0].type
     suffix = f"v{vector.count}f{32 if vector.element == ir.FloatType() else 64}"
     signature = ir.FunctionType(vector, [vector] * len(values))
@@ -104,7 +101,7 @@ _define_binary(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b
 _define_binary(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), gives_mask=True)
 
 
-def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
+def elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
     def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, *_operands(context, builder, signature.args, values))
 
@@ -115,16 +112,16 @@ def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, rounded once where the processor can."""
-    return _elementwise(lambda builder, *values: _llvm(builder, "fmuladd", *values), a, b, c)
+    return elementwise(lambda builder, *values: llvm_call(builder, "fmuladd", *values), a, b, c)
 
 
 @intrinsic
 def fnma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """c - a b."""
-    return _elementwise(lambda builder, a, b, c: _llvm(builder, "fmuladd", builder.fneg(a), b, c), a, b, c)
+    return elementwise(lambda builder, a, b, c: llvm_call(builder, "fmuladd", builder.fneg(a), b, c), a, b, c)
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
+def larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
@@ -134,17 +131,17 @@ def _smaller(builder: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
-    return _elementwise(_larger, a, b)
+    return elementwise(larger, a, b)
 
 
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
-    return _elementwise(_smaller, a, b)
+    return elementwise(_smaller, a, b)
 
 
 @intrinsic
 def copysign(typing: Any, magnitude: Any, sign: Any) -> Any:
-    return _elementwise(lambda builder, *values: _llvm(builder, "copysign", *values), magnitude, sign)
+    return elementwise(lambda builder, *values: llvm_call(builder, "copysign", *values), magnitude, sign)
 
 
 def _bitwise(emit: Callable[..., Any], *kinds: Any) -> Any:
@@ -153,14 +150,14 @@ def _bitwise(emit: Callable[..., Any], *kinds: Any) -> Any:
         integers = ir.VectorType(ir.IntType(32 if vector.element == ir.FloatType() else 64), vector.count)
         return builder.bitcast(emit(builder, *(builder.bitcast(value, integers) for value in values)), vector)
 
-    return _elementwise(on_bits, *kinds)
+    return elementwise(on_bits, *kinds)
 
 
 @intrinsic
 def flipped(typing: Any, value: Any, sign: Any) -> Any:
     """`value`, negated where `sign` is negative."""
     top = 1 << value.dtype.bitwidth - 1
-    return _bitwise(lambda builder, a, b: builder.xor(a, builder.and_(b, _constant(b, top))), value, sign)
+    return _bitwise(lambda builder, a, b: builder.xor(a, builder.and_(b, constant(b, top))), value, sign)
 
 
 @intrinsic
@@ -172,11 +169,11 @@ def spliced(typing: Any, value: Any, mask: Any, bits: Any) -> Any:
 
 
 def _unary(name: str) -> Any:
-    return intrinsic(lambda typing, a: _elementwise(lambda builder, a: _llvm(builder, name, a), a))
+    return intrinsic(lambda typing, a: elementwise(lambda builder, a: llvm_call(builder, name, a), a))
 
 
 sqrt, floor, absolute = _unary("sqrt"), _unary("floor"), _unary("fabs")
-negated = intrinsic(lambda typing, a: _elementwise(ir.IRBuilder.fneg, a))
+negated = intrinsic(lambda typing, a: elementwise(ir.IRBuilder.fneg, a))
 
 
 @intrinsic
@@ -272,83 +269,5 @@ def join(typing: Any, a: Any, b: Any) -> Any:
     )
 
 
-def by_precision(constant: Callable[[int], float]) -> Any:
-    """A function of lanes that gives `constant(bits)` for their precision."""
-    return intrinsic(
-        lambda typing, like: (types.float64(like), lambda *_: ir.DoubleType()(constant(like.dtype.bitwidth)))
-    )
-
-
-epsilon = by_precision(lambda bits: float(np.finfo(f"float{bits}").eps))
-
-
-def _constant(like: Any, value: float) -> Any:
+def constant(like: Any, value: float) -> Any:
     return ir.Constant(like.type, [value] * like.type.count)
-
-
-def _held(builder: Any, like: Any, value: Any) -> Any:
-    """A constant that LLVM loads once. One that it can see through, it rebuilds in each pass of a loop."""
-    kind = like.type.element
-    name, signature = f"llvm.arithmetic.fence.{kind.intrinsic_name}", ir.FunctionType(kind, [kind])
-    fence = cgutils.get_or_insert_function(builder.module, signature, name)
-    scalar = builder.call(fence, [value if isinstance(value, ir.Value) else kind(value)])
-    first = builder.insert_element(ir.Constant(like.type, None), scalar, ir.IntType(32)(0))
-    return shuffle(builder, first, first, [0] * like.type.count)
-
-
-@intrinsic
-def kept(typing: Any, like: Any, value: Any) -> Any:
-    """`filled`, for a constant in an inner loop."""
-    return like(like, types.float64), lambda context, builder, _, args: _held(
-        builder, args[0], context.cast(builder, args[1], types.float64, like.dtype)
-    )
-
-
-def _horner(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
-    *lower, leading = coefficients
-    total = None if leading == 1 else _held(builder, x, leading)
-    for coefficient in (_held(builder, x, value) for value in reversed(lower)):
-        total = (
-            builder.fadd(x, coefficient)
-            if total is None
-            else _llvm(builder, "fmuladd", total, x, coefficient)
-        )
-    return total
-
-
-def polynomial(coefficients: Callable[[int], Sequence[float]]) -> Any:
-    """A function of lanes; `coefficients(bits)` lists the lowest power first."""
-    return intrinsic(
-        lambda typing, x: _elementwise(
-            lambda builder, v: _horner(builder, v, coefficients(x.dtype.bitwidth)), x
-        )
-    )
-
-
-def _exp(builder: Any, x: Any, factor: float, bits: int) -> Any:
-    """exp(factor x) as a polynomial times 2^n, with n added straight to the exponent bits."""
-    mantissa, degree = (23, 5) if bits == 32 else (52, 11)
-    coefficients = interpolating_polynomial(np.exp2, degree, radius=0.5)
-    # Adding `rounder` rounds to a whole number n, and leaves n in the lowest bits.
-    rounder, to_base_two = _held(builder, x, 1.5 * 2**mantissa), _held(builder, x, factor * math.log2(math.e))
-    rounded = _llvm(builder, "fmuladd", x, to_base_two, rounder)
-    fraction = _llvm(builder, "fmuladd", x, to_base_two, builder.fsub(rounder, rounded))
-    integers = ir.VectorType(ir.IntType(bits), x.type.count)
-    whole = builder.bitcast(rounded, integers)
-    power = builder.bitcast(_horner(builder, fraction, coefficients), integers)
-    return builder.bitcast(builder.add(power, builder.shl(whole, _constant(whole, mantissa))), x.type)
-
-
-@intrinsic
-def exp(typing: Any, x: Any) -> Any:
-    """For x <= 0; cut off at `lowest_exponent`."""
-    bits = x.dtype.bitwidth
-    return _elementwise(
-        lambda builder, v: _exp(builder, _larger(builder, v, _constant(v, lowest_exponent(bits))), 1, bits), x
-    )
-
-
-@intrinsic
-def bell(typing: Any, x: Any) -> Any:
-    """exp(-x^2 / 2) for |x| <= 12."""
-    return _elementwise(lambda builder, v: _exp(builder, builder.fmul(v, v), -0.5, x.dtype.bitwidth), x)

@@ -19,23 +19,19 @@ from sdvb_torch.inference.truncated import (
 )
 from sdvb_torch.kernels.cpu.buffers import both, shared_pairs
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, routine
+from sdvb_torch.kernels.cpu.elementary import bell, by_precision, exp, kept, polynomial
 from sdvb_torch.kernels.cpu.lanes import (
     Value,
     absolute,
     any_lane,
-    bell,
-    by_precision,
     copysign,
-    exp,
     flipped,
     fma,
     fnma,
     join,
-    kept,
     maximum,
     minimum,
     negated,
-    polynomial,
     seldom,
     where,
     zero_like,

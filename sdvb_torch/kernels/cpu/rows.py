@@ -92,14 +92,16 @@ def read_row(matrix: Matrix, row: int, source: np.ndarray) -> None:
         put_block(matrix, row, block, read_block(matrix, row, block, source))
 
 
-@inlined
-def write_row(target: np.ndarray, matrix: Matrix, row: int) -> None:
-    """Into a contiguous [columns, 2]."""
-    width = tile_width(matrix.entries)
-    for block in range(len(target) // width):
-        _store_columns(target, block * width, get_block(matrix, row, block))
-    for k in range(len(target) // width * width, len(target)):
-        target[k, 0], target[k, 1] = matrix.entries[row, 0, k], matrix.entries[row, 1, k]
+@routine
+def write_rows(target: np.ndarray, matrix: Matrix) -> None:
+    """The first rows, into a contiguous [rows, columns, 2]."""
+    width, columns = tile_width(matrix.entries), target.shape[1]
+    for block in range(columns // width):
+        for row in range(len(target)):
+            _store_columns(target, row * columns + block * width, get_block(matrix, row, block))
+    for k in range(columns // width * width, columns):
+        for row in range(len(target)):
+            target[row, k, 0], target[row, k, 1] = matrix.entries[row, 0, k], matrix.entries[row, 1, k]
 
 
 @routine

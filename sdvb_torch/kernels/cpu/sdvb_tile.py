@@ -18,10 +18,10 @@ from sdvb_torch.kernels.cpu.buffers import (
     tile_width,
 )
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, routine
+from sdvb_torch.kernels.cpu.elementary import epsilon
 from sdvb_torch.kernels.cpu.lanes import (
     Value,
     any_lane,
-    epsilon,
     fma,
     fnma,
     join,

@@ -5,13 +5,19 @@ exp(-j w (c +- m)) = exp(-j w c) (cos(w m) -+ j sin(w m)).
 """
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from sdvb_torch.kernels.cpu.buffers import Buffer, add_product, both, new_pairs, tile_width
+from sdvb_torch.kernels.cpu.buffers import (
+    Buffer,
+    add_product,
+    both,
+    new_pairs,
+    tile_width,
+)
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
+from sdvb_torch.kernels.cpu.elementary import phasor
 from sdvb_torch.kernels.cpu.lanes import Value, fma, imag, join, real, sqrt, zero_like
-from sdvb_torch.kernels.cpu.rows import Matrix, get_block, new_matrix, put_block, write_row
+from sdvb_torch.kernels.cpu.rows import Matrix, get_block, new_matrix, put_block, write_rows
 from sdvb_torch.kernels.cpu.transposing import read_pairs
 
 REACH = 8  # antennas on each side of a centre, which lies between two of them
@@ -20,16 +26,14 @@ TERMS_PER_PART = 2**21  # less work than this is not worth a thread
 
 def run(gains: Tensor, frequencies: Tensor, antennas: int, unit_norm: bool) -> Tensor:
     channel = gains.new_empty(len(gains), antennas, gains.shape[1])
-    half = -0.5 * frequencies
-    turns = torch.complex(half.cos(), half.sin())
-    arrays = as_array(gains.flatten(0, 1)), as_array(turns.flatten(0, 1)), as_array(channel)
+    arrays = as_array(gains.flatten(0, 1)), as_array(frequencies.flatten(0, 1)), as_array(channel)
     _sum(min(len(gains), gains.numel() * antennas // TERMS_PER_PART), *arrays, unit_norm)
     return channel
 
 
 @kernel
 def _sum(
-    part: int, parts: int, gains: np.ndarray, turns: np.ndarray, channel: np.ndarray, unit_norm: bool
+    part: int, parts: int, gains: np.ndarray, frequencies: np.ndarray, channel: np.ndarray, unit_norm: bool
 ) -> None:
     (batch, antennas, users, _), paths, width = channel.shape, gains.shape[1], tile_width(gains)
     rows = new_matrix(gains, -(-antennas // (2 * REACH)) * 2 * REACH, users)
@@ -42,14 +46,15 @@ def _sum(
         for block in range(-(-users // width)):
             first, count = b * users + block * width, min(width, users - block * width)
             read_pairs(centers, gains, first, count, np.int64(1))
-            read_pairs(strides, turns, first, count, np.int64(1))
+            for lane in range(width):
+                for path in range(paths):
+                    strides.array[path, lane] = frequencies[np.uint64(first + min(lane, count - 1)), path]
             _tabulate(centers, strides, offsets, paths)
             for start in range(0, antennas, 2 * REACH):
                 _add_paths(rows, start + REACH, block, centers, strides, offsets, paths)
             if unit_norm:
                 _normalize(rows, block, antennas)
-        for i in range(antennas):
-            write_row(channel[b, i], rows, i)
+        write_rows(channel[b], rows)
 
 
 @inlined
@@ -59,10 +64,10 @@ def _times(a: Value, b: Value) -> Value:
 
 @routine
 def _tabulate(centers: Buffer, strides: Buffer, offsets: Buffer, paths: int) -> None:
-    """From the gains and exp(-j w / 2): each path at the first centre, and its turns from there."""
+    """From the gains and w: each path at the first centre, and its turns from there."""
     for path in range(paths):
-        offsets[path, 0] = strides[path]
-        strides[path] = _times(strides[path], strides[path])
+        offsets[path, 0] = half = phasor(real(strides[path]) * (-0.5 / np.pi))
+        strides[path] = _times(half, half)
     for m in range(1, REACH):
         for path in range(paths):
             offsets[path, m] = _times(offsets[path, m - 1], strides[path])

@@ -5,13 +5,12 @@ import numpy as np
 from sdvb_torch.inference.truncated import FARTHEST, REACH
 from sdvb_torch.kernels.cpu.buffers import both, shared_pairs
 from sdvb_torch.kernels.cpu.compiling import inlined, routine
+from sdvb_torch.kernels.cpu.elementary import by_precision, exp
 from sdvb_torch.kernels.cpu.lanes import (
     Triple,
     Value,
     absolute,
     any_lane,
-    by_precision,
-    exp,
     fma,
     fnma,
     join,

@@ -12,7 +12,15 @@ import torch
 
 from sdvb_torch.inference.linalg import raise_if_failed
 from sdvb_torch.inference.whitening import WHAT_FAILED, LinearModel, NormalEquations
-from sdvb_torch.kernels.cpu.buffers import add_conjugate_product, add_product, both, shared_pairs, tile_width
+from sdvb_torch.kernels.cpu.buffers import (
+    CACHE_LINE,
+    add_conjugate_product,
+    add_product,
+    both,
+    prefetch,
+    shared_pairs,
+    tile_width,
+)
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
 from sdvb_torch.kernels.cpu.lanes import fma, imag, real, zero_like
 from sdvb_torch.kernels.cpu.rows import (
@@ -22,7 +30,7 @@ from sdvb_torch.kernels.cpu.rows import (
     put_block,
     read_block,
     spread,
-    write_row,
+    write_rows,
 )
 
 ROWS = 4  # complex rows of a product that stay in registers together
@@ -68,7 +76,7 @@ def run(model: LinearModel) -> NormalEquations:
 def _project(part: int, parts: int, job: Job) -> None:
     (batch, vectors, antennas, _), users = job.samples.shape, job.channel.shape[2]
     like, stretches = job.gram, -(-vectors // VECTORS_PER_TASK)
-    # Rows of zeros stand for the antennas after the last.
+    # The band's last rows stand for antennas after the last.
     columns, band = new_matrix(like, antennas, users), np.zeros((antennas + TAPS - 1, TAPS, 2))
     samples, products = np.zeros((ROWS, 2 * antennas)), new_matrix(like, users + 2 * ROWS, users)
     received = job.samples.reshape(batch, vectors, 2 * antennas)
@@ -86,7 +94,7 @@ def _project(part: int, parts: int, job: Job) -> None:
             loaded = b
             _whiten(columns, job.channel[b], band)
             if first == 0:
-                _gram(job.gram[b], columns, products)
+                _gram(job.gram[b], columns, products, job.channel[min(b + 1, batch - 1)])
             _whiten_adjoint(columns, band, users)
         for t in range(first, min(first + VECTORS_PER_TASK, vectors), ROWS):
             _match(job.matched[b, t : t + ROWS], received[b, t : t + ROWS], columns, samples, products)
@@ -132,12 +140,12 @@ def _whiten_adjoint(columns: Matrix, band: np.ndarray, users: int) -> None:
 
 
 @routine
-def _gram(gram: np.ndarray, columns: Matrix, products: Matrix) -> None:
+def _gram(gram: np.ndarray, columns: Matrix, products: Matrix, upcoming: np.ndarray) -> None:
     """Its real part is symmetric and its imaginary part antisymmetric, so their sum holds both."""
-    users, sums = len(gram), products.entries
+    users, sums, line = len(gram), products.entries, 0
     for first in range(0, users, 2 * ROWS):
         for block in range(-(-users // tile_width(gram))):
-            _sum_of_parts(products, columns, first, block)
+            line = _sum_of_parts(products, columns, first, block, upcoming, line)
     for j in range(users):
         for k in range(users):
             gram[j, k, 0], gram[j, k, 1] = (
@@ -147,11 +155,17 @@ def _gram(gram: np.ndarray, columns: Matrix, products: Matrix) -> None:
 
 
 @inlined
-def _sum_of_parts(products: Matrix, columns: Matrix, first: int, block: int) -> None:
-    """Eight rows of Re + Im of Z^H Z, at two real products an entry."""
+def _sum_of_parts(
+    products: Matrix, columns: Matrix, first: int, block: int, upcoming: np.ndarray, line: int
+) -> int:
+    """Eight rows of Re + Im of Z^H Z, at two real products an entry.
+
+    The next channel is fetched meanwhile, from that `line` on. Returns the line to go on with.
+    """
     a = b = c = d = e = f = g = h = zero_like(columns.blocks[0, 0, 0])
     for i in range(len(columns.entries)):
         z, re, im = get_block(columns, i, block), columns.entries[i, 0, first:], columns.entries[i, 1, first:]
+        prefetch(upcoming, line + i)
         p, q = both(z), imag(z) - real(z)
         a, b = fma(re[0], p, fma(im[0], q, a)), fma(re[1], p, fma(im[1], q, b))
         c, d = fma(re[2], p, fma(im[2], q, c)), fma(re[3], p, fma(im[3], q, d))
@@ -159,6 +173,7 @@ def _sum_of_parts(products: Matrix, columns: Matrix, first: int, block: int) -> 
         g, h = fma(re[6], p, fma(im[6], q, g)), fma(re[7], p, fma(im[7], q, h))
     for row, total in enumerate((a, b, c, d, e, f, g, h)):
         products.blocks[first + row, 0, block] = total
+    return min(line + len(columns.entries), upcoming.nbytes // CACHE_LINE)
 
 
 @routine
@@ -179,5 +194,4 @@ def _match(
                 d = add_conjugate_product(d, z, spread(z, samples[3, 2 * i], samples[3, 2 * i + 1]))
         for t, total in enumerate((a, b, c, d)):
             put_block(products, t, block, total)
-    for t in range(len(vectors)):
-        write_row(matched[t], products, t)
+    write_rows(matched, products)
