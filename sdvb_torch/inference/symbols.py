@@ -12,7 +12,8 @@ from sdvb_torch.link.constellation import Constellation
 class Evidence(NamedTuple):
     """A Gaussian factor exp(linear * x - precision * x^2 / 2) for each real dimension of a symbol.
 
-    Both fields are [..., 2], real part first. Natural parameters stay finite for an unheard user.
+    Both fields are [..., 2], real part first; one precision for both is [..., 1]. Natural parameters
+    stay finite for an unheard user.
     """
 
     linear: Tensor
@@ -21,15 +22,15 @@ class Evidence(NamedTuple):
     @classmethod
     def circular(cls, linear: Tensor, precision: Tensor) -> "Evidence":
         """From the complex factor exp(2 Re(conj(s) linear) - precision |s|^2)."""
-        parts = 2 * real_parts(linear)
-        return cls(parts, 2 * precision[..., None].expand_as(parts))
+        return cls(2 * real_parts(linear), (2 * precision).expand(linear.shape)[..., None])
 
     def logits(self, constellation: Constellation) -> Tensor:
         """Unnormalised log-posteriors, [..., M]."""
         constellation = constellation.like(self.linear)
         parts = real_parts(constellation.points)
         logits = torch.addmm(constellation.log_priors[:, None], parts, self.linear.reshape(-1, 2).T)
-        logits = torch.addmm(logits, -0.5 * parts.square(), self.precision.reshape(-1, 2).T)
+        squares = parts.square().sum_to_size(len(parts), self.precision.shape[-1])
+        logits = torch.addmm(logits, -0.5 * squares, self.precision.reshape(-1, squares.shape[1]).T)
         # The points stay on the slowest axis in memory, where torch's reductions vectorise.
         return logits.view(-1, *self.linear.shape[:-1]).movedim(0, -1)
 

@@ -17,16 +17,28 @@ from sdvb_torch.kernels.cpu.buffers import (
     add_product,
     new_lanes,
     new_pairs,
+    shared_lanes,
     shared_pairs,
-    splat,
     tile_width,
 )
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, kernel, routine, share
-from sdvb_torch.kernels.cpu.lanes import Value, any_lane, fma, lane_minimum, minimum, spliced, where
+from sdvb_torch.kernels.cpu.lanes import (
+    Value,
+    any_lane,
+    fma,
+    imag,
+    join,
+    lane_minimum,
+    minimum,
+    real,
+    spliced,
+    where,
+)
 
 NODES_PER_PART = 2**18  # a budget of less than this is not worth a thread
-ROOT_COST, PADDING_COST = 1e-280, 1e300  # so that a marked cost is neither subnormal nor NaN
-RE, IM, COST, NUMBER = range(4)  # the rows of `Stack.points` for each group
+ROOT_COST = 1e-280  # so that a marked cost is never subnormal
+RE, IM, COST, NUMBER = range(4)  # in a group of `Stack.points`
+REMAINDER = 1  # in a block of `Stack.rows`, after the column
 
 
 class Job(NamedTuple):
@@ -41,13 +53,18 @@ class Job(NamedTuple):
 
 
 class Stack(NamedTuple):
-    """For each layer of the current path, some blocks of layers or some groups of points."""
+    """Each layer of the current path has a row of blocks of layers, and some groups of children."""
 
-    columns: Buffer  # pairs [K blocks]: the triangle's, negated
-    remainders: Buffer  # pairs [K blocks]: the targets, less the layers above
-    children: Buffer  # [K groups]: their costs
+    rows: Buffer  # pairs [K, blocks, 2]: the triangle's column, negated; the targets less the layers above
+    entries: Buffer  # the same numbers, one by one
+    gains: np.ndarray  # [K]: the triangle's diagonal, negated
+    children: Buffer  # [K, groups]: their costs
     taken: np.ndarray  # [K]: the cost of the child on the path; cheaper ones have been visited
-    points: Buffer  # [4 groups]
+    forks: np.ndarray  # the layers that have another child within the radius
+    siblings: Buffer  # for each fork, `_dearer`
+    points: Buffer  # [groups, 4]
+    row_length: int
+    groups: int
     number_mask: int
 
 
@@ -67,71 +84,85 @@ def _search(part: int, parts: int, job: Job) -> None:
     for vector in share(part, parts, len(job.targets)):
         if loaded != vector // per_channel:
             loaded = vector // per_channel
-            _read_triangle(stack.columns.array, job.triangles[loaded])
-        job.costs[vector], job.exact[vector] = _descend(job, stack, vector)
+            _read_triangle(stack, job.triangles[loaded])
+        for k in range(len(stack.taken)):
+            _put(stack, REMAINDER, k, job.targets[vector, k, 0], job.targets[vector, k, 1])
+        job.costs[vector], job.exact[vector] = _descend(job, stack, job.choices[vector], job.costs[vector])
 
 
 @allocating
 def _new_stack(job: Job) -> Stack:
     like, layers, size, width = job.targets, job.choices.shape[1], len(job.points), tile_width(job.targets)
-    blocks, groups = -(-layers // width), -(-size // width)
+    row_length, groups = 2 * -(-layers // width), -(-size // width)
     points, mask = new_lanes(like, (4 * groups,)), np.uint64(0)
-    for m in range(groups * width):
-        rows, lane = points.array[m // width * 4 :], m % width
-        rows[RE, lane], rows[IM, lane] = job.points[m % size]
-        rows[COST, lane] = job.point_costs[m] if m < size else PADDING_COST
-        rows[NUMBER].view(np.uint64)[lane] = m % size
+    for m in range(groups * width):  # spare lanes repeat points
+        group, lane = points.array[m // width * 4 :], m % width
+        group[RE, lane], group[IM, lane] = job.points[m % size]
+        group[COST, lane], group[NUMBER].view(np.uint64)[lane] = job.point_costs[m % size], m % size
         mask |= np.uint64(m % size)
-    columns, remainders = new_pairs(like, (layers * blocks,)), new_pairs(like, (layers * blocks,))
-    return Stack(columns, remainders, new_lanes(like, (layers * groups,)), np.empty(layers), points, mask)
-
-
-@routine
-def _read_triangle(columns: np.ndarray, triangle: np.ndarray) -> None:
-    width, blocks = tile_width(columns), len(columns) // len(triangle)
-    for row in range(len(triangle)):
-        block, lane = row // width, np.uint64(row % width)
-        for layer in range(row + 1):
-            at = np.uint64(layer * blocks + block)
-            columns[at, lane], columns[at, lane + np.uint64(width)] = (
-                -triangle[row, layer, 0],
-                -triangle[row, layer, 1],
-            )
+    rows, children = new_pairs(like, (layers * row_length,)), new_lanes(like, (layers * groups,))
+    entries = shared_lanes(rows.array.reshape(-1, 1))
+    gains, taken, forks = np.empty(layers), np.empty(layers), np.empty(layers, np.int64)
+    siblings = new_lanes(like, (layers,))
+    return Stack(rows, entries, gains, children, taken, forks, siblings, points, row_length, groups, mask)
 
 
 @inlined
-def _descend(job: Job, stack: Stack, vector: int) -> tuple[float, bool]:
-    layers, width, radius = (
-        len(stack.taken),
-        tile_width(job.targets),
-        min(job.costs[vector], PADDING_COST / 2),
-    )
-    groups, nodes, layer = len(stack.points.array) // 4, 0, 0
-    for k in range(layers):
-        stack.remainders.array[k // width, k % width] = job.targets[vector, k, 0]
-        stack.remainders.array[k // width, k % width + width] = job.targets[vector, k, 1]
-    nearest = _expand(stack, layer, ROOT_COST)
+def _place(stack: Stack, row: int, layer: int) -> tuple[int, int]:
+    """The block and the lane of a layer, in the row that begins at `row`."""
+    width = np.uint64(tile_width(stack.taken))
+    return row + 2 * np.int64(np.uint64(layer) // width), np.int64(np.uint64(layer) % width)
+
+
+@inlined
+def _put(stack: Stack, row: int, layer: int, re: float, im: float) -> None:
+    (block, lane), width = _place(stack, row, layer), tile_width(stack.taken)
+    (
+        stack.rows.array[np.uint64(block), np.uint64(lane)],
+        stack.rows.array[np.uint64(block), np.uint64(lane + width)],
+    ) = re, im
+
+
+@inlined
+def _entry(stack: Stack, block: int, lane: int) -> Value:
+    width = tile_width(stack.taken)
+    return join(stack.entries[2 * width * block + lane], stack.entries[2 * width * block + lane + width])
+
+
+@routine
+def _read_triangle(stack: Stack, triangle: np.ndarray) -> None:
+    for k in range(len(triangle)):
+        stack.gains[k] = -triangle[k, k, 0]
+        for layer in range(k):
+            _put(stack, layer * stack.row_length, k, -triangle[k, layer, 0], -triangle[k, layer, 1])
+
+
+@inlined
+def _descend(job: Job, stack: Stack, best: np.ndarray, radius: float) -> tuple[float, bool]:
+    layer, forks, budget = 0, 0, job.max_nodes
+    is_narrow = 2 * len(job.points) <= tile_width(job.targets)
+    nearest = _expand(stack, layer, _entry(stack, REMAINDER, 0), ROOT_COST)
     while True:
         if any_lane(nearest < radius):
-            cost = stack.taken[np.uint64(layer)] = lane_minimum(nearest)
-            nodes += 1
-            if nodes > job.max_nodes:
+            cost = lane_minimum(real(nearest)) if is_narrow else lane_minimum(nearest)
+            stack.taken[np.uint64(layer)], budget = cost, budget - 1
+            if budget < 0:
                 return radius, False
-            if layer + 1 < layers:
-                _cancel(job, stack, layer, _number(stack, cost))
+            if layer + 1 < len(best):
+                remainder = _cancel(stack, layer, shared_pairs(job.points)[_number(stack, cost)])
+                # Without a branch, which would often be mispredicted.
+                stack.siblings[forks] = siblings = _dearer(stack, layer, cost)
+                stack.forks[np.uint64(forks)], forks = layer, forks + any_lane(siblings < radius)
                 layer += 1
-                nearest = _expand(stack, layer, cost)
+                nearest = _expand(stack, layer, remainder, cost)
                 continue
             radius = cost
-            for k in range(layers):
-                job.choices[vector, k] = _number(stack, stack.taken[k])
-        if layer == 0:
+            for k in range(len(best)):
+                best[k] = _number(stack, stack.taken[k])
+        if forks == 0:
             return radius, True
-        layer -= 1
-        nearest = splat(job.targets, np.inf)
-        for group in range(groups):
-            costs = stack.children[layer * groups + group]
-            nearest = minimum(where(costs > stack.taken[np.uint64(layer)], costs, np.inf), nearest)
+        forks -= 1
+        layer, nearest = stack.forks[np.uint64(forks)], stack.siblings[forks]
 
 
 @inlined
@@ -140,24 +171,45 @@ def _number(stack: Stack, cost: float) -> int:
 
 
 @inlined
-def _expand(stack: Stack, layer: int, cost: float) -> Value:
-    """Costs the children, and returns the least on each lane."""
-    points, width = stack.points, tile_width(stack.taken)
-    groups, blocks = len(points.array) // 4, -(-len(stack.taken) // width)
-    at, lane = np.uint64(layer * blocks) + np.uint64(layer) // np.uint64(width), np.uint64(layer % width)
-    re, im = stack.remainders.array[at, lane], stack.remainders.array[at, lane + np.uint64(width)]
-    gain, nearest = stack.columns.array[at, lane], splat(stack.taken, np.inf)
-    for group in range(groups):
-        a, b = fma(gain, points[4 * group + RE], re), fma(gain, points[4 * group + IM], im)
-        costs = fma(a, a, fma(b, b, points[4 * group + COST] + cost))
-        costs = spliced(costs, np.uint64(stack.number_mask).view(np.float64), points[4 * group + NUMBER])
-        stack.children[layer * groups + group], nearest = costs, minimum(costs, nearest)
+def _dearer(stack: Stack, layer: int, cost: float) -> Value:
+    """On each lane, the cheapest child that costs more."""
+    first = layer * stack.groups
+    nearest = where(stack.children[first] > cost, stack.children[first], np.inf)
+    for group in range(first + 1, first + stack.groups):
+        nearest = minimum(where(stack.children[group] > cost, stack.children[group], np.inf), nearest)
     return nearest
 
 
 @inlined
-def _cancel(job: Job, stack: Stack, layer: int, point: int) -> None:
-    width, sent = tile_width(job.targets), shared_pairs(job.points)[point]
-    blocks = -(-len(stack.taken) // width)
-    for at in range(layer * blocks + (layer + 1) // width, (layer + 1) * blocks):
-        stack.remainders[at + blocks] = add_product(stack.remainders[at], stack.columns[at], sent)
+def _expand(stack: Stack, layer: int, remainder: Value, cost: float) -> Value:
+    """Costs the children, and returns the cheapest on each lane."""
+    gain, first = stack.gains[np.uint64(layer)], layer * stack.groups
+    nearest = stack.children[first] = _costs(stack, 0, remainder, gain, cost)
+    for group in range(1, stack.groups):
+        costs = stack.children[first + group] = _costs(stack, group, remainder, gain, cost)
+        nearest = minimum(costs, nearest)
+    return nearest
+
+
+@inlined
+def _costs(stack: Stack, group: int, remainder: Value, gain: float, cost: float) -> Value:
+    points = stack.points
+    a, b = (
+        fma(gain, points[4 * group + RE], real(remainder)),
+        fma(gain, points[4 * group + IM], imag(remainder)),
+    )
+    costs = fma(a, a, fma(b, b, points[4 * group + COST] + cost))
+    return spliced(costs, np.uint64(stack.number_mask).view(np.float64), points[4 * group + NUMBER])
+
+
+@inlined
+def _cancel(stack: Stack, layer: int, sent: Value) -> Value:
+    """Returns the next layer's remainder too, which would take longer to come back through memory."""
+    row = layer * stack.row_length
+    block, lane = _place(stack, row, layer + 1)
+    remainder = add_product(_entry(stack, block + REMAINDER, lane), _entry(stack, block, lane), sent)
+    block = row if stack.row_length <= 4 else block  # a loop of a fixed length is predicted
+    while block < row + stack.row_length:
+        below = add_product(stack.rows[block + REMAINDER], stack.rows[block], sent)
+        stack.rows[block + stack.row_length + REMAINDER], block = below, block + 2
+    return remainder

@@ -187,6 +187,7 @@ def _match(
         a = b = c = d = zero_like(get_block(columns, 0, 0))
         for i in range(len(columns.entries)):
             z = get_block(columns, i, block)
+            prefetch(vectors, vectors.nbytes // CACHE_LINE + i)  # the next ones
             a = add_conjugate_product(a, z, spread(z, samples[0, 2 * i], samples[0, 2 * i + 1]))
             if len(vectors) > 1:
                 b = add_conjugate_product(b, z, spread(z, samples[1, 2 * i], samples[1, 2 * i + 1]))
