@@ -19,6 +19,8 @@ both_backends = pytest.mark.parametrize("backend", ["torch", "numba"])
         (SHAPED, 3, 4),
         (OFF_CENTRE, 7, 5),
         (QAM64, 2, 2),
+        (sd.Constellation.psk(2), 11, 8),
+        (sd.Constellation.psk(11), 3, 3),
         (sd.Constellation.qam(4, [1, 0, 5, 2]), 5, 5),
     ],
 )
@@ -28,6 +30,14 @@ def test_it_is_exhaustive_search(backend, order, snr_db, constellation, users, a
     candidates, scores = exhaustive_scores(observation, constellation)
     detection = sd.ML(constellation, backend=backend)(observation)
     assert detection.exact.all() and torch.equal(detection.indices, candidates[scores.argmax(-1)])
+
+
+@pytest.mark.parametrize("noise", [1e-9, 0.1])
+def test_unheard_users_tie_and_leave_the_others_alone(noise):
+    observation, sent = observe(None, users=6, snr_db=100, dtype=torch.complex128)
+    channel = torch.cat([observation.channel, torch.zeros_like(observation.channel[..., :2])], -1)
+    detection = sd.ML(QPSK)(sd.Observation(observation.samples, channel, noise_cov=noise))
+    assert detection.exact.all() and torch.equal(detection.indices[..., :6], sent)
 
 
 def test_the_torch_search_improves_on_its_radius_in_groups_of_any_size(monkeypatch):

@@ -101,14 +101,25 @@ def test_each_vector_stops_on_its_own_and_keeps_its_result(backend):
     assert_same_posterior(stopped, detector(observation), 1e-12)
 
 
-def test_the_kernel_gives_the_same_bits_in_any_batch_and_on_any_threads(threads):
-    observation, _ = observe(channels=9, vectors_per_channel=32)
+@pytest.mark.parametrize("vectors", [32, 33])  # the last of 33 shares a tile with other channels'
+def test_the_kernel_gives_the_same_bits_in_any_batch_and_on_any_threads(vectors, threads):
+    observation, _ = observe(channels=9, vectors_per_channel=vectors)
     threads(3)
     whole = sd.SDVB(QPSK)(observation, trace=True).trace
     assert torch.get_num_threads() == 3
     threads(1)
-    part = sd.Observation(observation.samples[2:5, 7:8], observation.channel[2:5], observation.adc)
-    assert torch.equal(sd.SDVB(QPSK)(part, trace=True).trace.gamma, whole.gamma[:, 2:5, 7:8])
+    for channels, picked in ((slice(2, 5), [7]), (slice(8, 9), [0, -1])):
+        part = sd.Observation(
+            observation.samples[channels, picked], observation.channel[channels], observation.adc
+        )
+        assert torch.equal(sd.SDVB(QPSK)(part, trace=True).trace.gamma, whole.gamma[:, channels, picked])
+
+
+def test_open_bins_stay_open_at_a_huge_scale_in_double_precision():
+    (plain, _), scale = observe(bits=1, dtype=torch.complex128), 2.0**150
+    adc = sd.SigmaDeltaADC(2, 1, scale * plain.adc.base_step, plain.adc.steering.item())
+    scaled = sd.Observation(scale * plain.samples, scale * plain.channel, adc)
+    assert_same_posterior(sd.SDVB(QPSK, 6, 0)(scaled), sd.SDVB(QPSK, 6, 0, backend="torch")(scaled), 1e-9)
 
 
 @pytest.mark.parametrize("detector", [sd.SDVB, sd.LMMSE, sd.EP, sd.KBest])

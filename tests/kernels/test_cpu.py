@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import threading
 
@@ -6,7 +7,9 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.core.backends import load_kernel
+from sdvb_torch.core.streams import stream_seed
 from sdvb_torch.inference import tree, whitening
+from sdvb_torch.kernels.cpu import random
 from sdvb_torch.kernels.cpu import threads as kernel_threads
 from sdvb_torch.link.channel import sum_of_paths
 from tests.support import ORDERS, QPSK, observe
@@ -25,6 +28,32 @@ def test_the_sector_kernel_and_torch_sum_steering_vectors(dtype, antennas, users
     for run in (load_kernel("sector", "numba"), sum_of_paths):
         error = (run(gains, frequencies, antennas, unit_norm) - expected).abs().max()
         assert error < 4 * (antennas + 16) * torch.finfo(dtype).eps * expected.abs().max()
+
+
+def test_the_sector_kernel_takes_phases_of_many_turns():
+    frequencies = torch.linspace(-40, 40, 1001, dtype=torch.float64).view(-1, 1, 1)
+    channel = load_kernel("sector", "numba")(torch.ones_like(frequencies).cdouble(), frequencies, 3, False)
+    torch.testing.assert_close(
+        channel, torch.exp(-1j * frequencies * torch.arange(3)[:, None]), rtol=0, atol=1e-13
+    )
+
+
+@pytest.mark.parametrize("is_like_torch", [True, False])
+def test_streams_give_the_numbers_of_torch(is_like_torch, monkeypatch):
+    assert random._is_like_torch()
+    monkeypatch.setattr(random, "_is_like_torch", lambda: is_like_torch)
+    streams, generator = sd.Streams(5, [3], 16), torch.Generator().manual_seed(stream_seed(5, "trials", 3))
+    # Small draws in between go through torch. 624 x 16 words end where the generator's block does.
+    for size, dtype in itertools.product(
+        (624, 3, 1000, 513), (torch.float32, torch.float64, torch.complex64)
+    ):
+        expected = torch.rand(16, size, dtype=dtype, generator=generator)
+        assert torch.equal(streams.uniform(size, dtype=dtype), expected)
+        expected = torch.randn(16, size, dtype=dtype, generator=generator)
+        found = streams.normal(size, dtype=dtype)
+        torch.testing.assert_close(found, expected, rtol=1e-6, atol=3e-6)
+        is_fused = is_like_torch and size > 3 and dtype != torch.float64
+        assert torch.equal(found, expected) != is_fused
 
 
 @pytest.mark.parametrize("order", ORDERS)

@@ -73,7 +73,7 @@ def _draw(
 
 
 @inlined
-def _twisted(word: int, following: int, middle: int) -> int:
+def _twisted(word: np.uint32, following: np.uint32, middle: np.uint32) -> np.uint32:
     joined = np.uint32(word & 0x80000000 | following & 0x7FFFFFFF)
     return middle ^ joined >> 1 ^ (following & 1) * 0x9908B0DF
 

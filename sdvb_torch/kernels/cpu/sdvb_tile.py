@@ -261,10 +261,13 @@ class Stretch(NamedTuple):
 def stretch_from(job: Job, start: int) -> Stretch:
     above = job.samples.shape[1] - 1 - start
     lags = min(len(job.taps) - 1, above)
-    return Stretch(start, job.group_stride, min(STRETCH, (above - lags) // job.group_stride + 1), lags)
+    later = int(
+        np.int64(np.uint32(above - lags) // np.uint32(job.group_stride))
+    )  # much faster than in 64 bits
+    return Stretch(start, job.group_stride, min(STRETCH, later + 1), lags)
 
 
-@routine
+@inlined
 def _update_stretch(job: Job, tile: Tile, stretch: Stretch) -> Value:
     find_cuts(job, tile, stretch)
     lags, taps = stretch.lags, later_taps(job)

@@ -65,7 +65,7 @@ class Stack(NamedTuple):
     points: Buffer  # [groups, 4]
     row_length: int
     groups: int
-    number_mask: int
+    number_mask: np.uint64
 
 
 def run(tree: Tree, known: Paths, max_nodes: int) -> tuple[Paths, Tensor]:
@@ -108,7 +108,7 @@ def _new_stack(job: Job) -> Stack:
 
 
 @inlined
-def _place(stack: Stack, row: int, layer: int) -> tuple[int, int]:
+def _place(stack: Stack, row: int, layer: int) -> tuple[np.int64, np.int64]:
     """The block and the lane of a layer, in the row that begins at `row`."""
     width = np.uint64(tile_width(stack.taken))
     return row + 2 * np.int64(np.uint64(layer) // width), np.int64(np.uint64(layer) % width)
@@ -124,7 +124,7 @@ def _put(stack: Stack, row: int, layer: int, re: float, im: float) -> None:
 
 
 @inlined
-def _entry(stack: Stack, block: int, lane: int) -> Value:
+def _entry(stack: Stack, block: int | np.int64, lane: int | np.int64) -> Value:
     width = tile_width(stack.taken)
     return join(stack.entries[2 * width * block + lane], stack.entries[2 * width * block + lane + width])
 
@@ -166,7 +166,7 @@ def _descend(job: Job, stack: Stack, best: np.ndarray, radius: float) -> tuple[f
 
 
 @inlined
-def _number(stack: Stack, cost: float) -> int:
+def _number(stack: Stack, cost: float) -> np.uint64:
     return np.float64(cost).view(np.uint64) & stack.number_mask
 
 
