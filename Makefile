@@ -23,7 +23,8 @@ benchmark: $(VENV)/installed-dev
 docs: $(VENV)/installed
 	$(BIN)/python scripts/api_reference.py
 
-test: lint
+test: $(VENV)/installed
+	$(MAKE) --jobs 2 lint $(VENV)/warmed-up
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/installed-dev
@@ -51,6 +52,10 @@ test-slurm: $(VENV)/installed-dev
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/warmed-up: $(VENV)/installed
+	-$(BIN)/python -m tests.kernels.warm_up
 	touch $@
 
 $(VENV)/installed-dev: $(VENV)/installed
