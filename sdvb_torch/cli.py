@@ -1,6 +1,8 @@
 """The `sdvb` command."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import re
@@ -235,6 +237,7 @@ def main(words: Sequence[str] | None = None) -> None:
     """Set SDVB_TRACEBACK=1 to get a traceback in place of the one-line cause."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # labels may hold letters that the terminal lacks
         sys.stdout.reconfigure(errors="replace")
+    atexit.register(gc.freeze)  # the last collections would walk all of torch, for more than a second
     try:
         with _plain_messages():
             _run(sys.argv[1:] if words is None else words)
