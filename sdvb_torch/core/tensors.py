@@ -41,8 +41,7 @@ def is_transformed(tensor: Tensor) -> bool:
 
 def holds_data(tensor: Tensor) -> bool:
     """False for meta and fake tensors, whose values cannot be read."""
-    is_meta = tensor.is_meta if type(tensor) is Tensor else tensor.untyped_storage().device.type == "meta"
-    return not is_meta and tensor.numel() > 0
+    return tensor.numel() > 0 and tensor.untyped_storage().device.type != "meta"
 
 
 def halved(samples: Tensor, channel: Tensor) -> tuple[int, list[tuple[Tensor, Tensor]]]:

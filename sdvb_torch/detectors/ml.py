@@ -19,7 +19,7 @@ from sdvb_torch.link.constellation import Constellation
 # `KBest`'s default list and the shipped receivers'. The longer one is not better for every vector.
 FALLBACK_PATHS = (64, 256)
 LONGEST_LIST = 4096  # for a vector whose search ran out; it gets as many nodes as the search had
-# The kernel first searches without a radius, for about as long as those lists would take.
+# The kernel first searches without a radius, for a few times as long as those lists would take.
 FIRST_NODES = 8000
 GROUP_ELEMENTS = 2**23  # numbers in the lists of the vectors that are searched together
 

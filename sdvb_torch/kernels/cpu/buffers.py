@@ -154,15 +154,11 @@ def prefetch(typing: Any, array: Any, line: Any) -> Any:
 
     def lowering(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = builder.bitcast(context.make_array(array)(context, builder, values[0]).data, cgutils.voidptr_t)
-        address, word = (
-            builder.gep(data, [builder.mul(values[1], values[1].type(CACHE_LINE))]),
-            ir.IntType(32),
-        )
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        # To be read, kept in the second level, and data.
+        address = builder.gep(data, [builder.mul(values[1], values[1].type(CACHE_LINE))])
+        hints = [cgutils.int32_t(hint) for hint in (0, 2, 1)]  # to be read, into the second level, as data
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
         builder.call(
-            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind),
-            [address, word(0), word(2), word(1)],
+            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *hints]
         )
         return context.get_dummy_value()
 

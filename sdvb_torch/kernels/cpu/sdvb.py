@@ -12,7 +12,8 @@ from sdvb_torch.inference.variational import History, Problem, Settings
 from sdvb_torch.kernels.cpu.compiling import kernel, share
 from sdvb_torch.kernels.cpu.moments import Alphabet
 from sdvb_torch.kernels.cpu.sdvb_gradient import gradients
-from sdvb_torch.kernels.cpu.sdvb_tile import Job, Tiling, iterate, load, new_job, new_tile
+from sdvb_torch.kernels.cpu.sdvb_tile import Job, iterate, load, new_job, new_tile
+from sdvb_torch.kernels.cpu.tiling import Tiling
 
 
 def run(problem: Problem, settings: Settings) -> History:

@@ -33,7 +33,6 @@ from sdvb_torch.kernels.cpu.sdvb_tile import (
     Stretch,
     Tape,
     Tile,
-    Tiling,
     find_cuts,
     iterate,
     later_taps,
@@ -46,6 +45,7 @@ from sdvb_torch.kernels.cpu.sdvb_tile import (
     stretch_from,
 )
 from sdvb_torch.kernels.cpu.slopes import cut_pulls, quadrature_rule, symbol_pulls
+from sdvb_torch.kernels.cpu.tiling import Tiling
 from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 
 ADC_PULLS = 3  # on the half-step, then on the taps after the first, which is always 1

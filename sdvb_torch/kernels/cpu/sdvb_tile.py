@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from sdvb_torch.inference.variational import TINY_ENERGY, Problem, Settings, antenna_groups
@@ -25,7 +24,6 @@ from sdvb_torch.kernels.cpu.lanes import (
     fma,
     fnma,
     join,
-    lane_count,
     real,
     seldom,
     sqrt,
@@ -50,11 +48,11 @@ from sdvb_torch.kernels.cpu.products import (
     read_channel,
     spread_over_antennas,
 )
+from sdvb_torch.kernels.cpu.tiling import Tiling
 from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 
 STRETCH = 15  # antennas of a group whose moments are found together
-CUT_FIELDS = 5
-MIXED_COST = 1.6  # of a tile with a channel for each lane, over one whose lanes share theirs
+CUT_FIELDS = 5  # in a row of `Tile.cuts`
 ENERGY, INVERSE_ENERGY, SHARPNESS, DEVIATION = range(4)  # the columns of `Tile.scales`
 
 
@@ -117,36 +115,6 @@ def new_job(problem: Problem, settings: Settings, output: Tensor) -> Job:
         settings.tolerance,
         as_array(output.flatten(1, 2)),
     )
-
-
-class Tiling(NamedTuple):
-    """A run is a stretch of vectors that tiles may span: one channel's, or all of them."""
-
-    run_length: int
-    tiles_per_run: int
-    tiles: int
-    shared: bool
-
-    @classmethod
-    def of(cls, samples: Tensor) -> "Tiling":
-        (batch, vectors, _), width = samples.shape, _width(samples)
-        tiles, mixed_tiles = -(-vectors // width), -(-batch * vectors // width)
-        if batch * tiles <= MIXED_COST * mixed_tiles:
-            return cls(vectors, tiles, batch * tiles, True)
-        return cls(batch * vectors, mixed_tiles, mixed_tiles, False)
-
-    @classmethod
-    def with_rest(cls, samples: Tensor) -> tuple["Tiling", Tensor]:
-        """It may leave out each channel's last vectors, which then had better share tiles with others'."""
-        (batch, vectors, _), width = samples.shape, _width(samples)
-        whole, rest = vectors // width, samples[:, vectors // width * width :]
-        if whole and not cls.of(rest).shared:
-            return cls(vectors, whole, batch * whole, True), rest
-        return cls.of(samples), samples[:, :0]
-
-
-def _width(samples: Tensor) -> int:
-    return lane_count(torch.finfo(samples.dtype).bits)
 
 
 @allocating
@@ -261,9 +229,8 @@ class Stretch(NamedTuple):
 def stretch_from(job: Job, start: int) -> Stretch:
     above = job.samples.shape[1] - 1 - start
     lags = min(len(job.taps) - 1, above)
-    later = int(
-        np.int64(np.uint32(above - lags) // np.uint32(job.group_stride))
-    )  # much faster than in 64 bits
+    # Some processors divide 64 bits several times as slowly.
+    later = int(np.int64(np.uint32(above - lags) // np.uint32(job.group_stride)))
     return Stretch(start, job.group_stride, min(STRETCH, later + 1), lags)
 
 

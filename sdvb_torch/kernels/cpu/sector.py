@@ -7,13 +7,7 @@ exp(-j w (c +- m)) = exp(-j w c) (cos(w m) -+ j sin(w m)).
 import numpy as np
 from torch import Tensor
 
-from sdvb_torch.kernels.cpu.buffers import (
-    Buffer,
-    add_product,
-    both,
-    new_pairs,
-    tile_width,
-)
+from sdvb_torch.kernels.cpu.buffers import Buffer, add_product, both, new_pairs, tile_width
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
 from sdvb_torch.kernels.cpu.elementary import phasor
 from sdvb_torch.kernels.cpu.lanes import Value, fma, imag, join, real, sqrt, zero_like

@@ -117,10 +117,8 @@ def _place(stack: Stack, row: int, layer: int) -> tuple[np.int64, np.int64]:
 @inlined
 def _put(stack: Stack, row: int, layer: int, re: float, im: float) -> None:
     (block, lane), width = _place(stack, row, layer), tile_width(stack.taken)
-    (
-        stack.rows.array[np.uint64(block), np.uint64(lane)],
-        stack.rows.array[np.uint64(block), np.uint64(lane + width)],
-    ) = re, im
+    numbers = stack.rows.array[np.uint64(block)]
+    numbers[np.uint64(lane)], numbers[np.uint64(lane + width)] = re, im
 
 
 @inlined
@@ -194,10 +192,8 @@ def _expand(stack: Stack, layer: int, remainder: Value, cost: float) -> Value:
 @inlined
 def _costs(stack: Stack, group: int, remainder: Value, gain: float, cost: float) -> Value:
     points = stack.points
-    a, b = (
-        fma(gain, points[4 * group + RE], real(remainder)),
-        fma(gain, points[4 * group + IM], imag(remainder)),
-    )
+    a = fma(gain, points[4 * group + RE], real(remainder))
+    b = fma(gain, points[4 * group + IM], imag(remainder))
     costs = fma(a, a, fma(b, b, points[4 * group + COST] + cost))
     return spliced(costs, np.uint64(stack.number_mask).view(np.float64), points[4 * group + NUMBER])
 
@@ -208,7 +204,8 @@ def _cancel(stack: Stack, layer: int, sent: Value) -> Value:
     row = layer * stack.row_length
     block, lane = _place(stack, row, layer + 1)
     remainder = add_product(_entry(stack, block + REMAINDER, lane), _entry(stack, block, lane), sent)
-    block = row if stack.row_length <= 4 else block  # a loop of a fixed length is predicted
+    if stack.row_length <= 4:  # a spare block costs less than a loop whose end is mispredicted
+        block = row
     while block < row + stack.row_length:
         below = add_product(stack.rows[block + REMAINDER], stack.rows[block], sent)
         stack.rows[block + stack.row_length + REMAINDER], block = below, block + 2

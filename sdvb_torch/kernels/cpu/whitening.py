@@ -148,10 +148,8 @@ def _gram(gram: np.ndarray, columns: Matrix, products: Matrix, upcoming: np.ndar
             line = _sum_of_parts(products, columns, first, block, upcoming, line)
     for j in range(users):
         for k in range(users):
-            gram[j, k, 0], gram[j, k, 1] = (
-                0.5 * (sums[j, 0, k] + sums[k, 0, j]),
-                0.5 * (sums[j, 0, k] - sums[k, 0, j]),
-            )
+            gram[j, k, 0] = 0.5 * (sums[j, 0, k] + sums[k, 0, j])
+            gram[j, k, 1] = 0.5 * (sums[j, 0, k] - sums[k, 0, j])
 
 
 @inlined
@@ -187,7 +185,6 @@ def _match(
         a = b = c = d = zero_like(get_block(columns, 0, 0))
         for i in range(len(columns.entries)):
             z = get_block(columns, i, block)
-            prefetch(vectors, vectors.nbytes // CACHE_LINE + i)  # the next ones
             a = add_conjugate_product(a, z, spread(z, samples[0, 2 * i], samples[0, 2 * i + 1]))
             if len(vectors) > 1:
                 b = add_conjugate_product(b, z, spread(z, samples[1, 2 * i], samples[1, 2 * i + 1]))
