@@ -39,12 +39,21 @@ def test_interpreted_kernels_equal_torch(environment):
     )
 
 
-def test_kernels_compile_for_sm_80_and_sm_90_without_spills(environment):
+@pytest.mark.parametrize("architecture", ["80", pytest.param("90", marks=pytest.mark.slow)])
+def test_kernels_compile_without_spills(architecture, environment):
     report = json.loads(
-        run(sys.executable, "-m", "tests.kernels.triton_cases", "compile", cwd=ROOT, env=environment)
+        run(
+            sys.executable,
+            "-m",
+            "tests.kernels.triton_cases",
+            "compile",
+            architecture,
+            cwd=ROOT,
+            env=environment,
+        )
     )
     print(report)
-    assert len(report["usage"]) == 16
+    assert len(report["usage"]) == 8
     assert all(
         use["STACK"] == use["LOCAL"] == 0 and 0 < use["REG"] <= 128 for use in report["usage"].values()
     )

@@ -58,7 +58,7 @@ def compare(device):
         sdvb.MAX_OFFSET = limit
 
 
-def compile_for_gpus():
+def compile_for(architecture):
     import triton
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
@@ -67,9 +67,7 @@ def compile_for_gpus():
     from sdvb_torch.kernels.cuda import adc, sdvb
 
     usage = {}
-    for architecture, (order, moments) in itertools.product(
-        [80, 90], [(None, "exact"), (0, "exact"), (1, "exact"), (2, "exact"), (2, "logistic")]
-    ):
+    for order, moments in [(None, "exact"), (0, "exact"), (1, "exact"), (2, "exact"), (2, "logistic")]:
         observation, _ = observe(None)
         observation.adc = None if order is None else sd.SigmaDeltaADC(order, 3, 0.3)
         problem = sd.SDVB(QPSK)._problem(observation)
@@ -107,11 +105,9 @@ def compile_for_gpus():
                 report = subprocess.check_output(
                     [triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary.name], text=True
                 )
-            usage[f"sm_{architecture} {name}"] = {
-                k: int(v) for k, v in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)
-            }
+            usage[name] = {k: int(v) for k, v in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
     print(json.dumps({"triton": triton.__version__, "usage": usage}))
 
 
 if __name__ == "__main__":
-    compare("cpu") if sys.argv[1] == "interpret" else compile_for_gpus()
+    compare("cpu") if sys.argv[1] == "interpret" else compile_for(int(sys.argv[2]))
