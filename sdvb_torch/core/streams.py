@@ -82,8 +82,8 @@ class Streams:
         parts = [
             torch.empty(self.block_size, *shape, dtype=drawn, device=self.device) for _ in self._generators
         ]
+        kernel = parts[0].numel() >= KERNEL_NUMBERS and find_kernel("random", "auto", parts[0])
         for part, generator in zip(parts, self._generators, strict=True):
-            kernel = part.numel() >= KERNEL_NUMBERS and find_kernel("random", "auto", part)
             if not (kernel and kernel(part, generator, normal)):
                 (part.normal_ if normal else part.uniform_)(generator=generator)
         return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(dtype)

@@ -42,15 +42,10 @@ class Sector:
             positions = torch.cat([positions, streams.uniform(users, 1)], -1)
             direct = math.sqrt(1 - diffuse) * torch.exp(2j * math.pi * streams.uniform(users, 1))
             gains = torch.cat([math.sqrt(diffuse) * gains, direct], -1)
-        lowest, spreads = (torch.from_numpy(radians).to(positions) for radians in self._sectors)
-        frequencies = positions.mul_(spreads).add_(lowest).sin_().mul_(2 * math.pi * self.spacing_wavelengths)
-        return (find_kernel("sector", "auto", gains) or sum_of_paths)(gains, frequencies, antennas, unit_norm)
-
-    @cached_property
-    def _sectors(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each begins, and its width: in radians, [K or 1, 1]."""
         centers, spreads = np.radians(self.centers_deg)[:, None], np.radians(self.spreads_deg)[:, None]
-        return centers - spreads / 2, spreads
+        lowest, widths = (torch.from_numpy(part).to(positions) for part in (centers - spreads / 2, spreads))
+        frequencies = positions.mul_(widths).add_(lowest).sin_().mul_(2 * math.pi * self.spacing_wavelengths)
+        return (find_kernel("sector", "auto", gains) or sum_of_paths)(gains, frequencies, antennas, unit_norm)
 
     def covariance(self, antennas: int) -> Tensor:
         """E h h^H: [N, N], or [K, N, N] if the users' sectors differ."""

@@ -22,7 +22,7 @@ from sdvb_torch.kernels.cpu.lanes import (
     join,
     larger,
     llvm_call,
-    shuffle,
+    repeated,
 )
 
 
@@ -42,8 +42,7 @@ def _held(builder: Any, like: Any, value: Any) -> Any:
     name, signature = f"llvm.arithmetic.fence.{kind.intrinsic_name}", ir.FunctionType(kind, [kind])
     fence = cgutils.get_or_insert_function(builder.module, signature, name)
     scalar = builder.call(fence, [value if isinstance(value, ir.Value) else kind(value)])
-    first = builder.insert_element(ir.Constant(like.type, None), scalar, ir.IntType(32)(0))
-    return shuffle(builder, first, first, [0] * like.type.count)
+    return repeated(builder, scalar, like.type)
 
 
 @intrinsic
@@ -56,13 +55,10 @@ def kept(typing: Any, like: Any, value: Any) -> Any:
 
 def _horner(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
     *lower, leading = coefficients
-    total = None if leading == 1 else _held(builder, x, leading)
-    for coefficient in (_held(builder, x, value) for value in reversed(lower)):
-        total = (
-            builder.fadd(x, coefficient)
-            if total is None
-            else llvm_call(builder, "fmuladd", total, x, coefficient)
-        )
+    # In plain sight, a leading 1 turns the first step into an addition.
+    total = constant(x, 1.0) if leading == 1 else _held(builder, x, leading)
+    for coefficient in reversed(lower):
+        total = llvm_call(builder, "fmuladd", total, x, _held(builder, x, coefficient))
     return total
 
 

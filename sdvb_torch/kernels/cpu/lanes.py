@@ -47,12 +47,15 @@ def shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
     )
 
 
+def repeated(builder: Any, scalar: Any, vector: Any) -> Any:
+    first = builder.insert_element(ir.Constant(vector, None), scalar, ir.IntType(32)(0))
+    return shuffle(builder, first, first, [0] * vector.count)
+
+
 def broadcast(context: Any, builder: Any, value: Any, source: Any, lanes: Lanes) -> Any:
     """A scalar, or lanes half as wide, repeated to fill `lanes`."""
     if not isinstance(source, Lanes):
-        scalar = context.cast(builder, value, source, lanes.dtype)
-        value = builder.insert_element(ir.Constant(lanes.vector, None), scalar, ir.IntType(32)(0))
-        return shuffle(builder, value, value, [0] * lanes.width)
+        return repeated(builder, context.cast(builder, value, source, lanes.dtype), lanes.vector)
     return value if source == lanes else shuffle(builder, value, value, list(range(lanes.width)))
 
 

@@ -284,8 +284,7 @@ def _reverse_stretch(
     on_variance, on_deviations = on_spread * scales[lags, ENERGY] * deviation, zero_like(deviation)
     for n in range(stretch.length):
         i = stretch.start + n * stretch.stride
-        undo = tape.errors[iteration, i] - tile.errors[i]
-        move_error(tile, later_taps(job), i, lags, tape.errors[iteration, i])
+        undo = move_error(tile, later_taps(job), i, lags, tape.errors[iteration, i])
         on_change = pulls.residual[i]
         for lag in range(1, lags + 1):
             on_change = add_conjugate_product(on_change, taps[lag], pulls.residual[i + lag])

@@ -297,13 +297,15 @@ def stored_cut(tile: Tile, n: int) -> tuple[Value, Cut]:
 
 
 @inlined
-def move_error(tile: Tile, taps: tuple[Value, Value], antenna: int, lags: int, error: Value) -> None:
+def move_error(tile: Tile, taps: tuple[Value, Value], antenna: int, lags: int, error: Value) -> Value:
+    """Returns the change."""
     change, tile.errors[antenna] = error - tile.errors[antenna], error
     tile.residual[antenna] += change
     if lags > 0:
         tile.residual[antenna + 1] = add_product(tile.residual[antenna + 1], taps[0], change)
     if lags > 1:
         tile.residual[antenna + 2] = add_product(tile.residual[antenna + 2], taps[1], change)
+    return change
 
 
 @inlined
