@@ -23,8 +23,8 @@ benchmark: $(VENV)/installed-dev
 docs: $(VENV)/installed
 	$(BIN)/python scripts/api_reference.py
 
-test: $(VENV)/installed
-	$(MAKE) --jobs 2 lint $(VENV)/warmed-up
+test:
+	$(MAKE) --jobs 2 $(VENV)/installed-triton lint $(VENV)/warmed-up
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/installed-dev
@@ -32,7 +32,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test-slow: $(VENV)/installed-dev
+test-slow: $(VENV)/installed-dev $(VENV)/installed-triton
 ifeq ($(shell uname -s),Linux)
 	$(BIN)/python -m pip show --quiet triton 2>/dev/null || $(INSTALL) 'triton==3.9.0'
 endif
@@ -49,8 +49,10 @@ test-slurm: $(VENV)/installed-dev
 	command -v slurmctld || (apt-get update && apt-get install --yes --no-install-recommends slurmctld slurmd slurm-client)
 	$(BIN)/pytest -m slurm
 
-$(VENV)/installed: pyproject.toml constraints.txt
+$(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable .
 	touch $@
 
@@ -60,6 +62,9 @@ $(VENV)/warmed-up: $(VENV)/installed
 
 $(VENV)/installed-dev: $(VENV)/installed
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+$(VENV)/installed-triton: Makefile | $(BIN)/pip
 ifeq ($(shell uname -s),Linux)
 	$(INSTALL) --no-deps --upgrade --target $(VENV)/cuda-triton 'triton==$(CUDA_TRITON)'
 endif

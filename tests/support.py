@@ -82,7 +82,6 @@ def assert_same_posterior(first, second, tolerance):
 
 
 def sweep(folder, *words):
-    """Through Python, where the config is composed once; the command composes it twice."""
     print(sd.sweep("snr_sweep", [*SMALL_SWEEP, f"output_dir={folder}", *words]))
     return rows(folder)
 

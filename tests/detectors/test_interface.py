@@ -49,6 +49,7 @@ SHORT = {
     "MMNet": partial(sd.MMNet, users=3, layers=2),
     "LMMSEVB": partial(sd.LMMSEVB, iterations=2, tolerance=0),
 }
+EVERY_KIND = SHORT | {"ML": sd.ML, "bound": sd.SingleUserBound}
 HARD = [
     {"snr_db": 60},
     {"snr_db": 60, "bits": 12},
@@ -101,10 +102,10 @@ def test_a_result_does_not_depend_on_its_batch_mates(name):
     )
 
 
-@pytest.mark.parametrize("name", sorted({*SHORT, "ML", "bound"} - {"LMMSEVB"}))  # it has a matrix a vector
+@pytest.mark.parametrize("name", sorted(set(EVERY_KIND) - {"LMMSEVB"}))  # it has a matrix a vector
 @torch.no_grad()
 def test_an_expanded_view_of_one_channel_is_never_copied(name):
-    detector = {**SHORT, "ML": sd.ML, "bound": sd.SingleUserBound}[name](QPSK)
+    detector = EVERY_KIND[name](QPSK)
     plain, sent = observe(channels=1, antennas=200, vectors_per_channel=100, dtype=torch.complex128)
     samples, sent = plain.samples.view(50, 2, 200), sent.view(50, 2, 3)
     view = plain.channel.to(torch.complex64).expand(50, -1, -1)
@@ -219,17 +220,16 @@ class Operations(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("name", SHORT)
+@pytest.mark.parametrize("name", EVERY_KIND)
 @pytest.mark.parametrize("coupled", [False, True])
 def test_link_and_detectors_never_read_or_leave_their_device(name, coupled):
     """A meta tensor has no values, so `.item()` and branching on it raise."""
     changes = {"coupling": sd.Coupling(), "channel_error_db": -20, "channel": "rayleigh"} if coupled else {}
-    detector = SHORT[name](QPSK).to("meta")
+    detector = EVERY_KIND[name](QPSK).to("meta")
     with Operations() as operations:
         observation, observation.sent = observe(device="meta", **changes)
-        outputs = detector(observation), sd.SingleUserBound(QPSK)(observation)
-        assert sd.ML(QPSK)(observation).exact.is_meta
-        assert all(output.llrs.is_meta and output.symbols.is_meta for output in outputs)
+        output = detector(observation)
+        assert output.symbols.is_meta and (output.exact if name == "ML" else output.llrs).is_meta
     assert not [call for call in operations.calls if len(call[1]) > 1]
 
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from hydra._internal.hydra import Hydra
 from matplotlib.image import imsave
 
 from sdvb_torch.experiments.report import plots
@@ -19,3 +20,15 @@ def figures(request, monkeypatch, tmp_path_factory):
 
     monkeypatch.setattr(plots, "_save", save)
     return built
+
+
+@pytest.fixture(autouse=True)
+def composed_once(monkeypatch):
+    """Hydra composes a command's config a first time only to read `hydra.mode`."""
+    get_mode = Hydra.get_mode
+
+    def if_set(self, config_name, overrides):
+        is_set = any("hydra.mode" in word for word in overrides)
+        return get_mode(self, config_name, overrides) if is_set else None
+
+    monkeypatch.setattr(Hydra, "get_mode", if_set)
