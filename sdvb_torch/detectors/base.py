@@ -40,6 +40,11 @@ class Detector(nn.Module):
         raise NotImplementedError
 
 
+def single_limit_db(module: nn.Module) -> float:
+    """The level ||H||^2 / noise variance up to which it keeps single precision."""
+    return getattr(module, "_single_limit_db", None) or math.inf
+
+
 def built_in(forward: Forward) -> Forward:
     """What every shipped detector's `forward` does first.
 

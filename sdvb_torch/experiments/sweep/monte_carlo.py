@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 
 from sdvb_torch.detectors.sdvb import SDVB
+from sdvb_torch.experiments.sweep.grouping import Grouping
 from sdvb_torch.experiments.sweep.metrics import metric_named
 from sdvb_torch.experiments.sweep.quota import Quota
 from sdvb_torch.experiments.sweep.receivers import Outcome, Receiver, measure, trace_convergence
@@ -29,6 +30,7 @@ class MonteCarlo:
         self.source, self.quota, self.workers = source, quota, workers
         self.receivers = {receiver.curve.name: receiver for receiver in receivers}
         self.records = {record.receiver: record for record in records}
+        self.grouping = Grouping(source, receivers, quota, workers)
 
     def run(self, steps: Steps, trace_channels: int) -> Iterator[Record]:
         """Yields a record whenever it has changed."""
@@ -95,7 +97,9 @@ class MonteCarlo:
         active = self._unfinished()
         while self._unfinished():
             while len(running) < depth and upcoming < end and (active := self._in_need(active, upcoming)):
-                batch = range(upcoming, min(upcoming + sizer.blocks, end))
+                records = [self.records[receiver.curve.name] for receiver in active]
+                blocks = max(sizer.blocks, self.grouping.blocks(records, upcoming))
+                batch = range(upcoming, min(upcoming + blocks, end))
                 due = [receiver for receiver in active if self._position(receiver) < batch.stop]
                 running.append((batch, due, self.workers.pool.submit(self._count, batch, due)))
                 upcoming = batch.stop

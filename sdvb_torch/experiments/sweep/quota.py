@@ -55,6 +55,15 @@ class Quota:
             >= self.stop.min_errors / self.shard.count
         )
 
+    def looks_short(self, tallies: Mapping[str, Tally], channels: int) -> bool:
+        """Whether that many channels would not do, even if errors went on at their rate so far."""
+        tally = tallies[self.stop.metric]
+        errors = (metric_named(self.stop.metric).effective_errors(tally) + 1) * channels / tally.channels
+        return channels <= self.limit and (
+            channels <= self._share_of(self.stop.min_channels)
+            or errors < self.stop.min_errors / self.shard.count
+        )
+
     def is_below_floor(self, tallies: Mapping[str, Tally]) -> bool:
         tally = tallies.get(self.stop.metric)
         return tally is not None and self.stop.floor is not None and tally.mean < self.stop.floor

@@ -47,7 +47,7 @@ def _prepare_thread(device: torch.device) -> None:
 
 
 class BatchSizer:
-    """How many blocks go through at once: one on the CPU, and on a GPU what its free memory holds.
+    """How many blocks go through at once: on a GPU what its free memory holds. For the CPU see `grouping`.
 
     Batches start at one block and double, which measures their memory and wastes little at a
     point that stops early.
