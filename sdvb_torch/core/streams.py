@@ -79,11 +79,10 @@ class Streams:
 
     def _draw(self, shape: tuple[int, ...], dtype: torch.dtype, normal: bool) -> Tensor:
         drawn = _SINGLE.get(dtype, dtype) if self.widened else dtype
-        parts = [
-            torch.empty(self.block_size, *shape, dtype=drawn, device=self.device) for _ in self._generators
-        ]
+        numbers = torch.empty(len(self), *shape, dtype=drawn, device=self.device)
+        parts = numbers.split(self.block_size)
         kernel = parts[0].numel() >= KERNEL_NUMBERS and find_kernel("random", "auto", parts[0])
         for part, generator in zip(parts, self._generators, strict=True):
             if not (kernel and kernel(part, generator, normal)):
                 (part.normal_ if normal else part.uniform_)(generator=generator)
-        return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(dtype)
+        return numbers.to(dtype)

@@ -165,6 +165,12 @@ def prefetch(typing: Any, array: Any, line: Any) -> Any:
     return types.none(array, types.intp), lowering
 
 
+@inlined
+def prefetch_all(array: np.ndarray) -> None:
+    for line in range(array.nbytes // CACHE_LINE):
+        prefetch(array, line)
+
+
 @allocating
 def aligned_zeros(like: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """From the start of a cache line: numba's own arrays may put each 512-bit load across two."""

@@ -23,7 +23,7 @@ STATE = np.dtype([("seed", "u8"), ("left", "i4"), ("seeded", "i4"), ("next", "u8
 
 
 def run(target: Tensor, generator: torch.Generator, normal: bool) -> bool:
-    """Fills `target`, a new tensor, if it can."""
+    """Fills `target`, which is contiguous, if it can."""
     can = target.dtype.to_real() == torch.float32 and target.nbytes % (4 * GROUP) == 0 and _is_like_torch()
     if can:
         _filled(target, generator, normal)

@@ -7,7 +7,7 @@ exp(-j w (c +- m)) = exp(-j w c) (cos(w m) -+ j sin(w m)).
 import numpy as np
 from torch import Tensor
 
-from sdvb_torch.kernels.cpu.buffers import Buffer, add_product, both, new_pairs, tile_width
+from sdvb_torch.kernels.cpu.buffers import Buffer, add_product, both, new_pairs, prefetch_all, tile_width
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
 from sdvb_torch.kernels.cpu.elementary import phasor
 from sdvb_torch.kernels.cpu.lanes import Value, fma, imag, join, real, sqrt, zero_like
@@ -45,6 +45,7 @@ def _sum(
                     strides.array[path, lane] = frequencies[np.uint64(first + min(lane, count - 1)), path]
             _tabulate(centers, strides, offsets, paths)
             for start in range(0, antennas, 2 * REACH):
+                prefetch_all(channel[b, start : start + 2 * REACH])  # or writing it would wait for memory
                 _add_paths(rows, start + REACH, block, centers, strides, offsets, paths)
             if unit_norm:
                 _normalize(rows, block, antennas)
