@@ -62,6 +62,7 @@ def test_one_changed_bit_keeps_blocks_apart(tmp_path, batches, monkeypatch):
     [
         ["receivers=[ml2,lmmse2]", f"receivers.lmmse2.detector._target_={__name__}.OwnLMMSE"],
         ["receivers=[ep2]", "sweep.values=[30]"],  # some batches may need double precision
+        ["receivers=[ml2]", "scenario.coupling=true"],
         ["receivers=[ml2]", "sweep.values=[-4]", "stop.min_channels=16"],  # soon over
     ],
 )

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from sdvb_torch.detectors.base import single_limit_db
+from sdvb_torch.detectors.ml import ML
 from sdvb_torch.experiments.sweep.metrics import Metric, Reception, Sums
 from sdvb_torch.experiments.sweep.quota import Quota
 from sdvb_torch.experiments.sweep.receivers import Receiver, measure
@@ -64,6 +65,8 @@ def _is_eligible(receiver: Receiver, source: Source) -> bool:
     if source.device.type != "cpu" or source.code is not None or not isinstance(scenario.channel, str):
         return False
     modules = [*receiver.detector.modules(), *(receiver.estimator.modules() if receiver.estimator else ())]
+    if (scenario.coupling or receiver.needs_pilots) and any(isinstance(module, ML) for module in modules):
+        return False  # torch whitens for it, and hard decisions would hide a changed rounding
     level_db = scenario.true_snr_db + 10 * math.log10(scenario.antennas)
     return (
         GROUP_BLOCKS * source.block_size * scenario.elements_per_channel <= GROUP_ELEMENTS
@@ -79,7 +82,7 @@ class _Checksum(Metric):
 
     def sums(self, reception: Reception) -> Sums:
         trials, detection = reception.trials, reception.detection
-        outputs = detection.log_probs if detection.is_soft else detection.indices
-        tensors = trials.known_channel, trials.received, outputs
-        words = [tensor.contiguous().view(torch.int32).flatten(1).sum(1) for tensor in tensors]
+        outputs = detection.log_probs if detection.is_soft else detection.estimate
+        tensors = trials.known_channel, trials.received, outputs, detection.channel
+        words = [t.contiguous().view(torch.int32).flatten(1).sum(1) for t in tensors if t is not None]
         return Sums(torch.stack(words).sum(0), 1)
