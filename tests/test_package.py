@@ -18,7 +18,7 @@ import sdvb_torch as sd
 from sdvb_torch.cli import _parser, main
 from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
 from sdvb_torch.experiments.config.schema import flattened
-from tests.support import ROOT, observe, rows, run
+from tests.support import ROOT, rows, run
 
 LAYERS = ["version", "core", "link", "inference", "kernels", "detectors", "estimators", "experiments", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -91,17 +91,17 @@ def test_the_wheel_works_outside_the_checkout_and_writes_nothing_into_itself(tmp
     # -S keeps the editable install of the checkout out of reach.
     sdvb = sys.executable, "-S", "-B", site / "bin" / "sdvb"
     paths = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
-    environment = os.environ | {"PYTHONPATH": paths, "NUMBA_DEBUG_CACHE": "1"}
+    environment = os.environ | {"PYTHONPATH": paths}
     tiny = "stop.max_channels=2", "sweep.values=[4]", "device=cpu", "scenario.vectors_per_channel=16"
     learned = "conf=learned_comparison", "receivers=[sdvb2,unfolded2,oampnet2,detnet]"
-    observe()  # leaves the ADC's kernel in the cache
-    log = run(*sdvb, "sweep", *learned, *tiny, "output_dir=a", cwd=tmp_path, env=environment)
-    assert len(rows(tmp_path / "a")) == 4 and re.search("data loaded from.*adc._convert", log)
+    run(*sdvb, "sweep", *learned, *tiny, "output_dir=a", cwd=tmp_path, env=environment)
+    assert len(rows(tmp_path / "a")) == 4
 
-    environment |= {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
     environment.pop("NUMBA_CACHE_DIR", None)
     convert = "-c", "import torch, sdvb_torch; sdvb_torch.SigmaDeltaADC(1, 1, 1.0)(torch.ones(2))"
-    assert "data saved" in run(*sdvb[:-1], *convert, cwd=tmp_path, env=environment)
+    first, second = (run(*sdvb[:-1], *convert, cwd=tmp_path, env=environment) for _ in range(2))
+    assert "data saved" in first and "data loaded" in second and "data saved" not in second
     assert set(site.rglob("*")) == installed
 
 

@@ -63,11 +63,12 @@ def test_damaged_files_get_a_one_line_cause(name, tmp_path):
         "scenario.normalization=column",
         f"output_dir={tmp_path}/run",
     )
-    faults = [(np.stack([CHANNELS] * 3), "axes")]
-    if name == "a.npy":  # these checks do not depend on the format
-        assert "no such file" in refusal(*words)
-        faults += [(CHANNELS * np.nan, "NaN"), (CHANNELS[:, :5], "does not fit")]
-    for values, cause in faults:
+    assert "no such file" in refusal(*words)
+    for values, cause in [
+        (CHANNELS * np.nan, "NaN"),
+        (np.stack([CHANNELS] * 3), "axes"),
+        (CHANNELS[:, :5], "does not fit"),
+    ]:
         WRITERS[name](path, values)
         assert cause in refusal(*words)
     WRITERS[name](path, CHANNELS)

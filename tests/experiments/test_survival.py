@@ -29,7 +29,11 @@ def channels_saved(folder):
 
 def test_killed_again_and_again_it_ends_with_the_same_counts(tmp_path):
     folder = tmp_path / "killed"
-    for number, further in [(signal.SIGTERM, 1), (signal.SIGKILL, 400)]:
+    for number, further in [
+        (signal.SIGKILL, 1),
+        (signal.SIGTERM, 200),
+        (signal.SIGKILL, 400),
+    ]:
         goal = channels_saved(folder) + further
         command = [*SDVB, "sweep", *SMALL_SWEEP, *SLOWED, f"output_dir={folder}"]
         environment = os.environ | {"DETECTOR_DELAY": "0.1", "OMP_NUM_THREADS": "1"}
