@@ -48,20 +48,20 @@ class Quota:
 
     def would_suffice(self, tallies: Mapping[str, Tally], channels: int) -> bool:
         """Whether that many channels would do, with the errors counted so far."""
-        tally = tallies.get(self.stop.metric, Tally(0))
-        return (
-            channels >= max(1, self._share_of(self.stop.min_channels))
-            and metric_named(self.stop.metric).effective_errors(tally)
-            >= self.stop.min_errors / self.shard.count
-        )
+        return self._are_enough(channels, self._errors(tallies))
 
     def looks_short(self, tallies: Mapping[str, Tally], channels: int) -> bool:
         """Whether that many channels would not do, even if errors went on at their rate so far."""
-        tally = tallies[self.stop.metric]
-        errors = (metric_named(self.stop.metric).effective_errors(tally) + 1) * channels / tally.channels
-        return channels <= self.limit and (
-            channels <= self._share_of(self.stop.min_channels)
-            or errors < self.stop.min_errors / self.shard.count
+        errors = (self._errors(tallies) + 1) * channels / tallies[self.stop.metric].channels
+        return channels <= self.limit and not self._are_enough(channels, errors)
+
+    def _errors(self, tallies: Mapping[str, Tally]) -> float:
+        return metric_named(self.stop.metric).effective_errors(tallies.get(self.stop.metric, Tally(0)))
+
+    def _are_enough(self, channels: int, errors: float) -> bool:
+        return (
+            channels >= max(1, self._share_of(self.stop.min_channels))
+            and errors >= self.stop.min_errors / self.shard.count
         )
 
     def is_below_floor(self, tallies: Mapping[str, Tally]) -> bool:

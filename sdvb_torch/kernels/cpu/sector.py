@@ -45,7 +45,8 @@ def _sum(
                     strides.array[path, lane] = frequencies[np.uint64(first + min(lane, count - 1)), path]
             _tabulate(centers, strides, offsets, paths)
             for start in range(0, antennas, 2 * REACH):
-                prefetch_all(channel[b, start : start + 2 * REACH])  # or writing it would wait for memory
+                if block == 0:  # or writing the channel would wait for memory
+                    prefetch_all(channel[b, start : start + 2 * REACH])
                 _add_paths(rows, start + REACH, block, centers, strides, offsets, paths)
             if unit_norm:
                 _normalize(rows, block, antennas)
