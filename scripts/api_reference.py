@@ -20,7 +20,7 @@ K users, P pilots and M constellation points. Every detector takes a `Constellat
 and maps an `Observation` to a `Detection`. `make docs` writes this page from the docstrings.
 """
 SECTIONS = {
-    "The link": ("link", "core"),
+    "The link": ("link", "converters", "core"),
     "Detection": ("detectors",),
     "Unknown channels": ("estimators",),
     "Studies": ("experiments",),
@@ -28,7 +28,6 @@ SECTIONS = {
 HELPERS = {
     "as_for",
     "check_model",
-    "check_steering",
     "covariances",
     "disturbance_cov",
     "draw_from",

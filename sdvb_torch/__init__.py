@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. Submodules are internal and may
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.step_rule import default_step
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.detectors.base import Detector
 from sdvb_torch.detectors.calibration import Calibrated, calibrate
@@ -33,11 +35,10 @@ from sdvb_torch.estimators.jed import JED
 from sdvb_torch.estimators.lmmse import LMMSEEstimator
 from sdvb_torch.estimators.ls import LSEstimator
 from sdvb_torch.estimators.sdvb_jed import SDVBJED
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario, Trials
-from sdvb_torch.link.step_rule import default_step
+from sdvb_torch.moved import forward_old_names
 from sdvb_torch.version import __version__
 
 if TYPE_CHECKING:
@@ -91,6 +92,8 @@ __all__ = [
     "train",
     "tuned_step",
 ]
+
+forward_old_names()
 
 
 def __getattr__(name: str) -> Any:

@@ -20,7 +20,7 @@ from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
 from sdvb_torch.experiments.config.schema import flattened
 from tests.support import ROOT, rows, run
 
-LAYERS = ["version", "core", "link", "inference", "kernels", "detectors", "estimators", "experiments", "cli"]
+LAYERS = "version moved core link converters inference kernels detectors estimators experiments cli".split()  # noqa: SIM905
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -50,7 +50,7 @@ def test_no_modules_import_each_other():
     paths = (ROOT / "sdvb_torch").rglob("*.py")
     graph = {".".join(path.relative_to(ROOT).with_suffix("").parts): set(imports(path)) for path in paths}
     order = list(TopologicalSorter(graph).static_order())  # raises on a circle
-    assert order.index("sdvb_torch.core.backends") < order.index("sdvb_torch.link.adc")
+    assert order.index("sdvb_torch.core.backends") < order.index("sdvb_torch.converters.adc")
 
 
 def test_importing_the_package_loads_no_tooling():

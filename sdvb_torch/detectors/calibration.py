@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_count, check_number
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Scenario, Trials
 
 TUNING_VECTORS, MIN_TUNING_CHANNELS = 8192, 32

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.inference.whitening import (
     noise_diagonal,
     variance_if_white,
 )
-from sdvb_torch.link.adc import SigmaDeltaADC
 
 
 def check_adc(adc: object) -> SigmaDeltaADC | None:

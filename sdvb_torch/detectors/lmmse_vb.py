@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.shaping import shape, shape_adjoint
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_count, check_number
 from sdvb_torch.core.chunks import in_chunks
 from sdvb_torch.core.tensors import from_parts, holds_data, power, real_parts
@@ -17,7 +18,6 @@ from sdvb_torch.inference.linalg import checked_inverse_root, loading
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import bin_sides, gaussian_moments
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.shaping import shape, shape_adjoint
 
 MATRIX_ELEMENTS = 2**22  # of the vectors that are detected together
 

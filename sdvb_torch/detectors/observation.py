@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_amplitudes
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import as_complex, converted
@@ -15,7 +16,6 @@ from sdvb_torch.inference.whitening import (
     NormalEquations,
     Whitened,
 )
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Trials
 
 

@@ -13,15 +13,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.step_rule import default_step
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.single_user import SingleUserBound
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Scenario, Trials
-from sdvb_torch.link.step_rule import default_step
 
 Receive = Callable[[Trials, SigmaDeltaADC], Detection]
 

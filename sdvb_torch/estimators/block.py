@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_amplitudes
 from sdvb_torch.core.tensors import as_complex, holds_data, power
 from sdvb_torch.detectors.front_end import check_adc, checked_covariance, disturbance
@@ -13,7 +14,6 @@ from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.channel_posterior import Rows
 from sdvb_torch.inference.toeplitz_fit import signal_covariance
 from sdvb_torch.inference.whitening import as_matrix, kept_whitener, total_covariance
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Trials
 
 

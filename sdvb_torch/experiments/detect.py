@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.steering import warn_if_off_steering
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.tensors import unrepeated
 from sdvb_torch.detectors.building import build_detector, build_estimator
@@ -28,11 +30,9 @@ from sdvb_torch.experiments.files.arrays import (
 from sdvb_torch.experiments.files.captures import read_block, read_capture, write_capture
 from sdvb_torch.experiments.files.levels import on_levels, warn_if_power_is_off
 from sdvb_torch.inference.whitening import differs_by_channel
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.own_channels import survey, warn_if_blocked
 from sdvb_torch.link.scenario_settings import SIZE_LIMITS
-from sdvb_torch.link.steering import warn_if_off_steering
 
 # Samples in one call of the detector, which bounds its memory.
 BATCH_SAMPLES = 2**18

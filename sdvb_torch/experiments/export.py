@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.block import Block
@@ -18,8 +20,6 @@ from sdvb_torch.experiments.sweep.receivers import Receiver
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import start_workers
-from sdvb_torch.link.adc import SigmaDeltaADC
-from sdvb_torch.link.step_rule import StepRule
 
 
 def export_trials(raw: DictConfig) -> Path:

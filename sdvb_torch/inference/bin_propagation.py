@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sdvb_torch.converters.shaping import shaping_matrix
 from sdvb_torch.core.tensors import halved, power, real_parts
 from sdvb_torch.inference.block_cholesky import BlockCholesky
 from sdvb_torch.inference.linalg import loading, raise_if_failed, real_matrix
@@ -18,7 +19,6 @@ from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import bin_sides, gaussian_moments
 from sdvb_torch.inference.whitening import as_matrix, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.shaping import shaping_matrix
 
 WHAT_FAILED = "the noise covariance or the symbols' posterior precision"
 HELD = SymbolSettings(passes=1, damping=0.0)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.shaping import shape
 from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.inference.linalg import checked_inverse_root
-from sdvb_torch.link.shaping import shape
 
 WHAT_FAILED = "the noise covariance"
 

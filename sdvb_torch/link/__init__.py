@@ -1,1 +1,1 @@
-"""The physics: constellation, channel, mutual coupling, ADC and scenario."""
+"""All in front of the ADC: constellation, channel, mutual coupling, pilots and scenario."""

@@ -20,7 +20,6 @@ from sdvb_torch.link.constellation import draw_indices
 from sdvb_torch.link.fading import Checked, Rayleigh, Sector
 from sdvb_torch.link.pilots import zadoff_chu_pilots
 from sdvb_torch.link.scenario_settings import ScenarioSettings
-from sdvb_torch.link.steering import warn_if_off_steering
 
 SAMPLE_ELEMENTS = 2**22  # in the channels that stand for a user's model when its mean is needed
 
@@ -176,18 +175,6 @@ class Scenario(ScenarioSettings):
         """Refuses a user's channel model that does not draw from its streams alone."""
         if isinstance(self._model, Checked):
             self._model.check_repeatable(self.antennas, self.users)
-
-    @plain_arithmetic()
-    def check_steering(self, steering: float) -> None:
-        """Warns if channels that `center_deg` does not place have their energy away from `steering`."""
-        if (
-            not isinstance(self.channel, str)
-            or self.user_centers_deg is not None
-            or self.channel_cov is not None
-        ):
-            count = min(max(SAMPLE_ELEMENTS // self.elements_per_channel, 1), 64)
-            channels = self._draw_channels(Streams(0, [0], count, purpose="check"))
-            warn_if_off_steering(channels, steering, self.spacing_wavelengths)
 
     def _draw_channels(self, streams: Streams, rows: Tensor | None = None) -> Tensor:
         channel = self._unit_channel(streams, rows).contiguous()

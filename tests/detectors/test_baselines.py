@@ -7,7 +7,7 @@ from scipy.special import expit, log_softmax, softmax
 from scipy.stats import truncnorm
 
 import sdvb_torch as sd
-from sdvb_torch.link.shaping import shaping_matrix
+from sdvb_torch.converters.shaping import shaping_matrix
 from tests.support import OFF_CENTRE, ORDERS, QPSK, observe, ser
 
 QAM16 = sd.Constellation.qam(16)

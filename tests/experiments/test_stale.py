@@ -9,8 +9,8 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
+from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.experiments.sweep import receivers
-from sdvb_torch.link.step_rule import StepRule
 from tests.experiments.test_training import TINY
 from tests.support import SMALL_SWEEP, refusal, rows, snapshot, sweep
 

@@ -17,7 +17,7 @@ TUNED = ["adc.step_sigmas=null", "adc.step_rule=tuned", "receivers=[sdvb2,lmmse2
 @pytest.fixture(autouse=True)
 def quick_default_step(request, monkeypatch):
     if not request.node.get_closest_marker("slow"):
-        monkeypatch.setattr("sdvb_torch.link.step_rule._SEARCHES", (2, 2, 2))
+        monkeypatch.setattr("sdvb_torch.converters.step_rule._SEARCHES", (2, 2, 2))
 
 
 class BestAt(sd.Detector):

@@ -7,6 +7,7 @@ from scipy.integrate import quad
 from scipy.stats import kstest, rice
 
 import sdvb_torch as sd
+from sdvb_torch.converters.steering import check_steering
 
 SIZES = {"antennas": 6, "users": 2, "vectors_per_channel": 1, "normalization": "average"}
 
@@ -98,6 +99,6 @@ def test_names_and_numpy_arrays_mean_what_they_say():
 @pytest.mark.filterwarnings("error")
 def test_the_opposite_sign_convention_warns():
     channels = sd.Scenario(center_deg=20).draw(8).channel
-    sd.Scenario(center_deg=20, channel=channels).check_steering(sd.Scenario(center_deg=25).steering)
+    check_steering(sd.Scenario(center_deg=20, channel=channels), sd.Scenario(center_deg=25).steering)
     with pytest.warns(UserWarning, match="around -20 degrees.* 20 degrees.*opposite sign"):
         sd.default_step(sd.Scenario(center_deg=20, channel=channels.conj()), 1, 3)

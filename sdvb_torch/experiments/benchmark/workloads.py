@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.detectors.checkpoint import load_detector
 from sdvb_torch.detectors.ep import EP
 from sdvb_torch.detectors.kbest import KBest
@@ -21,7 +22,6 @@ from sdvb_torch.estimators.jed import JED
 from sdvb_torch.experiments.benchmark.peers import sionna_detectors
 from sdvb_torch.experiments.benchmark.timing import Rates, Workload, measure
 from sdvb_torch.experiments.study import sweep
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Scenario
 
 SCENARIO = Scenario(center_deg=20, snr_db=4)

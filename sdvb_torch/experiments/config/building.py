@@ -9,17 +9,17 @@ from typing import Any
 
 import torch
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_choice, check_count, check_number
 from sdvb_torch.detectors.building import typed_flags
 from sdvb_torch.experiments.config.schema import CODE_KEYS, AdcConfig, ScenarioConfig
 from sdvb_torch.experiments.files.channels import Channels, read_channels, read_only_array
 from sdvb_torch.experiments.inputs.live import live_object
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.channel import spatial_frequency
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario
-from sdvb_torch.link.step_rule import StepRule
 
 
 def choose_device(name: str) -> torch.device:

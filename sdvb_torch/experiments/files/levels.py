@@ -6,10 +6,10 @@ import warnings
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_choice
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import power, real_parts
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.constellation import Constellation, draw_indices
 
 CODES = ("signed", "offset", "odd")

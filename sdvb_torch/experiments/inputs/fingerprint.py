@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from sdvb_torch.experiments.inputs.sources import is_library, source_digest
 from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.moved import first_name
 
 # Python's and torch's own bookkeeping.
 _PASSED_OVER = {
@@ -70,7 +71,7 @@ class _Walk:
         elif isinstance(subject, type):
             yield subject.__qualname__
             yield (
-                subject.__module__
+                first_name(subject.__module__)
                 if is_library(subject.__module__)
                 else (subject.__bases__, _attributes(subject))
             )
@@ -119,7 +120,7 @@ def _function_parts(function: types.FunctionType) -> Iterator[object]:
         with suppress(ValueError):  # not yet filled
             yield cell.cell_contents
     if is_library(function.__globals__.get("__name__", "__main__")):
-        yield function.__module__, function.__qualname__
+        yield first_name(function.__module__), function.__qualname__
         return
     yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
     steps = list(_instructions(function.__code__))

@@ -7,6 +7,7 @@ from itertools import groupby
 
 import torch
 
+from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.core.checks import check_number
 from sdvb_torch.detectors.checkpoint import ScenarioWarning
 from sdvb_torch.experiments.config.schema import SweepConfig
@@ -53,7 +54,7 @@ def _check_scenario(source: Source, receivers: list[Receiver], config: SweepConf
     _check_pilots(source, receivers, config)
     if config.sweep.axis != "adc.steering_deg":
         for steering in {float(r.adc.steering) for r in receivers if r.adc is not None and r.adc.order > 0}:
-            source.scenario.check_steering(steering)
+            check_steering(source.scenario, steering)
     if source.available is not None and source.available < config.stop.max_channels:
         sliced = f" (drops of {source.slices} slices)" * (source.slices > 1)
         warnings.warn(

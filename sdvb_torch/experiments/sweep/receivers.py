@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.converters.adc import SigmaDeltaADC, count_overloads
 from sdvb_torch.core.streams import stream_seed
 from sdvb_torch.detectors.building import build_detector, build_estimator
 from sdvb_torch.detectors.calibration import TUNING_VECTORS, best_scale, tuning_trials
@@ -32,7 +33,6 @@ from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.metrics import Reception
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.statistics import Tally
-from sdvb_torch.link.adc import SigmaDeltaADC, count_overloads
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
 

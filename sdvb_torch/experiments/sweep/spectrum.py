@@ -4,6 +4,7 @@ import torch
 from omegaconf import DictConfig
 from scipy.special import stdtrit
 
+from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import power
 from sdvb_torch.experiments.config.building import build_adc
@@ -19,7 +20,6 @@ from sdvb_torch.experiments.sweep.labels import filled
 from sdvb_torch.experiments.sweep.plan import is_number, plan_curves
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.channel import array_response, spatial_frequency
-from sdvb_torch.link.step_rule import StepRule
 
 
 @plain_arithmetic()

@@ -9,6 +9,8 @@ from typing import Any
 
 import filelock
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.detectors.step_tuning import StepSearch
 from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.config.identity import digest
@@ -17,9 +19,7 @@ from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.receivers import Converted, Receiver
 from sdvb_torch.experiments.sweep.source import Source
-from sdvb_torch.link.adc import SigmaDeltaADC
 from sdvb_torch.link.scenario import Scenario
-from sdvb_torch.link.step_rule import StepRule
 
 STEPS_FILE, VERSION = "steps.json", 1
 KEPT_RULES = 4  # each holds a probe of tens of megabytes

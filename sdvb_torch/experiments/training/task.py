@@ -10,6 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.converters.steering import check_steering
+from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.core.tensors import power
@@ -23,7 +25,6 @@ from sdvb_torch.experiments.files.channels import Channels
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.training.gradients import Evaluation, backpropagate, perturb
 from sdvb_torch.link.scenario import warn_if_snr_is_shifted
-from sdvb_torch.link.step_rule import StepRule
 
 # In nats. Below it, the logarithm of the loss stops rewarding a batch that has no errors anyway.
 LOSS_FLOOR = 1e-3
@@ -93,7 +94,7 @@ class Task:
         ]
         first.check_model()
         if self.adcs[0] is not None and config.adc.order > 0 and not config.train.learn_steering:
-            first.check_steering(float(self.adcs[0].steering))
+            check_steering(first, float(self.adcs[0].steering))
         self.adc_parameters = dict(self.adcs[0].named_parameters()) if self.adcs[0] else {}
         for adc in self.adcs[1:]:
             for name, parameter in self.adc_parameters.items():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from sdvb_torch.converters.step_rule import Probe
 from sdvb_torch.kernels.cpu.buffers import (
     Buffer,
     add_conjugate_product,
@@ -18,7 +19,6 @@ from sdvb_torch.kernels.cpu.buffers import (
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
 from sdvb_torch.kernels.cpu.lanes import Value, floor, fma, maximum, minimum, zero_like
 from sdvb_torch.kernels.cpu.transposing import read_pairs
-from sdvb_torch.link.step_rule import Probe
 
 
 class Job(NamedTuple):

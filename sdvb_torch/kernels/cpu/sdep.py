@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from sdvb_torch.converters.shaping import shaping_matrix
 from sdvb_torch.inference.bin_propagation import (
     EXTRA_LOADING,
     HELD,
@@ -41,7 +42,6 @@ from sdvb_torch.kernels.cpu.lanes import Value, fma, fnma, imag, join, maximum, 
 from sdvb_torch.kernels.cpu.moments import Alphabet, bin_side, gaussian_moments
 from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.shaping import shaping_matrix
 
 WIDEST, NOISE = range(2)
 CHUNK = 16  # rows whose outer products are summed while they are in the first-level cache

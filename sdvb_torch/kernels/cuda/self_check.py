@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import torch
 
+from sdvb_torch.converters.adc import SigmaDeltaADC, torch_loop
 from sdvb_torch.inference import variational
-from sdvb_torch.link.adc import SigmaDeltaADC, torch_loop
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Scenario
 

@@ -14,11 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.adc import SigmaDeltaADC, torch_loop
+from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import power
-from sdvb_torch.link.adc import SigmaDeltaADC, torch_loop
 from sdvb_torch.link.constellation import draw_indices
 from sdvb_torch.link.scenario import Scenario
 
@@ -51,7 +52,7 @@ def default_step(scenario: Scenario, order: int, bits: int, steering: float | No
     steering = scenario.steering if steering is None else steering
     step = StepRule(scenario).step(scenario, order, bits, steering)
     if order > 0:
-        scenario.check_steering(steering)
+        check_steering(scenario, steering)
     return step
 
 

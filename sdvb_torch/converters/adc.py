@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.converters.shaping import shape, shaping_taps
 from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import check_amplitudes, check_choice, check_count, check_number
 from sdvb_torch.core.tensors import as_complex, from_parts, needs_gradient, real_parts
-from sdvb_torch.link.shaping import shape, shaping_taps
 
 MAX_BITS = 16
 _OVERLOAD = 0.5001  # in steps: a larger error means an input beyond full scale

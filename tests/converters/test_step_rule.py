@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import sdvb_torch as sd
+from sdvb_torch.converters.step_rule import Probe, StepRule, distortions
 from sdvb_torch.core.backends import load_kernel
-from sdvb_torch.link.step_rule import Probe, StepRule, distortions
 from tests.support import run
 
 A = sd.Scenario(center_deg=20)

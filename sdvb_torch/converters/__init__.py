@@ -1,0 +1,1 @@
+"""The ADC: its loop, D, its steering and its default step."""
