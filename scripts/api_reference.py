@@ -23,6 +23,7 @@ SECTIONS = {
     "The link": ("link", "converters", "core"),
     "Detection": ("detectors",),
     "Unknown channels": ("estimators",),
+    "Receivers": ("receivers",),
     "Studies": ("experiments",),
 }
 HELPERS = {

@@ -10,8 +10,6 @@ from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.step_rule import default_step
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.detectors.base import Detector
-from sdvb_torch.detectors.calibration import Calibrated, calibrate
-from sdvb_torch.detectors.checkpoint import ScenarioWarning, load_detector
 from sdvb_torch.detectors.detection import Detection, Trace
 from sdvb_torch.detectors.detnet import DetNet
 from sdvb_torch.detectors.ep import EP
@@ -27,7 +25,6 @@ from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.sdep import SDEP
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.detectors.single_user import SingleUserBound
-from sdvb_torch.detectors.step_tuning import tuned_step
 from sdvb_torch.detectors.unfolded import UnfoldedSDVB
 from sdvb_torch.estimators.base import JointDetector
 from sdvb_torch.estimators.block import Block, Estimate
@@ -39,6 +36,9 @@ from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.moved import forward_old_names
+from sdvb_torch.receivers.calibration import Calibrated, calibrate
+from sdvb_torch.receivers.checkpoint import ScenarioWarning, load_detector
+from sdvb_torch.receivers.step_tuning import tuned_step
 from sdvb_torch.version import __version__
 
 if TYPE_CHECKING:

@@ -9,6 +9,9 @@ from types import ModuleType
 _MOVES = {
     "link.adc": "converters.adc",
     "link.step_rule": "converters.step_rule",
+    "detectors.calibration": "receivers.calibration",
+    "detectors.checkpoint": "receivers.checkpoint",
+    "detectors.step_tuning": "receivers.step_tuning",
 }
 
 

@@ -1,9 +1,13 @@
 import gc
 import os
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.image import imsave
+
+from sdvb_torch.experiments.report import plots
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -33,3 +37,19 @@ def threads():
 def in_scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture(autouse=True)
+def figures(request, monkeypatch, tmp_path_factory):
+    """The figures that a test built. Rendering takes most of a tiny sweep's time, so it needs a marker."""
+    built, render = [], plots._save
+
+    def save(figure, stem):
+        built.append(figure)
+        if request.node.get_closest_marker("renders"):
+            return render(figure, stem)
+        imsave(blank := tmp_path_factory.mktemp("plot") / "blank.png", np.zeros((2, 2)))
+        return blank
+
+    monkeypatch.setattr(plots, "_save", save)
+    return built

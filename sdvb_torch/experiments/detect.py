@@ -13,8 +13,6 @@ from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.steering import warn_if_off_steering
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.tensors import unrepeated
-from sdvb_torch.detectors.building import build_detector, build_estimator
-from sdvb_torch.detectors.checkpoint import check_constellation, load_detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint, receive
@@ -33,6 +31,8 @@ from sdvb_torch.inference.whitening import differs_by_channel
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.own_channels import survey, warn_if_blocked
 from sdvb_torch.link.scenario_settings import SIZE_LIMITS
+from sdvb_torch.receivers.building import build_detector, build_estimator
+from sdvb_torch.receivers.checkpoint import check_constellation, load_detector
 
 # Samples in one call of the detector, which bounds its memory.
 BATCH_SAMPLES = 2**18

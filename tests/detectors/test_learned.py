@@ -6,7 +6,7 @@ import torch
 from scipy.special import log_softmax
 
 import sdvb_torch as sd
-from sdvb_torch.detectors.checkpoint import SHIPPED, read_checkpoint
+from sdvb_torch.receivers.checkpoint import SHIPPED, read_checkpoint
 from tests.support import QPSK, observe, scenario_a, ser
 
 WEIGHTS = SHIPPED / "unfolded_sdvb2_qpsk.pt"

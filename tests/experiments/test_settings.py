@@ -10,11 +10,11 @@ import pytest
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.detectors.building import build_detector
-from sdvb_torch.detectors.checkpoint import checkpoint_path
 from sdvb_torch.experiments.config.composing import SWEEP, plain
 from sdvb_torch.experiments.sweep.labels import filled
 from sdvb_torch.experiments.sweep.plan import plan_points
+from sdvb_torch.receivers.building import build_detector
+from sdvb_torch.receivers.checkpoint import checkpoint_path
 from tests.experiments.test_training import TINY
 from tests.support import SMALL, SMALL_SWEEP, refusal, rows, snapshot, sweep
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.detectors.checkpoint import load_detector
 from sdvb_torch.detectors.ep import EP
 from sdvb_torch.detectors.kbest import KBest
 from sdvb_torch.detectors.lmmse import LMMSE
@@ -23,6 +22,7 @@ from sdvb_torch.experiments.benchmark.peers import sionna_detectors
 from sdvb_torch.experiments.benchmark.timing import Rates, Workload, measure
 from sdvb_torch.experiments.study import sweep
 from sdvb_torch.link.scenario import Scenario
+from sdvb_torch.receivers.checkpoint import load_detector
 
 SCENARIO = Scenario(center_deg=20, snr_db=4)
 STEP_SIGMAS, SEED, SER_SNR_DB = 1.05, 2026, 2

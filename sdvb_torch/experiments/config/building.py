@@ -1,18 +1,17 @@
-"""Scenarios, ADCs and devices from their configs."""
+"""Scenarios, codes, ADCs and devices from their configs."""
 
 import inspect
 import math
 import pkgutil
 from dataclasses import asdict, fields
-from functools import partial, update_wrapper
+from functools import lru_cache, partial, update_wrapper
 from typing import Any
 
 import torch
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.step_rule import StepRule
-from sdvb_torch.core.checks import check_choice, check_count, check_number
-from sdvb_torch.detectors.building import typed_flags
+from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.experiments.config.schema import CODE_KEYS, AdcConfig, ScenarioConfig
 from sdvb_torch.experiments.files.channels import Channels, read_channels, read_only_array
 from sdvb_torch.experiments.inputs.live import live_object
@@ -20,6 +19,8 @@ from sdvb_torch.link.channel import spatial_frequency
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario
+from sdvb_torch.receivers.building import typed_flags
+from sdvb_torch.receivers.code import Code
 
 
 def choose_device(name: str) -> torch.device:
@@ -110,6 +111,22 @@ def information_bits(config: ScenarioConfig) -> int:
             * config.code_length
         ),
     )
+
+
+_shared_code = lru_cache(maxsize=8)(Code)
+
+
+def code_for(config: ScenarioConfig, constellation: Constellation, device: torch.device) -> Code | None:
+    if config.code_rate is None:
+        return None
+    if config.priors is not None:
+        raise ValueError(
+            "coded bits are equally likely, so scenario.priors cannot go with scenario.code_rate"
+        )
+    information = information_bits(config)
+    iterations = check_count("scenario.decoder_iterations", config.decoder_iterations, 1, MAX_ITERATIONS)
+    name = f"cuda:{device.index or 0}" if device.type == "cuda" else "cpu"
+    return _shared_code(information, config.code_length, constellation.bits_per_symbol, iterations, name)
 
 
 def _channel(described: Any) -> Any:

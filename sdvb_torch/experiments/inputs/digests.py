@@ -8,10 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sdvb_torch.detectors.checkpoint import checkpoint_path, read_checkpoint
 from sdvb_torch.experiments.config.schema import ScenarioConfig
 from sdvb_torch.experiments.inputs.fingerprint import fingerprint
 from sdvb_torch.experiments.inputs.sources import refresh, source_digest
+from sdvb_torch.receivers.checkpoint import checkpoint_path, read_checkpoint
 
 SOURCE = "the source of "
 

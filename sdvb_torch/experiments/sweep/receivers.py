@@ -13,14 +13,6 @@ from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC, count_overloads
 from sdvb_torch.core.streams import stream_seed
-from sdvb_torch.detectors.building import build_detector, build_estimator
-from sdvb_torch.detectors.calibration import TUNING_VECTORS, best_scale, tuning_trials
-from sdvb_torch.detectors.checkpoint import (
-    check_constellation,
-    checkpoint_path,
-    restore_detector,
-    warn_if_different,
-)
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint, receive
@@ -35,6 +27,14 @@ from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.statistics import Tally
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
+from sdvb_torch.receivers.building import build_detector, build_estimator
+from sdvb_torch.receivers.calibration import TUNING_VECTORS, best_scale, tuning_trials
+from sdvb_torch.receivers.checkpoint import (
+    check_constellation,
+    checkpoint_path,
+    restore_detector,
+    warn_if_different,
+)
 
 
 def make_detector(description: dict[str, Any], constellation: Constellation, seed: int = 0) -> nn.Module:

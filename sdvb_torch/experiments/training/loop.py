@@ -17,7 +17,6 @@ from tqdm import tqdm
 
 from sdvb_torch.core.checks import check_count, check_number
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.detectors.checkpoint import load_detector, make_checkpoint, read_checkpoint
 from sdvb_torch.experiments.config.building import choose_device, training_conditions
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import idle_settings, refuse_unknown, warn_of_idle
@@ -26,6 +25,7 @@ from sdvb_torch.experiments.files.atomic import replacing
 from sdvb_torch.experiments.files.run_folder import RunFolder, folder_for
 from sdvb_torch.experiments.inputs.digests import file_digest, input_digests
 from sdvb_torch.experiments.training.task import Task
+from sdvb_torch.receivers.checkpoint import load_detector, make_checkpoint, read_checkpoint
 
 SAVE_SECONDS = 30
 

@@ -15,7 +15,6 @@ from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.core.tensors import power
-from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint
@@ -25,6 +24,7 @@ from sdvb_torch.experiments.files.channels import Channels
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.training.gradients import Evaluation, backpropagate, perturb
 from sdvb_torch.link.scenario import warn_if_snr_is_shifted
+from sdvb_torch.receivers.building import build_detector
 
 # In nats. Below it, the logarithm of the loss stops rewarding a batch that has no errors anyway.
 LOSS_FLOOR = 1e-3

@@ -8,7 +8,7 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.detectors.step_tuning import StepSearch
+from sdvb_torch.receivers.step_tuning import StepSearch
 from tests.support import QPSK, SMALL, SMALL_SWEEP, refusal, rows, scenario_a, ser, sweep
 
 TUNED = ["adc.step_sigmas=null", "adc.step_rule=tuned", "receivers=[sdvb2,lmmse2]", "sweep.values=[5]"]

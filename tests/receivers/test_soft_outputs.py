@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.sweep import coding
+from sdvb_torch.experiments.config import building
 from sdvb_torch.experiments.sweep.statistics import Tally
 from tests.support import QPSK, SMALL_SWEEP, refusal, rows, snapshot, sweep
 
@@ -193,5 +193,5 @@ def test_a_bad_code_is_named(word, cause, tmp_path):
 
 def test_without_sionna_one_line_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.phy.fec.ldpc", None)
-    monkeypatch.setattr(coding, "_shared_code", coding.Code)
+    monkeypatch.setattr(building, "_shared_code", building._shared_code.__wrapped__)
     assert "pip install" in refusal("sweep", "conf=coded")

@@ -1,15 +1,10 @@
 """Sionna's 5G LDPC code around the link. Each user sends one codeword over the vectors of a channel."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.checks import MAX_ITERATIONS, check_count
-from sdvb_torch.experiments.config.building import information_bits
-from sdvb_torch.experiments.config.schema import ScenarioConfig
-from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
 
 
@@ -50,19 +45,3 @@ class Code:
     def decode(self, llrs: Tensor) -> Tensor:
         """From [B, T, K, bits] to [B, K, k]."""
         return self._decoder(llrs.transpose(1, 2).flatten(2).clamp(-1e6, 1e6).float()).bool()
-
-
-_shared_code = lru_cache(maxsize=8)(Code)
-
-
-def code_for(config: ScenarioConfig, constellation: Constellation, device: torch.device) -> Code | None:
-    if config.code_rate is None:
-        return None
-    if config.priors is not None:
-        raise ValueError(
-            "coded bits are equally likely, so scenario.priors cannot go with scenario.code_rate"
-        )
-    information = information_bits(config)
-    iterations = check_count("scenario.decoder_iterations", config.decoder_iterations, 1, MAX_ITERATIONS)
-    name = f"cuda:{device.index or 0}" if device.type == "cuda" else "cpu"
-    return _shared_code(information, config.code_length, constellation.bits_per_symbol, iterations, name)

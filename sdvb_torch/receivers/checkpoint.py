@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from sdvb_torch.detectors.building import build_detector
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.receivers.building import build_detector
 
 FORMAT, VERSION = "sdvb_torch.checkpoint", 1
 SHIPPED = Path(__file__).parent / "weights"

@@ -1,0 +1,1 @@
+"""The chain from the ADC to the bits, and what fits or stores it."""
