@@ -24,7 +24,7 @@ SECTIONS = {
     "Detection": ("detectors",),
     "Unknown channels": ("estimators",),
     "Receivers": ("receivers",),
-    "Studies": ("experiments",),
+    "Studies": ("files", "results", "experiments"),
 }
 HELPERS = {
     "as_for",

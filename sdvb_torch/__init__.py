@@ -42,9 +42,9 @@ from sdvb_torch.receivers.step_tuning import tuned_step
 from sdvb_torch.version import __version__
 
 if TYPE_CHECKING:
-    from sdvb_torch.experiments.files.inspection import inspect_file
     from sdvb_torch.experiments.report.results import Results
     from sdvb_torch.experiments.study import load_results, merge, sweep, train
+    from sdvb_torch.files.inspection import inspect_file
 
 __all__ = [
     "EP",
@@ -100,8 +100,8 @@ def __getattr__(name: str) -> Any:
     """The names from `experiments`, which needs Hydra and matplotlib, are loaded on first use."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "files.inspection" if name == "inspect_file" else "study"
-    return getattr(importlib.import_module(f"sdvb_torch.experiments.{module}"), name)
+    module = "files.inspection" if name == "inspect_file" else "experiments.study"
+    return getattr(importlib.import_module(f"sdvb_torch.{module}"), name)
 
 
 def __dir__() -> list[str]:

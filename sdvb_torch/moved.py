@@ -12,6 +12,7 @@ _MOVES = {
     "detectors.calibration": "receivers.calibration",
     "detectors.checkpoint": "receivers.checkpoint",
     "detectors.step_tuning": "receivers.step_tuning",
+    "experiments.files": "files",
 }
 
 

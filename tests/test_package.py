@@ -20,7 +20,21 @@ from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
 from sdvb_torch.experiments.config.schema import flattened
 from tests.support import ROOT, rows, run
 
-LAYERS = "version moved core link converters inference kernels detectors estimators receivers experiments cli".split()  # noqa: SIM905
+LAYERS = [
+    "version",
+    "moved",
+    "core",
+    "link",
+    "converters",
+    "inference",
+    "kernels",
+    "detectors",
+    "estimators",
+    "receivers",
+    "files",
+    "experiments",
+    "cli",
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -19,14 +19,14 @@ from sdvb_torch.estimators.base import is_joint, receive
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.experiments.config.user_yaml import read_value, spelled_number
-from sdvb_torch.experiments.files.arrays import (
+from sdvb_torch.files.arrays import (
     MAX_ELEMENTS,
     ArrayFile,
     check_destination,
     pointing_to_inspect,
 )
-from sdvb_torch.experiments.files.captures import read_block, read_capture, write_capture
-from sdvb_torch.experiments.files.levels import on_levels, warn_if_power_is_off
+from sdvb_torch.files.captures import read_block, read_capture, write_capture
+from sdvb_torch.files.levels import on_levels, warn_if_power_is_off
 from sdvb_torch.inference.whitening import differs_by_channel
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.own_channels import survey, warn_if_blocked

@@ -12,14 +12,14 @@ from sdvb_torch.core.checks import check_count
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import build_adc, choose_device
-from sdvb_torch.experiments.files.arrays import MAX_ELEMENTS, check_destination
-from sdvb_torch.experiments.files.captures import write_capture
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.plan import plan_curves, typed
 from sdvb_torch.experiments.sweep.receivers import Receiver
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import start_workers
+from sdvb_torch.files.arrays import MAX_ELEMENTS, check_destination
+from sdvb_torch.files.captures import write_capture
 
 
 def export_trials(raw: DictConfig) -> Path:

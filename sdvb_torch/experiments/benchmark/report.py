@@ -24,7 +24,7 @@ from sdvb_torch.experiments.benchmark.workloads import (
     fresh_channel_rates,
 )
 from sdvb_torch.experiments.config.building import choose_device
-from sdvb_torch.experiments.files.atomic import write_text
+from sdvb_torch.files.atomic import write_text
 
 # Of 20 iterations at N = 128 and K = 16: two products with H, and about 120 for each truncated moment.
 SDVB_FLOP = 1.27e6

@@ -13,8 +13,8 @@ from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.experiments.config.schema import CODE_KEYS, AdcConfig, ScenarioConfig
-from sdvb_torch.experiments.files.channels import Channels, read_channels, read_only_array
 from sdvb_torch.experiments.inputs.live import live_object
+from sdvb_torch.files.channels import ChannelFile, Channels, read_channels, read_only_array
 from sdvb_torch.link.channel import spatial_frequency
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
@@ -59,7 +59,8 @@ def file_channels(config: ScenarioConfig, seed: int) -> Channels | None:
             "path loss in a channel file would shift the SNR, so set scenario.normalization: column "
             "(unit-norm columns), average (one factor for the whole file) or none (values as they are)"
         )
-    return read_channels(config, seed)
+    layout = config.channel_variable, config.channel_axes, config.skip_blocked
+    return read_channels(ChannelFile(config.channel_file, config.antennas, config.users, *layout), seed)
 
 
 def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenario:

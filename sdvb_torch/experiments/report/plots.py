@@ -14,10 +14,10 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from matplotlib.transforms import offset_copy
 
 from sdvb_torch.experiments.config.schema import PlotConfig
-from sdvb_torch.experiments.files.atomic import replacing, write_text
 from sdvb_torch.experiments.report.pgfplots import plot_data
 from sdvb_torch.experiments.report.series import Series
 from sdvb_torch.experiments.report.style import STYLES, axis_label, line_style, literal, metric_label
+from sdvb_torch.files.atomic import replacing, write_text
 
 END_LABEL = "no errors at the next point"
 _END_MARK: dict[str, Any] = {"marker": r"$\downarrow$", "linestyle": "", "markeredgewidth": 0.2}

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sdvb_torch.experiments.config.identity import KIND, first_difference
-from sdvb_torch.experiments.files.run_folder import SET_ASIDE, RunFolder
-from sdvb_torch.experiments.files.state import STATE_FILE, read_state
+from sdvb_torch.experiments.folders.run_folder import SET_ASIDE, RunFolder
+from sdvb_torch.experiments.folders.state import STATE_FILE, read_state
 from sdvb_torch.experiments.report.board import Board
 from sdvb_torch.experiments.report.results import Results
 from sdvb_torch.experiments.report.summary import publish

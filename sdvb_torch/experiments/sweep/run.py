@@ -17,8 +17,8 @@ from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.identity import KIND, added_receivers, first_difference
 from sdvb_torch.experiments.config.schema import SweepConfig
-from sdvb_torch.experiments.files.run_folder import RunFolder, folder_for, set_aside
-from sdvb_torch.experiments.files.state import STATE_FILE, read_state
+from sdvb_torch.experiments.folders.run_folder import RunFolder, folder_for, set_aside
+from sdvb_torch.experiments.folders.state import STATE_FILE, read_state
 from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.report.board import Board
 from sdvb_torch.experiments.report.results import Results

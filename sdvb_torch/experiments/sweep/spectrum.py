@@ -10,7 +10,7 @@ from sdvb_torch.core.tensors import power
 from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.schema import SweepConfig
-from sdvb_torch.experiments.files.run_folder import RunFolder, folder_for
+from sdvb_torch.experiments.folders.run_folder import RunFolder, folder_for
 from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.report.board import Board
 from sdvb_torch.experiments.report.results import Results

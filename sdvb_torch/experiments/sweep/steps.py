@@ -13,11 +13,11 @@ from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.config.identity import digest
-from sdvb_torch.experiments.files.atomic import write_text
 from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.receivers import Converted, Receiver
 from sdvb_torch.experiments.sweep.source import Source
+from sdvb_torch.files.atomic import write_text
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.step_tuning import StepSearch
 

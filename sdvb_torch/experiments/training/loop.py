@@ -21,10 +21,10 @@ from sdvb_torch.experiments.config.building import choose_device, training_condi
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import idle_settings, refuse_unknown, warn_of_idle
 from sdvb_torch.experiments.config.schema import CODE_KEYS, TrainConfig, flattened
-from sdvb_torch.experiments.files.atomic import replacing
-from sdvb_torch.experiments.files.run_folder import RunFolder, folder_for
+from sdvb_torch.experiments.folders.run_folder import RunFolder, folder_for
 from sdvb_torch.experiments.inputs.digests import file_digest, input_digests
 from sdvb_torch.experiments.training.task import Task
+from sdvb_torch.files.atomic import replacing
 from sdvb_torch.receivers.checkpoint import load_detector, make_checkpoint, read_checkpoint
 
 SAVE_SECONDS = 30

@@ -12,8 +12,8 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.files.arrays import ArrayFile
-from tests.experiments.saved_files import append_string, read, save_hdf5, save_v73
+from sdvb_torch.files.arrays import ArrayFile
+from tests.files.saved_files import append_string, read, save_hdf5, save_v73
 from tests.support import SMALL_SWEEP, refusal, sweep
 
 H = sd.Scenario(antennas=16, users=4).draw(6, dtype=torch.complex128).channel.numpy()
@@ -93,7 +93,7 @@ def test_torch_and_hdf5_files_give_nested_arrays_and_run_no_code(tmp_path):
 def test_the_size_limit_holds_before_anything_is_read(tmp_path, monkeypatch):
     save_v7(tmp_path / "a.mat", {"data": {"H": list(H), "small": H[0]}})
     torch.save(torch.tensor(H), tmp_path / "a.pt")
-    monkeypatch.setattr("sdvb_torch.experiments.files.arrays.MAX_ELEMENTS", H[0].size)
+    monkeypatch.setattr("sdvb_torch.files.arrays.MAX_ELEMENTS", H[0].size)
     np.testing.assert_array_equal(read(tmp_path / "a.mat", "data.small"), H[:1])
     monkeypatch.delattr(ArrayFile, "_read")
     for name, variable in ("a.mat", "data.H"), ("a.pt", None):

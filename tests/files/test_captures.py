@@ -8,7 +8,7 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from tests.experiments.saved_files import save_v73
+from tests.files.saved_files import save_v73
 from tests.support import observe, refusal
 
 QAM16 = sd.Constellation.qam(16)

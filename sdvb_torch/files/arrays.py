@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from sdvb_torch.experiments.files.atomic import replacing
-from sdvb_torch.experiments.files.containers import hdf5, mat5, numpy_files, torch_files
-from sdvb_torch.experiments.files.containers.entries import Container, Entry, Refusal, joined, named
+from sdvb_torch.files.atomic import replacing
+from sdvb_torch.files.containers import hdf5, mat5, numpy_files, torch_files
+from sdvb_torch.files.containers.entries import Container, Entry, Refusal, joined, named
 
 MAX_ELEMENTS = 2**28
 _READERS = {".npy": numpy_files.npy, ".npz": numpy_files.npz, ".pt": torch_files.pt, ".pth": torch_files.pt}

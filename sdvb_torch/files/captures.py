@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdvb_torch.experiments.files.arrays import ArrayFile, as_complex, write_arrays
-from sdvb_torch.experiments.files.containers.entries import Entry
-from sdvb_torch.experiments.files.layout import (
+from sdvb_torch.files.arrays import ArrayFile, as_complex, write_arrays
+from sdvb_torch.files.containers.entries import Entry
+from sdvb_torch.files.layout import (
     extent,
     layouts,
     may_hold_parts,

@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from sdvb_torch.experiments.files.containers.entries import Entry, joined
+from sdvb_torch.files.containers.entries import Entry, joined
 
 UNIT = "1"  # in a layout: an axis of length 1, whose letter says nothing
 

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.streams import stream_seed
-from sdvb_torch.experiments.config.schema import ScenarioConfig
-from sdvb_torch.experiments.files.arrays import ArrayFile, as_complex, pointing_to_inspect
-from sdvb_torch.experiments.files.containers.entries import Entry
-from sdvb_torch.experiments.files.layout import (
+from sdvb_torch.files.arrays import ArrayFile, as_complex, pointing_to_inspect
+from sdvb_torch.files.containers.entries import Entry
+from sdvb_torch.files.layout import (
     UNIT,
     extent,
     may_hold_parts,
@@ -39,16 +38,24 @@ class Channels(NamedTuple):
         return len(self.matrices) // self.slices
 
 
-def read_channels(config: ScenarioConfig, seed: int) -> Channels:
+class ChannelFile(NamedTuple):
+    path: str
+    antennas: int
+    users: int
+    variable: str | None = None
+    axes: str | None = None
+    skip_blocked: bool = False
+
+
+def read_channels(wanted: ChannelFile, seed: int) -> Channels:
     """The file's distinct drops. `seed` divides a pool of users."""
-    assert config.channel_file is not None
-    file = _opened(config.channel_file)
+    file = _opened(wanted.path)
     with pointing_to_inspect(file):
-        variable = config.channel_variable or _only_array(file, "set scenario.channel_variable")
-        layout = _layout(f"{file.path}: {variable}", file.numeric_entry(variable), config)
+        variable = wanted.variable or _only_array(file, "set scenario.channel_variable")
+        layout = _layout(f"{file.path}: {variable}", file.numeric_entry(variable), wanted)
         is_pool = "U" in layout
         channels = _channels(
-            file, variable, layout, config.skip_blocked, config.users, seed if is_pool else 0
+            file, variable, layout, wanted.skip_blocked, wanted.users, seed if is_pool else 0
         )
     if channels.skipped:
         what = "blocked users of the pool" if is_pool else "channels with a blocked user"
@@ -85,20 +92,20 @@ def _only_array(file: ArrayFile, advice: str) -> str:
     return names[0]
 
 
-def _layout(name: str, entry: Entry, config: ScenarioConfig) -> str:
+def _layout(name: str, entry: Entry, wanted: ChannelFile) -> str:
     """Without `channel_axes`, the sizes must allow one layout only."""
-    shape, axes = entry.shape, config.channel_axes
+    shape, axes = entry.shape, wanted.axes
     found = f"{name} has shape {list(shape)}"
 
     def fitting(candidates: list[str]) -> list[str]:
         return [
             layout
             for layout in candidates
-            if extent(layout, shape, "N") == config.antennas
+            if extent(layout, shape, "N") == wanted.antennas
             and (
-                extent(layout, shape, "U") >= config.users
+                extent(layout, shape, "U") >= wanted.users
                 if "U" in layout
-                else extent(layout, shape, "K") == config.users
+                else extent(layout, shape, "K") == wanted.users
             )
         ]
 
@@ -118,8 +125,8 @@ def _layout(name: str, entry: Entry, config: ScenarioConfig) -> str:
             raise ValueError(f"{found}: name its axes in {_SETTING}, with S for subcarriers and time slots")
     if not fits:
         raise ValueError(
-            f"{found}, which does not fit scenario.antennas={config.antennas} "
-            f"and scenario.users={config.users}" + (f" with {_SETTING}={axes}" if axes else "")
+            f"{found}, which does not fit scenario.antennas={wanted.antennas} "
+            f"and scenario.users={wanted.users}" + (f" with {_SETTING}={axes}" if axes else "")
         )
     if len(fits) > 1:
         raise ValueError(f"{found}, which is ambiguous: set {_SETTING} to {' or '.join(map(spelled, fits))}")

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.experiments.files.containers.entries import (
+from sdvb_torch.files.containers.entries import (
     MAX_DEPTH,
     Cells,
     Container,

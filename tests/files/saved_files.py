@@ -6,15 +6,15 @@ import struct
 import h5py
 import numpy as np
 
-from sdvb_torch.experiments.config.schema import ScenarioConfig
-from sdvb_torch.experiments.files.channels import read_channels
+from sdvb_torch.files.channels import ChannelFile, read_channels
 
 OBJECT_HANDLE = np.array([0xDD000000, 2, 1, 1, 1, 1], "<u4")
 
 
 def read(path, variable=None, axes=None, antennas=16, users=4, seed=0, **settings):
-    file = {"channel_file": str(path), "channel_variable": variable, "channel_axes": axes}
-    return read_channels(ScenarioConfig(antennas, users, **file, **settings), seed).matrices.numpy()
+    return read_channels(
+        ChannelFile(str(path), antennas, users, variable, axes, **settings), seed
+    ).matrices.numpy()
 
 
 def save_hdf5(path, variables):

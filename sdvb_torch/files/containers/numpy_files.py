@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from sdvb_torch.experiments.files.containers.entries import Container, Entry, Node, kind_of, other, unpaired
+from sdvb_torch.files.containers.entries import Container, Entry, Node, kind_of, other, unpaired
 
 
 def npy(path: Path) -> Container:

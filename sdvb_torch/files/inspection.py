@@ -7,10 +7,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from sdvb_torch.experiments.files.arrays import ArrayFile
-from sdvb_torch.experiments.files.captures import capture_layouts
-from sdvb_torch.experiments.files.containers.entries import Entry
-from sdvb_torch.experiments.files.layout import UNIT, extent, layouts, may_hold_parts, spelled
+from sdvb_torch.files.arrays import ArrayFile
+from sdvb_torch.files.captures import capture_layouts
+from sdvb_torch.files.containers.entries import Entry
+from sdvb_torch.files.layout import UNIT, extent, layouts, may_hold_parts, spelled
 
 _MOST_LINES = 200
 _SIONNA = "BBNKKSS"

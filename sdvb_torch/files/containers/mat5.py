@@ -17,7 +17,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from sdvb_torch.experiments.files.containers.entries import (
+from sdvb_torch.files.containers.entries import (
     MAX_DEPTH,
     Cells,
     Container,

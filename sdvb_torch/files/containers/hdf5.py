@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sdvb_torch.experiments.files.containers.entries import (
+from sdvb_torch.files.containers.entries import (
     MAX_DEPTH,
     Cells,
     Container,
@@ -17,7 +17,7 @@ from sdvb_torch.experiments.files.containers.entries import (
     other,
     unpaired,
 )
-from sdvb_torch.experiments.files.containers.mat5 import NUMERIC_CLASSES, dense
+from sdvb_torch.files.containers.mat5 import NUMERIC_CLASSES, dense
 
 
 def hdf5(path: Path, is_matlab: bool) -> Container:

@@ -1,1 +1,0 @@
-"""Run folders, and arrays in NumPy and MATLAB files."""

@@ -1,0 +1,1 @@
+"""Users' arrays in their containers, and safe writes. Nothing here knows a config."""
