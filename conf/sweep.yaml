@@ -1,4 +1,4 @@
-# The keys and their defaults are in sdvb_torch/experiments/config/schema.py.
+# The keys and their defaults are in sdvb_torch/results/settings/schema.py.
 defaults:
   - sweep_schema
   - common

@@ -42,9 +42,9 @@ from sdvb_torch.receivers.step_tuning import tuned_step
 from sdvb_torch.version import __version__
 
 if TYPE_CHECKING:
-    from sdvb_torch.experiments.report.results import Results
     from sdvb_torch.experiments.study import load_results, merge, sweep, train
     from sdvb_torch.files.inspection import inspect_file
+    from sdvb_torch.results.report.results import Results
 
 __all__ = [
     "EP",

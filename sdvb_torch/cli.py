@@ -23,9 +23,9 @@ import sdvb_torch
 from sdvb_torch.experiments.config.composing import SWEEP, TRAIN
 from sdvb_torch.experiments.config.keys import plain_message
 from sdvb_torch.experiments.config.overrides import Composed
-from sdvb_torch.experiments.config.user_yaml import read_value
 from sdvb_torch.experiments.inputs.sources import own_modules_importable
 from sdvb_torch.experiments.launching import Job
+from sdvb_torch.results.settings.user_yaml import read_value
 from sdvb_torch.version import __version__
 
 _USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException, torch.linalg.LinAlgError)
@@ -34,7 +34,7 @@ _USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException, tor
 
 
 def _sweep(config: DictConfig, job: Job) -> None:
-    from sdvb_torch.experiments.report.runs import JOB_SUFFIX
+    from sdvb_torch.results.report.runs import JOB_SUFFIX
 
     results = sdvb_torch.sweep(Composed(config, job.command.chosen, ""))
     if config.shard.count == 1:

@@ -13,6 +13,7 @@ _MOVES = {
     "detectors.checkpoint": "receivers.checkpoint",
     "detectors.step_tuning": "receivers.step_tuning",
     "experiments.files": "files",
+    "experiments.report": "results.report",
 }
 
 

@@ -7,7 +7,7 @@ import torch
 from hypothesis import settings
 from matplotlib.image import imsave
 
-from sdvb_torch.experiments.report import plots
+from sdvb_torch.results.report import plots
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -17,24 +17,17 @@ import pytest
 import sdvb_torch as sd
 from sdvb_torch.cli import _parser, main
 from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
-from sdvb_torch.experiments.config.schema import flattened
+from sdvb_torch.results.settings.schema import flattened
 from tests.support import ROOT, rows, run
 
-LAYERS = [
-    "version",
-    "moved",
-    "core",
-    "link",
-    "converters",
-    "inference",
-    "kernels",
-    "detectors",
-    "estimators",
-    "receivers",
-    "files",
-    "experiments",
-    "cli",
-]
+# Each part imports only from those before it.
+LAYERS = {
+    "sdvb_torch": "version moved core link converters inference kernels detectors estimators receivers "
+    "files results experiments cli __main__",
+    "sdvb_torch.results": "settings counts folders report merging",
+    "sdvb_torch.experiments": "inputs config sweep training study detect export launching reproduce "
+    "benchmark",
+}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -46,18 +39,20 @@ def imports(path):
             yield node.module
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    paths = [*(ROOT / "sdvb_torch").glob(f"{layer}.py"), *(ROOT / "sdvb_torch" / layer).rglob("*.py")]
-    names = [name for path in paths for name in imports(path)]
-    allowed = {f"sdvb_torch.{below}" for below in LAYERS[: LAYERS.index(layer) + 1]}
-    assert (
-        paths
-        and {".".join(name.split(".")[:2]) for name in names if name.startswith("sdvb_torch.")} <= allowed
-    )
-    assert layer == "cli" or "sdvb_torch" not in names
-    if layer not in ("experiments", "cli"):
-        assert not [name for name in names if re.search("hydra|omegaconf|tensorboard|matplotlib", name)]
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_one_way(package):
+    folder, layers = ROOT.joinpath(*package.split(".")), LAYERS[package].split()
+    paths = [path for path in folder.rglob("*.py") if path != folder / "__init__.py"]
+    assert {Path(path.relative_to(folder).parts[0]).stem for path in paths} == set(layers)
+    for path in paths:
+        layer, names = Path(path.relative_to(folder).parts[0]).stem, list(imports(path))
+        inside = {
+            name.removeprefix(f"{package}.").split(".")[0] for name in names if name.startswith(f"{package}.")
+        }
+        assert inside <= set(layers[: layers.index(layer) + 1]), path
+        assert layer == "cli" or "sdvb_torch" not in names, path
+        if package == "sdvb_torch" and layer not in ("results", "experiments", "cli"):
+            assert not [name for name in names if re.search("hydra|omegaconf|tensorboard|matplotlib", name)]
 
 
 def test_no_modules_import_each_other():

@@ -68,3 +68,7 @@ def check_amplitudes(name: str, tensor: Tensor) -> None:
         raise ValueError(f"{name} contains NaN or infinity")
     if peak > limit or 0 < peak < 1 / limit:
         raise ValueError(f"{name} peaks at {peak:.1e}, outside {1 / limit:g} to {limit:g}: rescale it")
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)

@@ -1,1 +1,1 @@
-"""Sweeps, training, and the files they read and write."""
+"""Configs, sweeps, training and the benchmark."""

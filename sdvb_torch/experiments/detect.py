@@ -18,7 +18,6 @@ from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint, receive
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import choose_device
-from sdvb_torch.experiments.config.user_yaml import read_value, spelled_number
 from sdvb_torch.files.arrays import (
     MAX_ELEMENTS,
     ArrayFile,
@@ -33,6 +32,7 @@ from sdvb_torch.link.own_channels import survey, warn_if_blocked
 from sdvb_torch.link.scenario_settings import SIZE_LIMITS
 from sdvb_torch.receivers.building import build_detector, build_estimator
 from sdvb_torch.receivers.checkpoint import check_constellation, load_detector
+from sdvb_torch.results.settings.user_yaml import read_value, spelled_number
 
 # Samples in one call of the detector, which bounds its memory.
 BATCH_SAMPLES = 2**18

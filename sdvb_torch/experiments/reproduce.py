@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sdvb_torch.experiments.config.composing import CONF
-from sdvb_torch.experiments.config.user_yaml import read_yaml
 from sdvb_torch.experiments.study import sweep
+from sdvb_torch.results.settings.user_yaml import read_yaml
 
 
 def suites() -> dict[str, dict[str, list[str]]]:

@@ -16,10 +16,10 @@ from sdvb_torch.experiments.config.keys import plain_message, warn_of_idle
 from sdvb_torch.experiments.config.overrides import Composed, Overrides, assign, composed
 from sdvb_torch.experiments.inputs.live import lent
 from sdvb_torch.experiments.inputs.sources import own_modules_importable
-from sdvb_torch.experiments.report.results import Results
-from sdvb_torch.experiments.sweep.merging import merge_runs
 from sdvb_torch.experiments.sweep.run import run_sweep
 from sdvb_torch.experiments.training.loop import Training, run_training
+from sdvb_torch.results.merging import merge_runs
+from sdvb_torch.results.report.results import Results
 
 Location = str | os.PathLike[str]
 

@@ -5,10 +5,10 @@ from omegaconf import OmegaConf
 
 from sdvb_torch.cli import main
 from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
-from sdvb_torch.experiments.report.tables import read_table
 from sdvb_torch.experiments.reproduce import suites
 from sdvb_torch.experiments.sweep.plan import plan_points
 from sdvb_torch.experiments.sweep.run import run_sweep
+from sdvb_torch.results.folders.tables import read_table
 from tests.support import ROOT, refusal, rows
 
 REFERENCE = ROOT / "outputs" / "reference"

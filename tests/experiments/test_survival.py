@@ -10,7 +10,7 @@ import pytest
 
 from sdvb_torch.cli import main
 from sdvb_torch.experiments.sweep import run as sweep_run
-from sdvb_torch.experiments.sweep.records import Record
+from sdvb_torch.results.counts.records import Record
 from tests.support import ROOT, SDVB, SMALL_SWEEP, refusal, snapshot, sweep, wait_until
 
 LONG = ["stop.min_channels=400", "stop.max_channels=400", "receivers=[sdvb2,lmmse1]"]

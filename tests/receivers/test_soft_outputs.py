@@ -12,7 +12,7 @@ from scipy.stats import norm
 import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.experiments.config import building
-from sdvb_torch.experiments.sweep.statistics import Tally
+from sdvb_torch.results.counts.statistics import Tally
 from tests.support import QPSK, SMALL_SWEEP, refusal, rows, snapshot, sweep
 
 ONE_USER = {

@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from sdvb_torch.experiments.report.tables import TIMING_FILE, read_table
+from sdvb_torch.results.folders.tables import TIMING_FILE, read_table
 
 _LAUNCHER = """import importlib.util, subprocess, sys
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)

@@ -1,1 +1,1 @@
-"""The typed config, how it is composed, and the objects it describes."""
+"""How a config is composed and checked, and the objects it describes."""

@@ -12,7 +12,6 @@ import torch
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
-from sdvb_torch.experiments.config.schema import CODE_KEYS, AdcConfig, ScenarioConfig
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.files.channels import ChannelFile, Channels, read_channels, read_only_array
 from sdvb_torch.link.channel import spatial_frequency
@@ -21,6 +20,7 @@ from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.building import typed_flags
 from sdvb_torch.receivers.code import Code
+from sdvb_torch.results.settings.schema import CODE_KEYS, AdcConfig, ScenarioConfig
 
 
 def choose_device(name: str) -> torch.device:

@@ -19,9 +19,9 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.singleton import Singleton
 from omegaconf import DictConfig, OmegaConf
 
-from sdvb_torch.experiments.config.schema import SweepConfig, TrainConfig, flattened
-from sdvb_torch.experiments.config.user_yaml import read_yaml
 from sdvb_torch.experiments.config.words import for_hydra, key_of, listed_files
+from sdvb_torch.results.settings.schema import SweepConfig, TrainConfig, flattened
+from sdvb_torch.results.settings.user_yaml import read_yaml
 
 _PACKAGE = Path(__file__).parents[2]
 # Inside the package in a wheel, beside it in a checkout.

@@ -1,25 +1,14 @@
 """Unknown keys, and settings that the others make idle."""
 
-import difflib
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from sdvb_torch.experiments.config.schema import CODE_KEYS, OPEN_SECTIONS, defaults, flattened
-
-_SYNONYMS = {"dtype": "precision", "snr": "scenario.snr_db", "overwrite": "restart"}
-
-
-def unknown_key(key: str, known: Iterable[str]) -> ValueError:
-    name, known = key.rpartition(".")[2], list(known)
-    elsewhere = [other for other in known if other.rpartition(".")[2] == name]
-    nearest = difflib.get_close_matches(key, known, 1, 0.85) or elsewhere
-    nearest = nearest or difflib.get_close_matches(_SYNONYMS.get(name, key), known, 1, 0.5)
-    return ValueError(f"{key} is not a config key" + (f"; did you mean {nearest[0]}?" if nearest else ""))
+from sdvb_torch.results.settings.schema import CODE_KEYS, OPEN_SECTIONS, defaults, flattened, unknown_key
 
 
 def refuse_unknown(config: DictConfig) -> None:

@@ -11,15 +11,15 @@ from omegaconf import DictConfig, ListConfig, OmegaConf, open_dict
 from torch import Tensor
 
 from sdvb_torch.experiments.config.composing import CONF, Application
-from sdvb_torch.experiments.config.schema import list_keys
-from sdvb_torch.experiments.config.user_yaml import (
+from sdvb_torch.experiments.inputs.live import lent
+from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.results.settings.schema import list_keys
+from sdvb_torch.results.settings.user_yaml import (
     TEXT_KEYS,
     spelled_number,
     spelled_range,
     with_own_resolvers,
 )
-from sdvb_torch.experiments.inputs.live import lent
-from sdvb_torch.link.constellation import Constellation
 
 Overrides = Mapping[str, Any] | Sequence[str] | None
 _WHOLE = ("scenario.channel", "sweep.cases")  # their values replace the old ones, and are not merged in

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from sdvb_torch.core.checks import FLAG_WORDS
-from sdvb_torch.experiments.config.schema import list_keys
-from sdvb_torch.experiments.config.user_yaml import (
+from sdvb_torch.results.settings.schema import list_keys
+from sdvb_torch.results.settings.user_yaml import (
     NUMBER,
     PATH_KEYS,
     RANGE,

@@ -8,12 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sdvb_torch.experiments.config.schema import ScenarioConfig
 from sdvb_torch.experiments.inputs.fingerprint import fingerprint
 from sdvb_torch.experiments.inputs.sources import refresh, source_digest
 from sdvb_torch.receivers.checkpoint import checkpoint_path, read_checkpoint
-
-SOURCE = "the source of "
+from sdvb_torch.results.settings.identity import SOURCE
+from sdvb_torch.results.settings.schema import ScenarioConfig
 
 
 def file_digest(path: Path) -> str:

@@ -9,13 +9,13 @@ import torch
 
 from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.core.checks import check_number
-from sdvb_torch.experiments.config.schema import SweepConfig
 from sdvb_torch.experiments.sweep.curve import Curve, Point
-from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
 from sdvb_torch.experiments.sweep.receivers import Converted, Receiver
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.scenario import warn_if_snr_is_shifted
 from sdvb_torch.receivers.checkpoint import ScenarioWarning
+from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
+from sdvb_torch.results.settings.schema import SweepConfig
 
 
 def by_scenario(

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from sdvb_torch.experiments.config.schema import AdcConfig, ScenarioConfig, flattened
+from sdvb_torch.results.settings.schema import AdcConfig, ScenarioConfig, flattened
 
 _NAMING = ("name", "family", "case", "case_index")
 

@@ -13,12 +13,12 @@ import torch
 
 from sdvb_torch.detectors.base import single_limit_db
 from sdvb_torch.detectors.ml import ML
-from sdvb_torch.experiments.sweep.metrics import Metric, Reception, Sums
 from sdvb_torch.experiments.sweep.quota import Quota
 from sdvb_torch.experiments.sweep.receivers import Receiver, measure
-from sdvb_torch.experiments.sweep.records import Record
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.workers import Workers
+from sdvb_torch.results.counts.metrics import Metric, Reception, Sums
+from sdvb_torch.results.counts.records import Record
 
 GROUP_BLOCKS, GROUP_ELEMENTS = 4, 2**24
 QUICK_SECONDS = 0.05  # in the detectors, for one block

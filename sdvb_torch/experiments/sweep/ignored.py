@@ -9,12 +9,13 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from sdvb_torch.core.checks import is_number
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import idle_settings, warn_of_idle
 from sdvb_torch.experiments.config.overrides import assign
-from sdvb_torch.experiments.config.schema import flattened
 from sdvb_torch.experiments.sweep.curve import Curve, Point
-from sdvb_torch.experiments.sweep.plan import case_settings, is_number, plan_curves
+from sdvb_torch.experiments.sweep.plan import case_settings, plan_curves
+from sdvb_torch.results.settings.schema import flattened
 
 
 def warn_of_ignored(raw: DictConfig, points: list[Point], chosen: Collection[str]) -> None:

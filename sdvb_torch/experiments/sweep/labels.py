@@ -7,8 +7,8 @@ from dataclasses import replace
 from fractions import Fraction
 
 from sdvb_torch.experiments.config.building import information_bits
-from sdvb_torch.experiments.config.schema import ScenarioConfig
 from sdvb_torch.experiments.sweep.curve import Curve, Point
+from sdvb_torch.results.settings.schema import ScenarioConfig
 
 _ORDERS = {None: "unquantised", 0: "conventional ADC", 1: "1st order", 2: "2nd order"}
 _MODELS = {"rayleigh": "Rayleigh fading", "correlated": "correlated Rayleigh fading"}

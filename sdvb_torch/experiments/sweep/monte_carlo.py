@@ -10,13 +10,13 @@ import torch
 
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.experiments.sweep.grouping import Grouping
-from sdvb_torch.experiments.sweep.metrics import metric_named
 from sdvb_torch.experiments.sweep.quota import Quota
 from sdvb_torch.experiments.sweep.receivers import Outcome, Receiver, measure, trace_convergence
-from sdvb_torch.experiments.sweep.records import Record, added
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import BatchSizer, Workers
+from sdvb_torch.results.counts.metrics import metric_named
+from sdvb_torch.results.counts.records import Record, added
 
 
 class MonteCarlo:

@@ -8,28 +8,25 @@ from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
-from sdvb_torch.core.checks import check_choice, check_count
+from sdvb_torch.core.checks import check_choice, check_count, is_number
 from sdvb_torch.experiments.config.building import working_dtype
 from sdvb_torch.experiments.config.composing import plain
-from sdvb_torch.experiments.config.keys import refuse_unknown, unknown_key
-from sdvb_torch.experiments.config.schema import (
+from sdvb_torch.experiments.config.keys import refuse_unknown
+from sdvb_torch.experiments.sweep.curve import Curve, Point
+from sdvb_torch.experiments.sweep.labels import with_labels
+from sdvb_torch.results.report.style import check_plot, check_style
+from sdvb_torch.results.settings.schema import (
     OPEN_SECTIONS,
     AdcConfig,
     ReceiverConfig,
     SweepConfig,
     defaults,
     flattened,
+    unknown_key,
 )
-from sdvb_torch.experiments.report.style import check_plot, check_style
-from sdvb_torch.experiments.sweep.curve import Curve, Point
-from sdvb_torch.experiments.sweep.labels import with_labels
 
 _SWEEPABLE = ("scenario.", "adc.", "vb.", "receivers.", "calibrate")
 MAX_POINTS = 10_000
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _as_objects(raw: DictConfig) -> SweepConfig:

@@ -3,12 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from sdvb_torch.experiments.config.schema import ShardConfig, StopConfig
-from sdvb_torch.experiments.sweep.metrics import metric_named
-from sdvb_torch.experiments.sweep.statistics import Tally
-
-# The keys that may grow when a run is continued.
-EXTENDING_KEYS = ("stop.min_errors", "stop.min_channels", "stop.max_channels", "sweep.values")
+from sdvb_torch.results.counts.metrics import metric_named
+from sdvb_torch.results.counts.statistics import Tally
+from sdvb_torch.results.settings.schema import ShardConfig, StopConfig
 
 
 @dataclass(frozen=True)

@@ -19,12 +19,9 @@ from sdvb_torch.estimators.base import is_joint, receive
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import build_adc, training_conditions
 from sdvb_torch.experiments.config.keys import idle_settings
-from sdvb_torch.experiments.config.schema import ScenarioConfig
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.sweep.curve import Curve
-from sdvb_torch.experiments.sweep.metrics import Reception
 from sdvb_torch.experiments.sweep.source import Source
-from sdvb_torch.experiments.sweep.statistics import Tally
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
 from sdvb_torch.receivers.building import build_detector, build_estimator
@@ -35,6 +32,9 @@ from sdvb_torch.receivers.checkpoint import (
     restore_detector,
     warn_if_different,
 )
+from sdvb_torch.results.counts.metrics import Reception
+from sdvb_torch.results.counts.statistics import Tally
+from sdvb_torch.results.settings.schema import ScenarioConfig
 
 
 def make_detector(description: dict[str, Any], constellation: Constellation, seed: int = 0) -> nn.Module:

@@ -15,28 +15,28 @@ from tqdm import tqdm
 
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.experiments.config.composing import plain
-from sdvb_torch.experiments.config.identity import KIND, added_receivers, first_difference
-from sdvb_torch.experiments.config.schema import SweepConfig
-from sdvb_torch.experiments.folders.run_folder import RunFolder, folder_for, set_aside
-from sdvb_torch.experiments.folders.state import STATE_FILE, read_state
 from sdvb_torch.experiments.inputs.digests import input_digests
-from sdvb_torch.experiments.report.board import Board
-from sdvb_torch.experiments.report.results import Results
-from sdvb_torch.experiments.report.summary import publish
-from sdvb_torch.experiments.report.tables import write_results
 from sdvb_torch.experiments.sweep.checking import by_scenario, check_points
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.ignored import warn_of_ignored
 from sdvb_torch.experiments.sweep.labels import filled
 from sdvb_torch.experiments.sweep.monte_carlo import MonteCarlo
 from sdvb_torch.experiments.sweep.plan import plan_curves, plan_points, typed
-from sdvb_torch.experiments.sweep.quota import EXTENDING_KEYS, Quota
+from sdvb_torch.experiments.sweep.quota import Quota
 from sdvb_torch.experiments.sweep.receivers import Receiver
-from sdvb_torch.experiments.sweep.records import Record
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.spectrum import measure_spectrum
 from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import Workers, start_workers
+from sdvb_torch.results.counts.records import Record
+from sdvb_torch.results.folders.run_folder import RunFolder, folder_for, set_aside
+from sdvb_torch.results.folders.state import STATE_FILE, read_state
+from sdvb_torch.results.folders.tables import write_results
+from sdvb_torch.results.report.board import Board
+from sdvb_torch.results.report.results import Results
+from sdvb_torch.results.report.summary import publish
+from sdvb_torch.results.settings.identity import EXTENDING_KEYS, KIND, added_receivers, first_difference
+from sdvb_torch.results.settings.schema import SweepConfig
 
 SAVE_SECONDS = 1.0
 SAVING_SHARE = 0.01  # of the time; a run with many points is saved less often

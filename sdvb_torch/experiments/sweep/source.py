@@ -9,12 +9,12 @@ from torch import Tensor
 
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.experiments.config.building import build_scenario, code_for, file_channels, working_dtype
-from sdvb_torch.experiments.config.schema import SweepConfig
 from sdvb_torch.experiments.sweep.curve import Curve
-from sdvb_torch.experiments.sweep.metrics import Metric, metrics_for
 from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.code import Code, CodedTrials
 from sdvb_torch.receivers.step_tuning import TuningTrials
+from sdvb_torch.results.counts.metrics import Metric, metrics_for
+from sdvb_torch.results.settings.schema import SweepConfig
 
 # A block holds about this many vectors, unless that takes more numbers than BLOCK_ELEMENTS.
 BLOCK_VECTORS, BLOCK_ELEMENTS = 1600, 2**22

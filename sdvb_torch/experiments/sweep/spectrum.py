@@ -5,21 +5,22 @@ from omegaconf import DictConfig
 from scipy.special import stdtrit
 
 from sdvb_torch.converters.step_rule import StepRule
+from sdvb_torch.core.checks import is_number
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import power
 from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.config.composing import plain
-from sdvb_torch.experiments.config.schema import SweepConfig
-from sdvb_torch.experiments.folders.run_folder import RunFolder, folder_for
 from sdvb_torch.experiments.inputs.digests import input_digests
-from sdvb_torch.experiments.report.board import Board
-from sdvb_torch.experiments.report.results import Results
-from sdvb_torch.experiments.report.tables import SPECTRUM_FILE, write_table
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.labels import filled
-from sdvb_torch.experiments.sweep.plan import is_number, plan_curves
+from sdvb_torch.experiments.sweep.plan import plan_curves
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.channel import array_response, spatial_frequency
+from sdvb_torch.results.folders.run_folder import RunFolder, folder_for
+from sdvb_torch.results.folders.tables import SPECTRUM_FILE, write_table
+from sdvb_torch.results.report.board import Board
+from sdvb_torch.results.report.results import Results
+from sdvb_torch.results.settings.schema import SweepConfig
 
 
 @plain_arithmetic()

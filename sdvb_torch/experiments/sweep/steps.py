@@ -12,7 +12,6 @@ import filelock
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.experiments.config.building import build_adc
-from sdvb_torch.experiments.config.identity import digest
 from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.receivers import Converted, Receiver
@@ -20,6 +19,7 @@ from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.files.atomic import write_text
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.step_tuning import StepSearch
+from sdvb_torch.results.settings.identity import digest
 
 STEPS_FILE, VERSION = "steps.json", 1
 KEPT_RULES = 4  # each holds a probe of tens of megabytes

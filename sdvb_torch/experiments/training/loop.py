@@ -20,12 +20,12 @@ from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.experiments.config.building import choose_device, training_conditions
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import idle_settings, refuse_unknown, warn_of_idle
-from sdvb_torch.experiments.config.schema import CODE_KEYS, TrainConfig, flattened
-from sdvb_torch.experiments.folders.run_folder import RunFolder, folder_for
 from sdvb_torch.experiments.inputs.digests import file_digest, input_digests
 from sdvb_torch.experiments.training.task import Task
 from sdvb_torch.files.atomic import replacing
 from sdvb_torch.receivers.checkpoint import load_detector, make_checkpoint, read_checkpoint
+from sdvb_torch.results.folders.run_folder import RunFolder, folder_for
+from sdvb_torch.results.settings.schema import CODE_KEYS, TrainConfig, flattened
 
 SAVE_SECONDS = 30
 

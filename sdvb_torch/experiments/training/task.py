@@ -19,12 +19,12 @@ from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint
 from sdvb_torch.experiments.config.building import build_adc, build_scenario, file_channels, working_dtype
-from sdvb_torch.experiments.config.schema import TrainConfig
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.training.gradients import Evaluation, backpropagate, perturb
 from sdvb_torch.files.channels import Channels
 from sdvb_torch.link.scenario import warn_if_snr_is_shifted
 from sdvb_torch.receivers.building import build_detector
+from sdvb_torch.results.settings.schema import TrainConfig
 
 # In nats. Below it, the logarithm of the loss stops rewarding a batch that has no errors anyway.
 LOSS_FLOOR = 1e-3

@@ -3,7 +3,8 @@
 A default never changes: a stored run that lacks a key is taken to have run with it.
 """
 
-from collections.abc import Container
+import difflib
+from collections.abc import Container, Iterable
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
@@ -219,3 +220,14 @@ def defaults(config: Container[str]) -> dict[str, Any]:
 def list_keys() -> set[str]:
     sections = ScenarioConfig, AxisConfig, PlotConfig, LoopConfig
     return {entry.name for section in sections for entry in fields(section) if "list" in str(entry.type)}
+
+
+_SYNONYMS = {"dtype": "precision", "snr": "scenario.snr_db", "overwrite": "restart"}
+
+
+def unknown_key(key: str, known: Iterable[str]) -> ValueError:
+    name, known = key.rpartition(".")[2], list(known)
+    elsewhere = [other for other in known if other.rpartition(".")[2] == name]
+    nearest = difflib.get_close_matches(key, known, 1, 0.85) or elsewhere
+    nearest = nearest or difflib.get_close_matches(_SYNONYMS.get(name, key), known, 1, 0.5)
+    return ValueError(f"{key} is not a config key" + (f"; did you mean {nearest[0]}?" if nearest else ""))

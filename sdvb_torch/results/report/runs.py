@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sdvb_torch.experiments.config.identity import identity
-from sdvb_torch.experiments.config.user_yaml import read_yaml
-from sdvb_torch.experiments.folders.run_folder import SET_ASIDE
-from sdvb_torch.experiments.report.tables import RESULTS_FILE, SPECTRUM_FILE, TIMING_FILE, Row, read_table
 from sdvb_torch.files.atomic import latest
+from sdvb_torch.results.folders.run_folder import SET_ASIDE
+from sdvb_torch.results.folders.tables import RESULTS_FILE, SPECTRUM_FILE, TIMING_FILE, Row, read_table
+from sdvb_torch.results.settings.identity import identity
+from sdvb_torch.results.settings.user_yaml import read_yaml
 
 SPECTRUM = "power_db"
 JOB_SUFFIX = ".job"  # a file in a launch folder that holds the path of one job's run

@@ -12,17 +12,16 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from sdvb_torch.core.checks import check_number
-from sdvb_torch.experiments.config.keys import unknown_key
-from sdvb_torch.experiments.config.schema import PlotConfig
-from sdvb_torch.experiments.report import plots
-from sdvb_torch.experiments.report.crossings import Crossing, crossing
-from sdvb_torch.experiments.report.listings import crossings_table, points_table
-from sdvb_torch.experiments.report.runs import SPECTRUM, Run, differing_settings, gather
-from sdvb_torch.experiments.report.series import published, series_of, shown
-from sdvb_torch.experiments.report.style import check_plot
-from sdvb_torch.experiments.report.tables import Row
-from sdvb_torch.experiments.report.typesetting import as_html, as_latex, as_text
-from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
+from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
+from sdvb_torch.results.folders.tables import Row
+from sdvb_torch.results.report import plots
+from sdvb_torch.results.report.crossings import Crossing, crossing
+from sdvb_torch.results.report.listings import crossings_table, points_table
+from sdvb_torch.results.report.runs import SPECTRUM, Run, differing_settings, gather
+from sdvb_torch.results.report.series import published, series_of, shown
+from sdvb_torch.results.report.style import check_plot
+from sdvb_torch.results.report.typesetting import as_html, as_latex, as_text
+from sdvb_torch.results.settings.schema import PlotConfig, unknown_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

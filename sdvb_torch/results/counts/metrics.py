@@ -12,9 +12,9 @@ from torch.nn.functional import softplus
 
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.experiments.sweep.statistics import Tally
 from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.code import Code, CodedTrials
+from sdvb_torch.results.counts.statistics import Tally
 
 EACH_USER = "user_ser"  # stands for ser_user1, ser_user2 ...
 

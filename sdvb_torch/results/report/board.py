@@ -9,11 +9,11 @@ from matplotlib.image import imread
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
-from sdvb_torch.experiments.folders.run_folder import slug
-from sdvb_torch.experiments.report.tables import result_row
-from sdvb_torch.experiments.sweep.plan import is_number
-from sdvb_torch.experiments.sweep.records import Record
+from sdvb_torch.core.checks import is_number
 from sdvb_torch.files.atomic import latest
+from sdvb_torch.results.counts.records import Record
+from sdvb_torch.results.folders.run_folder import slug
+from sdvb_torch.results.folders.tables import result_row
 
 
 def integer_steps(values: Sequence[Any]) -> tuple[list[int], str]:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from sdvb_torch.experiments.report.series import Series
+from sdvb_torch.results.report.series import Series
 
 
 def plot_data(series: Sequence[Series]) -> str:

@@ -17,10 +17,9 @@ from typing import Any
 import filelock
 import yaml
 
-from sdvb_torch.experiments.config.identity import added_receivers, digest, first_difference
-from sdvb_torch.experiments.folders.state import FORMAT, STATE_FILE, VERSION, read_state
-from sdvb_torch.experiments.inputs.digests import SOURCE
 from sdvb_torch.files.atomic import write_text
+from sdvb_torch.results.folders.state import FORMAT, STATE_FILE, VERSION, read_state
+from sdvb_torch.results.settings.identity import SOURCE, added_receivers, digest, first_difference
 from sdvb_torch.version import __version__
 
 SET_ASIDE = "set-aside"

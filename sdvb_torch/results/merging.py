@@ -6,14 +6,13 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sdvb_torch.experiments.config.identity import KIND, first_difference
-from sdvb_torch.experiments.folders.run_folder import SET_ASIDE, RunFolder
-from sdvb_torch.experiments.folders.state import STATE_FILE, read_state
-from sdvb_torch.experiments.report.board import Board
-from sdvb_torch.experiments.report.results import Results
-from sdvb_torch.experiments.report.summary import publish
-from sdvb_torch.experiments.sweep.quota import EXTENDING_KEYS
-from sdvb_torch.experiments.sweep.records import Record
+from sdvb_torch.results.counts.records import Record
+from sdvb_torch.results.folders.run_folder import SET_ASIDE, RunFolder
+from sdvb_torch.results.folders.state import STATE_FILE, read_state
+from sdvb_torch.results.report.board import Board
+from sdvb_torch.results.report.results import Results
+from sdvb_torch.results.report.summary import publish
+from sdvb_torch.results.settings.identity import EXTENDING_KEYS, KIND, first_difference
 
 _SHARDS, _SEEDS = "merged shards", "pooled seeds"
 

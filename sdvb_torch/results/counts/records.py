@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sdvb_torch.experiments.sweep.statistics import Tally
+from sdvb_torch.results.counts.statistics import Tally
 
 Place = tuple[str, str, int]  # the point, the receiver's key and the case; labels may change
 

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from sdvb_torch.experiments.report.crossings import Crossing
-from sdvb_torch.experiments.report.runs import SPECTRUM, Run
-from sdvb_torch.experiments.report.series import Series, series_of
-from sdvb_torch.experiments.report.tables import Row
-from sdvb_torch.experiments.report.typesetting import Table
-from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
+from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
+from sdvb_torch.results.folders.tables import Row
+from sdvb_torch.results.report.crossings import Crossing
+from sdvb_torch.results.report.runs import SPECTRUM, Run
+from sdvb_torch.results.report.series import Series, series_of
+from sdvb_torch.results.report.typesetting import Table
 
 _ERROR_COLUMNS = {"ser": "symbol_errors", "ber": "bit_errors"}
 

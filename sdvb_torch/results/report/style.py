@@ -10,8 +10,8 @@ from matplotlib.legend import Legend
 from matplotlib.markers import MarkerStyle
 
 from sdvb_torch.core.checks import check_choice, check_number
-from sdvb_torch.experiments.config.schema import PlotConfig
-from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
+from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
+from sdvb_torch.results.settings.schema import PlotConfig
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

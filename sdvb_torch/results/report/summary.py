@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sdvb_torch.experiments.report.board import Board
-from sdvb_torch.experiments.report.results import Results
-from sdvb_torch.experiments.report.tables import write_results
-from sdvb_torch.experiments.sweep.records import Record
+from sdvb_torch.results.counts.records import Record
+from sdvb_torch.results.folders.tables import write_results
+from sdvb_torch.results.report.board import Board
+from sdvb_torch.results.report.results import Results
 
 
 def publish(folder: Path, config: dict[str, Any], records: Sequence[Record], board: Board) -> Results:

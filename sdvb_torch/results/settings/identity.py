@@ -6,9 +6,12 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from sdvb_torch.experiments.config.schema import OPEN_SECTIONS, defaults, flattened
+from sdvb_torch.results.settings.schema import OPEN_SECTIONS, defaults, flattened
 
 KIND = "kind of run"  # an input of merged runs alone
+# The keys that may grow when a run is continued.
+EXTENDING_KEYS = ("stop.min_errors", "stop.min_channels", "stop.max_channels", "sweep.values")
+SOURCE = "the source of "  # starts the name of an input that is a user's module
 _LOOKS = re.compile(
     r"name|output_dir|device|restart|(plot|export)\..*|receivers\.[^.]+\.(label|color|marker)"
 )

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sdvb_torch.experiments.config.schema import PlotConfig
-from sdvb_torch.experiments.report.runs import SPECTRUM, Run
-from sdvb_torch.experiments.report.style import receiver_style
-from sdvb_torch.experiments.report.tables import Row
-from sdvb_torch.experiments.sweep.metrics import EACH_USER, metric_named
+from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
+from sdvb_torch.results.folders.tables import Row
+from sdvb_torch.results.report.runs import SPECTRUM, Run
+from sdvb_torch.results.report.style import receiver_style
+from sdvb_torch.results.settings.schema import PlotConfig
 
 
 @dataclass

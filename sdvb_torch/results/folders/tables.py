@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sdvb_torch.experiments.sweep.metrics import metric_named
-from sdvb_torch.experiments.sweep.records import Record
 from sdvb_torch.files.atomic import latest, write_text
+from sdvb_torch.results.counts.metrics import metric_named
+from sdvb_torch.results.counts.records import Record
 
 CSV_VERSION = 1  # new columns leave it alone
 RESULTS_FILE, TIMING_FILE, SPECTRUM_FILE = "results.csv", "timing.csv", "spectrum.csv"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from sdvb_torch.experiments.report.tables import Row
+from sdvb_torch.results.folders.tables import Row
 
 
 class Crossing(NamedTuple):

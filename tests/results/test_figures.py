@@ -10,7 +10,7 @@ from matplotlib.text import Text
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.report.crossings import crossing
+from sdvb_torch.results.report.crossings import crossing
 from tests.support import ROOT, refusal
 
 DEEP = ROOT / "outputs" / "reference" / "deep"

@@ -1,0 +1,1 @@
+"""What a run leaves: its settings, counts, folder, tables and plots. Nothing here simulates."""

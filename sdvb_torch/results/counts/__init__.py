@@ -1,0 +1,1 @@
+"""Metrics, their tallies and intervals, and a sweep's records."""

@@ -1,0 +1,1 @@
+"""A run's settings as they are stored, and what makes two runs the same."""
