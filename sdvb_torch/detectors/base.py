@@ -1,18 +1,18 @@
 """The interface that all detectors share."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import holds_data, real_parts, unrepeated
-from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.detection import Detection, in_groups
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.whitening import differs_by_channel, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
@@ -40,16 +40,11 @@ class Detector(nn.Module):
         raise NotImplementedError
 
 
-def single_limit_db(module: nn.Module) -> float:
-    """The level ||H||^2 / noise variance up to which it keeps single precision."""
-    return getattr(module, "_single_limit_db", None) or math.inf
-
-
 def built_in(forward: Forward) -> Forward:
     """What every shipped detector's `forward` does first.
 
     It sets torch's global settings aside, runs an expanded view of one channel as one channel, and
-    takes double precision where single would not do.
+    takes double precision for the channels where single would not do.
     """
 
     @wraps(forward)
@@ -61,11 +56,16 @@ def built_in(forward: Forward) -> Forward:
                 f"{type(self).__name__} takes an Observation, not {type(observation).__name__}{hint}"
             )
         shape, dtype = observation.samples.shape[:2], observation.samples.dtype
-        prepared = _folded(observation)
-        if _needs_double(self, prepared):
-            prepared = prepared.in_double()
-        detection = forward(self, prepared, *arguments, **options)
-        return detection if prepared is observation else detection.as_for(shape, dtype)
+        folded = _folded(observation)
+
+        def detect(needs_double: int, rows: Tensor | slice) -> Detection:
+            part = folded.of_channels(rows)
+            detection = forward(self, part.in_double() if needs_double else part, *arguments, **options)
+            return detection.as_for(part.samples.shape[:2], dtype) if needs_double else detection
+
+        flags = _needs_double(self, folded)
+        detection = detect(False, slice(None)) if flags is None else in_groups(flags, detect)
+        return detection if folded is observation else detection.as_for(shape, dtype)
 
     return cast(Forward, wrapped)
 
@@ -81,21 +81,24 @@ def _folded(observation: Observation) -> Observation:
     return folded
 
 
-def _needs_double(detector: Detector, observation: Observation) -> bool:
+def _needs_double(detector: Detector, observation: Observation) -> Tensor | None:
+    """For each channel, or None if none does."""
     limit, noise, adc = detector._single_limit_db, observation.noise_cov, observation.adc
     if limit is None or noise is None or not holds_data(observation.channel):
-        return False
-    norm = torch.linalg.vector_norm(real_parts(observation.channel.detach()).flatten(1), dim=1).max()
-    signal = detector.constellation.energy * float(norm) ** 2
-    variance = least = float(noise_diagonal(noise.detach()).min())
+        return None
+    norms = torch.linalg.vector_norm(real_parts(observation.channel.detach()).flatten(1), dim=1)
+    variances = noise_diagonal(noise.detach()).amin(-1).expand_as(norms)
+    norm, variance = np.array(torch.stack([norms, variances]).tolist())
+    signal, least = detector.constellation.energy * norm**2, variance
     if adc is not None:  # about what is left of the quantisation noise in its null
-        least += adc.base_step**2 / 6 / observation.channel.shape[1] ** (2 * adc.order)
+        least = least + adc.base_step**2 / 6 / observation.channel.shape[1] ** (2 * adc.order)
     reach = min(limit + DOUBLE_GAIN_DB, MAX_LEVEL_DB)
-    if 0 < least < signal * 10 ** (-reach / 10):
+    if ((least > 0) & (least < signal * 10 ** (-reach / 10))).any():
         warnings.warn(
             f"noise_cov is more than {reach:.0f} dB below the signal of the whole array, which is beyond the "
             f"precision of {type(detector).__name__}: its results may be wrong",
             RuntimeWarning,
             stacklevel=2,
         )
-    return observation.samples.dtype == torch.complex64 and signal > variance * math.pow(10, limit / 10)
+    flags = signal > variance * 10 ** (limit / 10)
+    return torch.from_numpy(flags) if observation.samples.dtype == torch.complex64 and flags.any() else None

@@ -1,7 +1,7 @@
 """What a detector returns."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -30,9 +30,10 @@ class Detection:
     Attributes:
         indices: [B, T, K] into `constellation.points`.
         exact: [B, T], true where a search proved its decision the best; None without such a search.
-        channel: [B, N, K], a joint detector's estimate; None from other detectors.
+        channel: [B, N, K], the estimate of a joint detector or of a receiver's estimator; else None.
         estimate: [B, T, K], the values that hard decisions were rounded from, if there are any.
             Training takes their squared error.
+        information: [B, K, k] of bool, from a receiver with a code.
         trace: set by detectors that were asked for one.
         layer_logits: a network's earlier layers, for training to supervise as well.
     """
@@ -40,6 +41,7 @@ class Detection:
     exact: Tensor | None = None
     channel: Tensor | None = None
     estimate: Tensor | None = None
+    information: Tensor | None = None
 
     def __init__(
         self,
@@ -105,18 +107,14 @@ class Detection:
     def as_for(self, shape: Sequence[int], dtype: torch.dtype) -> "Detection":
         """The same vectors as `shape` = (B, T), in the precision of `dtype`."""
 
-        def adapted(tensor: Tensor, axis: int = 0) -> Tensor:
+        def adapted(axis: int, tensor: Tensor) -> Tensor:
             if tensor.is_floating_point():
                 tensor = tensor.clamp_min(LOG_ZERO).to(dtype.to_real())
+            tensor = tensor.to(dtype) if tensor.is_complex() else tensor
             return tensor.flatten(axis, axis + 1).unflatten(axis, shape)
 
-        result = copy.copy(self)
+        result = mapped(adapted, self)
         result.constellation = self.constellation.to(self.indices.device, dtype)
-        result.indices, result.layer_logits = adapted(self.indices), tuple(map(adapted, self.layer_logits))
-        result._log_probs, result.exact, result.estimate = (
-            None if t is None else adapted(t) for t in (self._log_probs, self.exact, self.estimate)
-        )
-        result.trace = self.trace and Trace(*(adapted(series, 1) for series in self.trace))
         return result
 
     @property
@@ -132,6 +130,32 @@ class Detection:
     def symbols(self) -> Tensor:
         """The decided points, [B, T, K]."""
         return self.constellation.points[self.indices]
+
+
+def mapped(function: Callable[..., Tensor], *detections: Detection) -> Detection:
+    """`function` gets the axis of the channels, and the detections' tensors of one kind."""
+    result = copy.copy(detections[0])
+    for name in ("indices", "_log_probs", "exact", "estimate", "channel", "information"):
+        if getattr(result, name) is not None:
+            setattr(result, name, function(0, *(getattr(detection, name) for detection in detections)))
+    layers = zip(*(detection.layer_logits for detection in detections), strict=True)
+    result.layer_logits = tuple(function(0, *layer) for layer in layers)
+    if traces := [detection.trace for detection in detections if detection.trace]:
+        result.trace = Trace(*(function(1, *series) for series in zip(*traces, strict=True)))
+    return result
+
+
+def in_groups(groups: Tensor, detect: Callable[[int, Tensor | slice], Detection]) -> Detection:
+    """`detect` gets each number in `groups` [B], and the channels that have it."""
+    numbers = groups.unique().tolist()
+    if len(numbers) == 1:
+        return detect(numbers[0], slice(None))
+    rows = [(groups == number).nonzero()[:, 0] for number in numbers]
+    order = torch.cat(rows).argsort()
+    return mapped(
+        lambda axis, *parts: torch.cat(parts, axis).index_select(axis, order.to(parts[0].device)),
+        *map(detect, numbers, rows),
+    )
 
 
 def _normalised(logits: Tensor) -> Tensor:

@@ -1,17 +1,31 @@
-"""The ADC and the noise of an `Observation` or a `Block`: their checks, and the terms that they give."""
+"""What an `Observation` and a `Block` share: their checks, and the terms of the ADC and the noise."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.core.tensors import holds_data
+from sdvb_torch.core.checks import check_amplitudes
+from sdvb_torch.core.tensors import as_complex, converted, holds_data
 from sdvb_torch.inference.whitening import (
     noise_diagonal,
     variance_if_white,
 )
+
+
+def checked_signals(**given: object) -> list[Tensor]:
+    """Complex, on one device and in one precision: double if any has it."""
+    tensors = {name: as_complex(name, tensor) for name, tensor in given.items()}
+    if len({tensor.device for tensor in tensors.values()}) > 1:
+        raise ValueError(" but ".join(f"{name} is on {tensor.device}" for name, tensor in tensors.items()))
+    dtype = reduce(torch.promote_types, (tensor.dtype for tensor in tensors.values()))
+    signals = [converted(tensor, dtype) for tensor in tensors.values()]
+    for name, signal in zip(tensors, signals, strict=True):
+        check_amplitudes(name, signal)
+    return signals
 
 
 def check_adc(adc: object) -> SigmaDeltaADC | None:

@@ -7,15 +7,10 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.core.checks import check_amplitudes
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.core.tensors import as_complex, converted
-from sdvb_torch.detectors.front_end import check_adc, checked_covariance, disturbance
-from sdvb_torch.inference.whitening import (
-    LinearModel,
-    NormalEquations,
-    Whitened,
-)
+from sdvb_torch.core.tensors import converted
+from sdvb_torch.detectors.front_end import check_adc, checked_covariance, checked_signals, disturbance
+from sdvb_torch.inference.whitening import LinearModel, NormalEquations, Whitened, differs_by_channel
 from sdvb_torch.link.scenario import Trials
 
 
@@ -49,15 +44,9 @@ class Observation:
         *,
         sent: Tensor | None = None,
     ) -> None:
-        samples, channel = as_complex("samples", samples), as_complex("channel", channel)
-        _check_shapes(samples, channel, sent)
-        if samples.device != channel.device:
-            raise ValueError(f"samples are on {samples.device} but channel is on {channel.device}")
-        dtype = torch.promote_types(samples.dtype, channel.dtype)
-        self.samples, self.channel = converted(samples, dtype), converted(channel, dtype)
+        self.samples, self.channel = checked_signals(samples=samples, channel=channel)
+        _check_shapes(self.samples, self.channel, sent)
         self.adc, self.sent = check_adc(adc), sent
-        check_amplitudes("samples", self.samples)
-        check_amplitudes("channel", self.channel)
         batch, square = (len(samples),), (samples.shape[-1],) * 2
         self.noise_cov = checked_covariance(
             "noise_cov", noise_cov, self.samples, [(), square, batch, batch + square]
@@ -68,6 +57,16 @@ class Observation:
         """Simulated trials as seen through `adc`."""
         samples = trials.received if adc is None else adc(trials.received)
         return cls(samples, trials.known_channel, adc, trials.noise_cov)
+
+    def of_channels(self, rows: Tensor | slice) -> "Observation":
+        if isinstance(rows, slice) and rows == slice(None):
+            return self
+        part = copy.copy(self)
+        part.samples, part.channel = self.samples[rows], self.channel[rows]
+        part.sent = None if self.sent is None else self.sent[rows]
+        if self.noise_cov is not None and differs_by_channel(self.noise_cov):
+            part.noise_cov = self.noise_cov[rows]
+        return part
 
     def in_double(self) -> "Observation":
         promoted = copy.copy(self)

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.core.checks import check_amplitudes
-from sdvb_torch.core.tensors import as_complex, holds_data, power
-from sdvb_torch.detectors.front_end import check_adc, checked_covariance, disturbance
+from sdvb_torch.core.tensors import holds_data, power
+from sdvb_torch.detectors.front_end import check_adc, checked_covariance, checked_signals, disturbance
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.channel_posterior import Rows
 from sdvb_torch.inference.toeplitz_fit import signal_covariance
@@ -58,25 +57,24 @@ class Block:
         noise_cov: Tensor | float | None = None,
         channel_cov: Tensor | None = None,
     ) -> None:
-        given = {"samples": samples, "pilot_samples": pilot_samples, "pilots": pilots}
-        samples, pilot_samples, pilots = (as_complex(*item) for item in given.items())
+        samples, pilot_samples = checked_signals(samples=samples, pilot_samples=pilot_samples)
+        pilots = checked_signals(pilots=pilots)[0].to(samples)
         if (
             samples.ndim != 3
             or pilots.ndim != 2
             or pilot_samples.shape != (len(samples), len(pilots), samples.shape[-1])
             or 0 in (*samples.shape, *pilots.shape)
         ):
-            shapes = ", ".join(f"{name} {list(tensor.shape)}" for name, tensor in given.items())
             raise ValueError(
-                f"a block has samples [B, T, N], pilot_samples [B, P, N] and pilots [P, K]; got {shapes}"
+                "a block has samples [B, T, N], pilot_samples [B, P, N] and pilots [P, K]; got "
+                f"{list(samples.shape)}, {list(pilot_samples.shape)} and {list(pilots.shape)}"
             )
-        if samples.device != pilot_samples.device:
-            raise ValueError(f"samples are on {samples.device} but pilot_samples on {pilot_samples.device}")
-        dtype = torch.promote_types(samples.dtype, pilot_samples.dtype)
-        self.samples, self.pilot_samples = samples.to(dtype), pilot_samples.to(dtype)
-        self.pilots, self.adc = pilots.to(self.samples), check_adc(adc)
-        for name in given:
-            check_amplitudes(name, getattr(self, name))
+        self.samples, self.pilot_samples, self.pilots, self.adc = (
+            samples,
+            pilot_samples,
+            pilots,
+            check_adc(adc),
+        )
         if holds_data(pilots) and not pilots.any(0).all():
             raise ValueError("pilots has a column of zeros: each user must send something")
         square = (samples.shape[-1],) * 2

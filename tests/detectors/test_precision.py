@@ -45,6 +45,25 @@ def test_next_to_no_noise_gives_finite_outputs_and_a_warning(make):
     assert torch.equal(detection.indices, sent) and (not detection.is_soft or detection.llrs.isfinite().all())
 
 
+@pytest.mark.parametrize("make", [sd.EP, sd.SDEP, sd.KBest, sd.ML, sd.OAMPNet2])
+@pytest.mark.parametrize("cause", ["channel", "noise"])
+@torch.no_grad()
+def test_a_channels_precision_does_not_follow_its_batch_mates(make, cause):
+    seen, _ = observe(channels=4, snr_db=0)
+    odd = torch.tensor([False, True, False, True])
+    channel = seen.channel * (1 + 3e4 * odd[:, None, None] * (cause == "channel"))
+    noise = seen.noise_cov / (1 + 1e9 * odd * (cause == "noise"))
+
+    def outputs(rows, dtype=torch.complex64):
+        found = make(QPSK)(sd.Observation(seen.samples[rows].to(dtype), channel[rows], seen.adc, noise[rows]))
+        return found.log_probs.float() if found.is_soft else found.indices
+
+    together = outputs(slice(None))
+    assert torch.equal(together[~odd], outputs(~odd))
+    assert torch.equal(together[odd], outputs(odd, torch.complex128))
+    assert make is sd.ML or not torch.equal(together[~odd], outputs(~odd, torch.complex128))
+
+
 def test_a_sweep_in_double_precision_sees_the_same_trials(tmp_path, monkeypatch):
     seen, forward = set(), sd.LMMSE.forward
     monkeypatch.setattr(sd.LMMSE, "forward", lambda self, o: seen.add(o.samples.dtype) or forward(self, o))

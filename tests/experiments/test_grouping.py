@@ -31,8 +31,16 @@ def batches(monkeypatch):
     return sizes
 
 
-def test_groups_count_as_single_blocks_do_in_shards_and_continued_runs(tmp_path, batches, monkeypatch):
-    words = *LONG, "receivers=[ml2,ml]"
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["receivers=[ml2,ml]"],
+        # About half of these channels need double precision.
+        ["receivers=[ep2]", "sweep.values=[32]", "scenario.normalization=average", "sweep.metrics=[rate]"],
+    ],
+)
+def test_groups_count_as_single_blocks_do_in_shards_and_continued_runs(words, tmp_path, batches, monkeypatch):
+    words = *LONG, *words
     for index in range(2):
         shard = "shard.count=2", f"shard.index={index}", f"output_dir={tmp_path / 'shards'}"
         sd.sweep("snr_sweep", [*SMALL_SWEEP, *words, *shard])
@@ -61,7 +69,6 @@ def test_one_changed_bit_keeps_blocks_apart(tmp_path, batches, monkeypatch):
     "words",
     [
         ["receivers=[ml2,lmmse2]", f"receivers.lmmse2.detector._target_={__name__}.OwnLMMSE"],
-        ["receivers=[ep2]", "sweep.values=[30]"],  # some batches may need double precision
         ["receivers=[ml2]", "scenario.coupling=true"],
         ["receivers=[ml2]", "sweep.values=[-4]", "stop.min_channels=16"],  # soon over
     ],

@@ -3,7 +3,7 @@
 import inspect
 import math
 import pkgutil
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from functools import lru_cache, partial, update_wrapper
 from typing import Any
 
@@ -20,7 +20,7 @@ from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.building import typed_flags
 from sdvb_torch.receivers.code import Code
-from sdvb_torch.results.settings.schema import CODE_KEYS, AdcConfig, ScenarioConfig
+from sdvb_torch.results.settings.schema import CODE_KEYS, PLAIN_FIELDS, AdcConfig, ScenarioConfig
 
 
 def choose_device(name: str) -> torch.device:
@@ -65,8 +65,7 @@ def file_channels(config: ScenarioConfig, seed: int) -> Channels | None:
 
 def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenario:
     """`channels` are those of the config's file, if it names one."""
-    shared = {field.name for field in fields(Scenario)} & {field.name for field in fields(config)}
-    settings = {name: getattr(config, name) for name in shared - {"normalization"}}
+    settings = {name: getattr(config, name) for name in (*PLAIN_FIELDS, "pilots")}
     if config.points is None:
         settings["constellation"] = Constellation.named(config.constellation, config.priors)
     else:

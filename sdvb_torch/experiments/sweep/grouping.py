@@ -5,13 +5,11 @@ other blocks, and a library may round by the size of its batch. So a receiver ge
 trial has shown that they change no bit of its results.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from sdvb_torch.detectors.base import single_limit_db
 from sdvb_torch.detectors.ml import ML
 from sdvb_torch.experiments.sweep.quota import Quota
 from sdvb_torch.experiments.sweep.receivers import Receiver, measure
@@ -24,8 +22,6 @@ GROUP_BLOCKS, GROUP_ELEMENTS = 4, 2**24
 QUICK_SECONDS = 0.05  # in the detectors, for one block
 # The blocks that a point must still need, to pay for the trial and for those computed past its end.
 LONG_WAY = 32
-# A batch takes double precision if one channel needs it. No shipped model's channel is this strong.
-HEADROOM_DB = 15.0
 
 
 class Grouping:
@@ -67,11 +63,8 @@ def _is_eligible(receiver: Receiver, source: Source) -> bool:
     modules = [*receiver.detector.modules(), *(receiver.estimator.modules() if receiver.estimator else ())]
     if (scenario.coupling or receiver.needs_pilots) and any(isinstance(module, ML) for module in modules):
         return False  # torch whitens for it, and hard decisions would hide a changed rounding
-    level_db = scenario.true_snr_db + 10 * math.log10(scenario.antennas)
-    return (
-        GROUP_BLOCKS * source.block_size * scenario.elements_per_channel <= GROUP_ELEMENTS
-        and all(type(module).__module__.startswith(("sdvb_torch.", "torch.")) for module in modules)
-        and level_db + HEADROOM_DB < min(map(single_limit_db, modules))
+    return GROUP_BLOCKS * source.block_size * scenario.elements_per_channel <= GROUP_ELEMENTS and all(
+        type(module).__module__.startswith(("sdvb_torch.", "torch.")) for module in modules
     )
 
 

@@ -56,7 +56,7 @@ class Steps:
         return search.best() * config.step_scale
 
     def _rule(self, curve: Curve, scenario: Scenario) -> StepRule:
-        at_any_snr = repr(replace(curve.scenario, snr_db=0, ebn0_db=None, vectors_per_channel=1))
+        at_any_snr = repr(curve.scenario.changed(snr_db=0, ebn0_db=None, vectors_per_channel=1))
         with self._lock:
             self._rules[at_any_snr] = rule = self._rules.pop(at_any_snr, None) or StepRule(scenario)
             if len(self._rules) > KEPT_RULES:

@@ -5,7 +5,6 @@ import math
 import statistics
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -61,7 +60,7 @@ class Task:
         self.dtype = working_dtype(config.precision)
         own = file_channels(config.scenario, self.seed)
         self.scenarios = [
-            build_scenario(replace(config.scenario, snr_db=snr, ebn0_db=None, code_rate=None), own)
+            build_scenario(config.scenario.changed(snr_db=snr, ebn0_db=None, code_rate=None), own)
             for snr in config.train.snrs_db
         ]
         warn_if_snr_is_shifted((scenario.snr_db, scenario.true_snr_db) for scenario in self.scenarios)

@@ -4,9 +4,12 @@ A default never changes: a stored run that lacks a key is taken to have run with
 """
 
 import difflib
+import re
 from collections.abc import Container, Iterable
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from dataclasses import asdict, dataclass, field, fields, make_dataclass, replace
+from typing import Any, get_type_hints
+
+from sdvb_torch.link.scenario_settings import ScenarioSettings
 
 
 @dataclass
@@ -19,40 +22,45 @@ class CircuitConfig:
     bandwidth_hz: float = 20e6
 
 
+# The fields of a `Scenario` that a config holds as they are.
+PLAIN_FIELDS = [
+    entry.name
+    for entry in fields(ScenarioSettings)
+    if re.fullmatch(r"(int|float|Sequence\[float\])( \| None)?", str(entry.type))
+]
+_PlainFields: Any = make_dataclass(
+    "_PlainFields",
+    [
+        (name, list[float] | None if "Sequence" in str(kind) else kind, getattr(ScenarioSettings, name))
+        for name, kind in get_type_hints(ScenarioSettings).items()
+        if name in PLAIN_FIELDS
+    ],
+)
+
+
 @dataclass
-class ScenarioConfig:
-    antennas: int = 128
-    users: int = 16
-    vectors_per_channel: int = 100
-    snr_db: float = 12.0
+class ScenarioConfig(_PlainFields):
     constellation: str = "QPSK"
     points: list[str] | None = None
     priors: list[float] | None = None
+    ebn0_db: float | None = None
     channel: Any = "sector"  # a name, or `_target_` with its arguments
-    paths: int = 20
-    spacing_wavelengths: float = 1 / 6
-    center_deg: float = 0.0
-    spread_deg: float = 40.0
     normalization: str | None = None
-    user_gains_db: list[float] | None = None
     coupling: bool = False
     circuit: CircuitConfig = field(default_factory=CircuitConfig)
-    channel_error_db: float | None = None
     channel_file: str | None = None
     channel_variable: str | None = None
     channel_axes: str | None = None
-    ebn0_db: float | None = None
-    user_centers_deg: list[float] | None = None
-    user_spreads_deg: list[float] | None = None
-    rice_factor_db: float | None = None
-    antenna_correlation: float | None = None
+    skip_blocked: bool = False
     channel_cov_file: str | None = None
     code_rate: float | None = None
     code_length: int = 480
     decoder_iterations: int = 20
     pilots: int = 0
     pilot_file: str | None = None
-    skip_blocked: bool = False
+
+    def changed(self, **changes: Any) -> "ScenarioConfig":
+        return replace(self, **changes)
 
 
 CODE_KEYS = ("code_rate", "code_length", "decoder_iterations")
