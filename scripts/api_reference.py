@@ -38,6 +38,7 @@ HELPERS = {
     "open_threshold",
     "square_grid",
     "controls",
+    "of_user",
 }
 
 

@@ -38,7 +38,11 @@ from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.moved import forward_old_names
 from sdvb_torch.receivers.calibration import Calibrated, calibrate
 from sdvb_torch.receivers.checkpoint import ScenarioWarning, load_detector
+from sdvb_torch.receivers.code import LDPCCode
+from sdvb_torch.receivers.loading import load_receiver
+from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.receivers.step_tuning import tuned_step
+from sdvb_torch.results.counts.metric import Metric, Reception
 from sdvb_torch.version import __version__
 
 if TYPE_CHECKING:
@@ -67,11 +71,15 @@ __all__ = [
     "GEPNet",
     "JointDetector",
     "KBest",
+    "LDPCCode",
     "LMMSEEstimator",
     "LSEstimator",
     "MMNet",
+    "Metric",
     "OAMPNet2",
     "Observation",
+    "Receiver",
+    "Reception",
     "Results",
     "Scenario",
     "ScenarioWarning",
@@ -86,6 +94,7 @@ __all__ = [
     "default_step",
     "inspect_file",
     "load_detector",
+    "load_receiver",
     "load_results",
     "merge",
     "sweep",

@@ -51,7 +51,7 @@ def _export(config: DictConfig, job: Job) -> None:
     from sdvb_torch.experiments.export import export_trials
 
     with own_modules_importable():
-        export_trials(config)
+        export_trials(config, job.command.chosen)
 
 
 _HYDRA_COMMANDS = {

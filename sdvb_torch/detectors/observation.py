@@ -58,6 +58,10 @@ class Observation:
         samples = trials.received if adc is None else adc(trials.received)
         return cls(samples, trials.known_channel, adc, trials.noise_cov)
 
+    @property
+    def users(self) -> int:
+        return self.channel.shape[-1]
+
     def of_channels(self, rows: Tensor | slice) -> "Observation":
         if isinstance(rows, slice) and rows == slice(None):
             return self

@@ -66,8 +66,9 @@ class Block:
             or 0 in (*samples.shape, *pilots.shape)
         ):
             raise ValueError(
-                "a block has samples [B, T, N], pilot_samples [B, P, N] and pilots [P, K]; got "
-                f"{list(samples.shape)}, {list(pilot_samples.shape)} and {list(pilots.shape)}"
+                "a block has samples [B, T, N], pilot_samples [B, P, N] and pilots [P, K]; got samples "
+                f"{list(samples.shape)}, pilot_samples {list(pilot_samples.shape)}, "
+                f"pilots {list(pilots.shape)}"
             )
         self.samples, self.pilot_samples, self.pilots, self.adc = (
             samples,

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.steering import warn_if_off_steering
@@ -15,7 +15,7 @@ from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.tensors import unrepeated
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.estimators.base import is_joint, receive
+from sdvb_torch.estimators.base import is_joint
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.files.arrays import (
@@ -31,30 +31,43 @@ from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.own_channels import survey, warn_if_blocked
 from sdvb_torch.link.scenario_settings import SIZE_LIMITS
 from sdvb_torch.receivers.building import build_detector, build_estimator
-from sdvb_torch.receivers.checkpoint import check_constellation, load_detector
+from sdvb_torch.receivers.checkpoint import (
+    ScenarioWarning,
+    check_constellation,
+    checkpoint_path,
+    load_detector,
+    read_checkpoint,
+    restore_estimator,
+)
+from sdvb_torch.receivers.loading import StoredADC, stored_adc
+from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.results.settings.user_yaml import read_value, spelled_number
 
 # Samples in one call of the detector, which bounds its memory.
 BATCH_SAMPLES = 2**18
 _SHARED = ("pilots", "channel_cov")  # by all channels
+STEP_MARGIN = 1.25  # a learned step follows the SNR, which may lie beyond those of training
+_DETECTORS = {
+    name.lower(): f"sdvb_torch.{name}"
+    for name in ("SDVB", "LMMSE", "EP", "SDEP", "KBest", "ML", "LMMSEVB", "MMNet", "JED", "SDVBJED")
+}
+_ESTIMATORS = {"ls": "sdvb_torch.LSEstimator", "lmmse": "sdvb_torch.LMMSEEstimator"}
 
 
 def detect_file(options: argparse.Namespace) -> None:
     """A command-line option wins over the file's variable of the same name."""
     check_destination(options.output)
     device, file = choose_device(options.device), ArrayFile(options.file)
+    stored = _checkpoint(options.detector)
     with pointing_to_inspect(file):
-        adc, noise = _adc(file, options), _noise(file, options)
+        adc, noise = _adc(file, options, stored), _noise(file, options)
         constellation = _constellation(file, options.constellation)
-    detector = _detector(options.detector, options.set, constellation).to(device)
-    lacks_channel = options.channel_variable not in file and "pilots" in file
-    estimator = _estimator(
-        options.estimator or ("lmmse" if lacks_channel and not is_joint(detector) else None)
-    )
-    estimator = None if estimator is None else estimator.to(device)
-    uses_pilots = estimator is not None or is_joint(detector)
+    receiver = _receiver(file, options, stored, constellation).replaced(adc=adc).to(device)
+    uses_pilots = receiver.needs_pilots
     with pointing_to_inspect(file):
         arrays = _arrays(file, options, adc, uses_pilots)
+    if not receiver.knows_covariance:
+        arrays.pop("channel_cov", None)
     (batch, vectors, antennas), users = (
         arrays["samples"].shape,
         arrays["pilots" if uses_pilots else "channel"].shape[-1],
@@ -74,8 +87,8 @@ def detect_file(options: argparse.Namespace) -> None:
             for name, values in arrays.items()
         }
         if uses_pilots:
-            return receive(Block(**part, adc=adc, noise_cov=noise), estimator, detector)
-        return detector(Observation(part["samples"][:, stretch], part["channel"], adc, noise))
+            return receiver.detect(Block(**part, adc=adc, noise_cov=noise))
+        return receiver.detect(Observation(part["samples"][:, stretch], part["channel"], adc, noise))
 
     # An estimate may rest on all of a channel's vectors, so they stay together.
     vector_step = vectors if uses_pilots else max(1, min(vectors, BATCH_SAMPLES // antennas))
@@ -138,19 +151,24 @@ def _noise(file: ArrayFile, options: argparse.Namespace) -> Tensor | float | Non
     return noise
 
 
-def _estimator(name: str | None) -> nn.Module | None:
-    built_in = {"ls": "sdvb_torch.LSEstimator", "lmmse": "sdvb_torch.LMMSEEstimator"}
-    return None if name is None else build_estimator({"_target_": built_in.get(name.lower(), name)}).eval()
-
-
-def _adc(file: ArrayFile, options: argparse.Namespace) -> SigmaDeltaADC | None:
-    names = ("order", "bits", "step", "steering")
+def _adc(file: ArrayFile, options: argparse.Namespace, stored: dict[str, Any]) -> SigmaDeltaADC | None:
+    """Options win over the file, and the file over an ADC that a checkpoint has learned."""
+    names, learned = (
+        ("order", "bits", "step", "steering"),
+        stored_adc(stored) if stored.get("learned_adc") else None,
+    )
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.unquantized and given:
         warnings.warn(f"--{next(iter(given))} is ignored: --unquantized leaves the ADC out", stacklevel=1)
     if options.unquantized or (not given and "quantized" in file and not file.scalar("quantized")):
+        if learned:
+            warnings.warn(
+                f"{options.detector} has learned an ADC, but these samples passed none", ScenarioWarning, 1
+            )
         return None
     settings = {name: file.scalar(name) for name in names if name in file} | given
+    if learned:
+        settings = _with_learned(settings, learned, file, options)
     if settings.get("order") == 0:
         settings.setdefault("steering", 0.0)
     if missing := [f"--{name}" for name in names if name not in settings]:
@@ -159,6 +177,35 @@ def _adc(file: ArrayFile, options: argparse.Namespace) -> SigmaDeltaADC | None:
         )
     order, bits = (spelled_number(str(settings[name])) for name in ("order", "bits"))
     return SigmaDeltaADC(order, bits, settings["step"], settings["steering"])  # type: ignore[arg-type]
+
+
+def _with_learned(
+    stated: dict[str, float], learned: StoredADC, file: ArrayFile, options: argparse.Namespace
+) -> dict[str, float]:
+    own: dict[str, float] = {"order": learned.order, "bits": learned.bits, "steering": learned.steering}
+    changes = [
+        f"{name} is {stated[name]:.4g}, not {value:.4g}"
+        for name, value in own.items()
+        if abs(stated.get(name, value) - value) > 1e-3
+    ]
+    steps = sorted(set(learned.steps))
+    if "step" in stated:
+        if steps and not steps[0] / STEP_MARGIN < stated["step"] < steps[-1] * STEP_MARGIN:
+            changes.append(
+                f"step is {stated['step']:.4g}, not {' or '.join(f'{step:.4g}' for step in steps)}"
+            )
+    elif len(steps) == 1:
+        own["step"] = steps[0]
+    elif steps:  # one for each training SNR; the innermost level is half the one that was used
+        seen = 2 * abs(file.numbers(options.samples_variable).real).min()
+        if fitting := [step for step in steps if abs(seen / step - 1) < 1e-4]:
+            own["step"] = fitting[0]
+    if changes:
+        message = (
+            f"{options.detector} has learned another ADC than that of these samples: {'; '.join(changes)}"
+        )
+        warnings.warn(message, ScenarioWarning, 1)
+    return own | stated
 
 
 def _constellation(file: ArrayFile, name: str | None) -> Constellation:
@@ -170,19 +217,33 @@ def _constellation(file: ArrayFile, name: str | None) -> Constellation:
     return Constellation(file.complex_numbers("points").ravel().tolist(), priors)
 
 
-def _detector(name: str, assignments: list[str], constellation: Constellation) -> nn.Module:
-    settings: dict[str, Any] = {}
-    for assignment in assignments:
-        key, _, text = assignment.partition("=")
-        settings[key] = read_value(text)
-    built_in = {
-        key.lower(): f"sdvb_torch.{key}"
-        for key in ("SDVB", "LMMSE", "EP", "SDEP", "KBest", "ML", "LMMSEVB", "MMNet", "JED", "SDVBJED")
-    }
-    if name.lower() in built_in or ("." in name and not name.endswith(".pt") and not Path(name).exists()):
-        return build_detector(
-            {"_target_": built_in.get(name.lower(), name), **settings}, constellation
-        ).eval()
-    detector = load_detector(name, **settings)
-    check_constellation(name, detector, constellation)
-    return detector
+def _checkpoint(name: str) -> dict[str, Any]:
+    """Empty if `name` is that of a class."""
+    is_class = name.lower() in _DETECTORS or (
+        "." in name and not name.endswith(".pt") and not Path(name).exists()
+    )
+    return {} if is_class else read_checkpoint(checkpoint_path(name))
+
+
+def _receiver(
+    file: ArrayFile, options: argparse.Namespace, stored: dict[str, Any], constellation: Constellation
+) -> Receiver:
+    name, pairs = options.detector, (assignment.partition("=") for assignment in options.set)
+    settings = {key: read_value(text) for key, _, text in pairs}
+    if stored:
+        detector = load_detector(name, **settings)
+        check_constellation(name, detector, constellation)
+    else:
+        detector = build_detector({"_target_": _DETECTORS.get(name.lower(), name), **settings}, constellation)
+    estimator, chosen = None, options.estimator
+    if stored.get("estimator") and not chosen and "pilots" in file:
+        estimator = restore_estimator(checkpoint_path(name))
+    elif stored.get("estimator"):
+        warnings.warn(
+            f"{name} runs with {chosen or 'the given channel'}, not with its own estimator", stacklevel=1
+        )
+    elif not chosen and options.channel_variable not in file and "pilots" in file and not is_joint(detector):
+        chosen = "lmmse"
+    if chosen:
+        estimator = build_estimator({"_target_": _ESTIMATORS.get(chosen.lower(), chosen)})
+    return Receiver(detector, None, estimator, knows_covariance=stored.get("knows_covariance", True)).eval()

@@ -1,28 +1,25 @@
 """A sweep's own trials as a file."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import torch
 from omegaconf import DictConfig
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_count
-from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.estimators.block import Block
-from sdvb_torch.experiments.config.building import build_adc, choose_device
-from sdvb_torch.experiments.sweep.curve import Curve
+from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.experiments.sweep.plan import plan_curves, typed
-from sdvb_torch.experiments.sweep.receivers import Receiver
+from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import start_workers
 from sdvb_torch.files.arrays import MAX_ELEMENTS, check_destination
 from sdvb_torch.files.captures import write_capture
+from sdvb_torch.receivers.converted import Converted
 
 
-def export_trials(raw: DictConfig) -> Path:
+def export_trials(raw: DictConfig, chosen: Collection[str] = ()) -> Path:
     """The first `export.channels` channels that `export.receiver` sees at `export.value`."""
     config = typed(raw)
     options, device = config.export, choose_device(config.device)
@@ -34,7 +31,7 @@ def export_trials(raw: DictConfig) -> Path:
             f"set export.value to the point of {config.sweep.axis}, such as {config.sweep.values[0]}"
         )
     curves = plan_curves(
-        raw, {config.sweep.axis: config.sweep.values[0] if options.value is None else options.value}
+        raw, {config.sweep.axis: config.sweep.values[0] if options.value is None else options.value}, chosen
     )
     matching = [curve for curve in curves if options.receiver in (None, curve.name, curve.family)]
     if len(matching) != 1:
@@ -51,10 +48,13 @@ def export_trials(raw: DictConfig) -> Path:
     channels = check_count("export.channels", options.channels, 1, most)
     # Under the sweep's own threading, so that these are its trials to the last bit.
     with start_workers(device):
-        adc = _adc(curve, source)
-        blocks = list(source.first_matrices(channels))
-        samples = torch.cat([Observation.of(trials, adc).samples for trials in blocks])[:channels]
-        with_pilots = [Block.of(trials, adc) for trials in blocks if trials.pilots is not None]
+        adc = Steps({}, None, {}).adc(Runner.checked(curve, source), source)
+        converted = [Converted(trials, adc) for trials in source.first_matrices(channels)]
+        with_pilots = [part.block(False) for part in converted if part.trials.pilots is not None]
+    blocks, samples = (
+        [part.trials for part in converted],
+        torch.cat([part.samples for part in converted])[:channels],
+    )
     indices = torch.cat([trials.indices for trials in blocks])[:channels].cpu()
     exact = scenario.constellation.to(dtype=torch.complex128)
     contents: dict[str, Any] = {
@@ -72,7 +72,9 @@ def export_trials(raw: DictConfig) -> Path:
         contents |= {"pilots": with_pilots[0].pilots, "pilot_samples": pilot_samples}
         contents |= {"channel_cov": scenario.column_cov} if curve.knows_covariance else {}
     if source.code is not None:
-        contents["information"] = torch.cat([vars(trials)["bits"] for trials in blocks])[:channels]
+        contents["information"] = torch.cat([t.information for t in blocks if t.information is not None])[
+            :channels
+        ]
     if adc is not None:
         contents |= {
             "order": adc.order,
@@ -83,9 +85,3 @@ def export_trials(raw: DictConfig) -> Path:
     write_capture(path, contents)
     print(f"{channels} channels of {curve.name}: {path}")
     return path
-
-
-def _adc(curve: Curve, source: Source) -> SigmaDeltaADC | None:
-    if curve.tuned_for:
-        return Steps({}, None, {}).adc(Receiver.checked(curve, source), source)
-    return build_adc(curve.adc, source.scenario, StepRule(source.scenario)) if curve.adc else None

@@ -18,6 +18,7 @@ from sdvb_torch.experiments.inputs.live import lent
 from sdvb_torch.experiments.inputs.sources import own_modules_importable
 from sdvb_torch.experiments.sweep.run import run_sweep
 from sdvb_torch.experiments.training.loop import Training, run_training
+from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.merging import merge_runs
 from sdvb_torch.results.report.results import Results
 
@@ -30,6 +31,7 @@ def sweep(
     *,
     detectors: Mapping[str, nn.Module] | None = None,
     output_dir: Location | None = None,
+    metrics: Sequence[Metric | type[Metric]] = (),
 ) -> Results:
     """Run, continue or extend an experiment, as `sdvb sweep` does.
 
@@ -38,8 +40,10 @@ def sweep(
         overrides: config keys with Python values, or the command line's `key=value` words.
             `scenario.channel` may be a callable.
         detectors: modules by name. Each is one more receiver, behind the run's `adc`, or takes the
-            place of the detector of the receiver with that key. Their weights and code count as inputs.
+            place of the detector of the receiver with that key. A `Receiver` brings its own stages, and
+            is unquantised if it has no ADC. Their weights and code count as inputs.
         output_dir: by default `outputs/<name>-<digest of the config>`.
+        metrics: your own, which join `sweep.metrics`.
     """
     with _session() as loans:
         config, chosen, _ = composed(SWEEP, conf, overrides, loans)
@@ -49,6 +53,10 @@ def sweep(
             assign(config, f"receivers.{key}.detector", description)
             if f"receivers.{key}.label" not in chosen:
                 assign(config, f"receivers.{key}.label", name)
+        for metric in metrics:
+            config.sweep.metrics.append(
+                metric if isinstance(metric, str) else loans.enter_context(lent(metric))
+            )
         return run_sweep(_placed(config, output_dir), chosen)
 
 
@@ -59,11 +67,12 @@ def train(
     detector: nn.Module | None = None,
     output_dir: Location | None = None,
 ) -> Training:
-    """Train, or continue to, as `sdvb train` does. The result has `folder` and `detector`.
+    """Train, or continue to, as `sdvb train` does. The result has `folder`, `detector` and `receiver`.
 
     Args:
         conf, overrides, output_dir: as for `sweep`, but with a training config.
-        detector: a module in place of the config's. A copy of it is trained, from its present weights.
+        detector: a module in place of the config's, or a `Receiver` with all its stages. A copy of it is
+            trained, from its present weights.
     """
     with _session() as loans:
         config, chosen, origin = composed(TRAIN, conf, overrides, loans)

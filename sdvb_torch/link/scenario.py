@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass, replace
 from functools import cached_property
 
 import torch
@@ -35,6 +35,8 @@ class Trials:
         received: x [B, T, N].
         noise_cov: what the detector is told: a variance, or [N, N] under coupling.
         pilots, pilot_received: the pilots [P, K] and their x [B, P, N], if the scenario has some.
+        information: the bits behind the symbols, [B, K, k], on a sweep's coded link.
+        scenario: the one that drew them, if it has pilots. A `Receiver` asks it for the channels' covariance.
     """
 
     channel: Tensor
@@ -44,6 +46,17 @@ class Trials:
     noise_cov: Tensor
     pilots: Tensor | None = None
     pilot_received: Tensor | None = None
+    information: Tensor | None = None
+    scenario: InitVar[Scenario | None] = None  # no field, so that `asdict` gives tensors alone
+
+    def __post_init__(self, scenario: Scenario | None) -> None:
+        if scenario is not None:
+            object.__setattr__(self, "scenario", scenario)
+
+    def of_channels(self, rows: Tensor | slice) -> Trials:
+        by_channel = ("channel", "known_channel", "indices", "received", "pilot_received", "information")
+        parts = {name: getattr(self, name) for name in by_channel}
+        return replace(self, **{name: part[rows] for name, part in parts.items() if part is not None})
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +181,9 @@ class Scenario(ScenarioSettings):
         # Their noise is drawn last, so that the data are those of a scenario without pilots.
         pilots, noise = self._pilots.to(channel), self._draw_noise(streams, len(self._pilots))
         pilot_received = pilots @ channel.mT + self.noise_variance**0.5 * noise
-        return Trials(channel, known_channel, indices, received, noise_cov, pilots, pilot_received)
+        return Trials(
+            channel, known_channel, indices, received, noise_cov, pilots, pilot_received, scenario=self
+        )
 
     @plain_arithmetic()
     def check_model(self) -> None:

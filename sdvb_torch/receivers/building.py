@@ -4,37 +4,49 @@ import inspect
 import pkgutil
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import nn
 
 from sdvb_torch.core.checks import FLAG_WORDS
 from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.receivers.receiver import Receiver
+
+Built = TypeVar("Built")
+_EXAMPLES = {
+    "detector": "sdvb_torch.EP",
+    "estimator": "sdvb_torch.LMMSEEstimator",
+    "metric": "my_module.MyMetric",
+}
 
 
 def build_detector(description: Mapping[str, Any], constellation: Constellation) -> nn.Module:
-    return _build("detector", description, constellation)
+    detector = build("detector", nn.Module, description, constellation)
+    if isinstance(detector, Receiver):
+        raise ValueError(f"{description['_target_']} is a whole Receiver, which only Python can give")
+    return detector
 
 
 def build_estimator(description: Mapping[str, Any]) -> nn.Module:
-    return _build("estimator", description)
+    return build("estimator", nn.Module, description)
 
 
-def _build(role: str, description: Mapping[str, Any], *arguments: Any) -> nn.Module:
-    """Only module classes are called, since a description may come from someone else's checkpoint."""
+def build(role: str, base: type[Built], description: Mapping[str, Any], *arguments: Any) -> Built:
+    """Only subclasses of `base` are called, since a description may come from someone else's checkpoint."""
     options = dict(description)
     name = options.pop("_target_", None)
     if not isinstance(name, str):
-        example = "EP" if role == "detector" else "LMMSEEstimator"
         raise ValueError(
-            f"the {role} needs `_target_`, a class such as sdvb_torch.{example}; got {dict(description)}"
+            f"the {role} needs `_target_`, a class such as {_EXAMPLES[role]}; got {dict(description)}"
         )
     try:
         target = pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
         raise ValueError(f"cannot import the {role} {name}: {error}") from None
-    if not (inspect.isclass(target) and issubclass(target, nn.Module)):
-        raise ValueError(f"the {role} {name} is not a torch.nn.Module class")
+    if not (inspect.isclass(target) and issubclass(target, base)):
+        raise ValueError(
+            f"the {role} {name} is not a {'torch.nn.' * (base is nn.Module)}{base.__name__} class"
+        )
     try:
         return target(*arguments, **typed_flags(target, options))
     except TypeError as error:

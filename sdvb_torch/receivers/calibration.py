@@ -1,7 +1,7 @@
 """One scale on a detector's log-probabilities, so that they mean what they say."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_count, check_number
-from sdvb_torch.core.streams import Streams
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.link.scenario import Scenario, Trials
+from sdvb_torch.link.scenario import Scenario
+from sdvb_torch.receivers.converted import Converted
+from sdvb_torch.receivers.receiver import Receiver, as_receiver
+from sdvb_torch.receivers.tuning_trials import TuningTrials
 
 TUNING_VECTORS, MIN_TUNING_CHANNELS = 8192, 32
-_BLOCK_ELEMENTS = 2**22
 
 
 class Calibrated(nn.Module):
@@ -23,7 +23,14 @@ class Calibrated(nn.Module):
 
     def __init__(self, detector: nn.Module, scale: float) -> None:
         super().__init__()
+        if isinstance(detector, Receiver):
+            raise TypeError("Calibrated takes a detector: receiver.replaced(detector=sd.Calibrated(...))")
         self.detector, self.scale = detector, check_number("scale", scale, positive=True)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("takes_block", "needs_sent", "constellation", "trained_for"):
+            return getattr(self.detector, name)
+        return super().__getattr__(name)
 
     def forward(self, *arguments: Any, **options: Any) -> Detection:
         return self.detector(*arguments, **options).scaled(self.scale)
@@ -37,23 +44,37 @@ def calibrate(
     *,
     vectors: int = TUNING_VECTORS,
     device: torch.device | str = "cpu",
-) -> Calibrated:
+) -> Any:
     """`detector` with the scale of least cross-entropy, over about `vectors` vectors of `scenario`.
 
     They come from a stream that no sweep evaluates on. They are drawn on `device`, and the
-    scale holds for that SNR and `adc`.
+    scale holds for that SNR and `adc`. A detector gives a `Calibrated`. A `Receiver` gives a
+    receiver whose detector is one; it keeps its own ADC unless `adc` is another.
     """
-    blocks = tuning_trials(scenario, check_count("vectors", vectors), device, torch.complex64)
-    return Calibrated(detector, best_scale((detector(Observation.of(t, adc)), t.indices) for t in blocks))
+    receiver = as_receiver(detector)
+    receiver = receiver if adc is None else receiver.replaced(adc=adc)
+    scale = fitted_scale(receiver, scenario, check_count("vectors", vectors), device, torch.complex64)
+    if scale is None:
+        raise ValueError("this detector gives hard decisions only, so there is nothing to calibrate")
+    return with_scale(receiver, scale) if isinstance(detector, Receiver) else Calibrated(detector, scale)
 
 
-def tuning_trials(
-    scenario: Scenario, vectors: int, device: torch.device | str, dtype: torch.dtype
-) -> Iterator[Trials]:
+def with_scale(receiver: Receiver, scale: float) -> Receiver:
+    return receiver.replaced(detector=Calibrated(receiver.detector, scale))
+
+
+def fitted_scale(
+    receiver: Receiver, scenario: Scenario, vectors: int, device: torch.device | str, dtype: torch.dtype
+) -> float | None:
+    """None for a receiver without soft outputs."""
     channels = max(-(-vectors // scenario.vectors_per_channel), MIN_TUNING_CHANNELS)
-    size = min(max(_BLOCK_ELEMENTS // scenario.elements_per_channel, 1), channels)
-    for block in range(-(-channels // size)):
-        yield scenario.draw_from(Streams(0, [block], size, device, "tuning", widened=True), dtype=dtype)
+    source, uncoded = TuningTrials(scenario, "tuning", channels, device, dtype), receiver.replaced(code=None)
+    results = []
+    for trials in map(source.draw, range(-(-channels // source.block_size))):
+        results.append((uncoded.shared(Converted(trials, uncoded.adc)), trials.indices))
+        if not results[0][0].is_soft:
+            return None
+    return best_scale(results)
 
 
 def best_scale(results: Iterable[tuple[Detection, Tensor]]) -> float:

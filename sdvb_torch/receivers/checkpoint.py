@@ -1,21 +1,24 @@
-"""Trained detectors on disk. A checkpoint holds tensors and plain values only."""
+"""Trained receivers on disk. A checkpoint holds tensors and plain values only."""
 
 import os
 import warnings
 import zipfile
 from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.receivers.building import build_detector
+from sdvb_torch.receivers.building import build_detector, build_estimator
+from sdvb_torch.receivers.receiver import Receiver
 
-FORMAT, VERSION = "sdvb_torch.checkpoint", 1
+FORMAT, VERSION = "sdvb_torch.checkpoint", 1  # new keys leave it alone
 SHIPPED = Path(__file__).parent / "weights"
+_APART = ("detector.", "adc.")  # their weights have keys of their own
 _REQUIRED = ("detector", "weights", "points", "priors", "trained_for")
 
 
@@ -24,21 +27,29 @@ class ScenarioWarning(UserWarning):
 
 
 def make_checkpoint(
-    detector: nn.Module,
-    description: Mapping[str, Any],
+    receiver: Receiver,
+    detector: Mapping[str, Any],
+    estimator: Mapping[str, Any],
     constellation: Constellation,
-    trained_for: Mapping[str, Any],
 ) -> dict[str, Any]:
+    """`detector` and `estimator` describe how to build them."""
     exact = constellation.to(dtype=torch.complex128)
     return {
         "format": FORMAT,
         "version": VERSION,
-        "detector": dict(description),
-        "weights": detector.state_dict(),
+        "detector": dict(detector),
+        "weights": receiver.detector.state_dict(),
+        "estimator": dict(estimator),
+        "stage_weights": stage_weights(receiver),
+        "knows_covariance": receiver.knows_covariance,
         "points": exact.points,
         "priors": exact.priors,
-        "trained_for": dict(trained_for),
     }
+
+
+def stage_weights(receiver: Receiver) -> dict[str, Any]:
+    """The estimator's, and those of any stage that a subclass adds."""
+    return {name: value for name, value in receiver.state_dict().items() if not name.startswith(_APART)}
 
 
 def checkpoint_path(name_or_path: str | os.PathLike[str]) -> Path:
@@ -83,16 +94,50 @@ def restore_detector(path: Path, into: nn.Module | None = None, /, **options: An
         detector: Any = (
             into if into is not None else build_detector({**content["detector"], **options}, constellation)
         )
-    try:
-        detector.load_state_dict(content["weights"])
-    except RuntimeError as error:
-        raise ValueError(
-            f"the weights in {path} do not fit the detector: {' '.join(str(error).split())}"
-        ) from None
-    if not all(parameter.isfinite().all() for parameter in detector.parameters()):
-        raise ValueError(f"{path} is corrupt: its weights contain NaN or infinity")
-    detector.trained_for, detector.constellation = content["trained_for"], constellation
+    _load_weights(detector, content["weights"], path)
+    detector.trained_for, detector.constellation = trained_for(content), constellation
     return detector.eval().requires_grad_(False)
+
+
+def restore_estimator(path: Path) -> nn.Module:
+    content = read_checkpoint(path)
+    if not content.get("estimator"):
+        raise ValueError(f"{path} holds no estimator")
+    if "live" in content["estimator"]:
+        raise ValueError(f"{path} was trained with a live estimator: load_receiver(path, into=receiver)")
+    with torch.random.fork_rng(devices=[]):
+        estimator = build_estimator(content["estimator"])
+    weights = {name.removeprefix("estimator."): value for name, value in content["stage_weights"].items()}
+    _load_weights(estimator, weights, path)
+    return estimator.eval().requires_grad_(False)
+
+
+def restore_stages(receiver: Receiver, content: Mapping[str, Any], path: Path) -> None:
+    apart = {name: value for name, value in receiver.state_dict().items() if name.startswith(_APART)}
+    _load_weights(receiver, apart | content.get("stage_weights", {}), path)
+
+
+def _load_weights(module: nn.Module, weights: Mapping[str, Any], path: Path) -> None:
+    try:
+        module.load_state_dict(weights)
+    except RuntimeError as error:
+        cause = " ".join(str(error).split())
+        raise ValueError(f"the weights in {path} do not fit {type(module).__name__}: {cause}") from None
+    if not all(parameter.isfinite().all() for parameter in module.parameters()):
+        raise ValueError(f"{path} is corrupt: its weights contain NaN or infinity")
+
+
+def trained_for(content: Mapping[str, Any]) -> dict[str, Any]:
+    """With the ADC as training left it, and `learned_adc` if that changed it."""
+    start, learned = content["trained_for"], content.get("learned_adc")
+    if not learned:
+        return start
+    scale = start["step_scale"] * learned.get("step_scale", 1.0)
+    found = start | learned | {"step_scale": scale, "learned_adc": True}
+    if "steering_deg" in learned and start["step"] is None and start["step_sigmas"] is None:
+        angles = start.get("step_steering_deg"), start["steering_deg"], start["center_deg"]
+        found["step_steering_deg"] = next(angle for angle in angles if angle is not None)
+    return found
 
 
 def load_detector(
@@ -103,7 +148,7 @@ def load_detector(
     It comes frozen, so that `backend="auto"` takes the fused kernel; `requires_grad_()` thaws it.
     `options` replace constructor arguments, for example `backend="torch"`. Calling it on other
     sizes or another ADC than `trained_for` records gives a `ScenarioWarning`. With `into`, that
-    module gets the weights, and none is built.
+    module gets the weights, and none is built. `load_receiver` gives its ADC and estimator too.
     """
     detector = restore_detector(checkpoint_path(name_or_path), into, **options)
     detector.register_forward_pre_hook(_check_observation, with_kwargs=True)
@@ -116,17 +161,24 @@ def check_constellation(name: str, detector: nn.Module, constellation: Constella
 
 
 def warn_if_different(name: str, trained_for: Mapping[str, Any], used_on: Mapping[str, Any]) -> None:
-    changes = [
-        f"{key} is {used_on[key]}, not {trained}"
+    changes = {
+        key: f"{key} is {used_on[key]}, not {trained}"
         for key, trained in trained_for.items()
         if key in used_on and used_on[key] != trained
-    ]
+    }
+    learned = fields(AdcConfig) if trained_for.get("learned_adc") else ()
+    if of_adc := [changes.pop(key.name) for key in learned if key.name in changes]:
+        warnings.warn(
+            f"{name} has learned another ADC than the one set: {'; '.join(of_adc)}", ScenarioWarning, 2
+        )
     if changes:
-        warnings.warn(f"{name} was trained for another scenario: {'; '.join(changes)}", ScenarioWarning, 2)
+        warnings.warn(
+            f"{name} was trained for another scenario: {'; '.join(changes.values())}", ScenarioWarning, 2
+        )
 
 
 def _check_observation(detector: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
-    observation: Observation = arguments[0] if arguments else next(iter(keywords.values()))
-    adc, (antennas, users) = observation.adc, observation.channel.shape[1:]
+    seen = arguments[0] if arguments else next(iter(keywords.values()))
+    adc, antennas, users = seen.adc, seen.samples.shape[-1], seen.users
     visible = {"antennas": antennas, "users": users, "order": adc and adc.order, "bits": adc and adc.bits}
     warn_if_different(type(detector).__name__, detector.trained_for, visible)

@@ -6,7 +6,7 @@ Where they are too rare to count, the rate is extrapolated from the margins of t
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,18 +16,17 @@ from torch import Tensor, nn
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.step_rule import default_step
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import real_parts
-from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.single_user import SingleUserBound
 from sdvb_torch.link.scenario import Scenario, Trials
-
-Receive = Callable[[Trials, SigmaDeltaADC], Detection]
+from sdvb_torch.receivers.converted import Converted
+from sdvb_torch.receivers.isolation import is_shipped
+from sdvb_torch.receivers.receiver import Receiver, as_receiver
+from sdvb_torch.receivers.tuning_trials import TuningTrials
 
 PER_OCTAVE = 4
 LOWEST, HIGHEST_SIGMAS = -2 * PER_OCTAVE, 24.0  # the lattice's ends; it always reaches 4 times the default
-BLOCK_VECTORS, CHANNEL_VECTORS, BLOCK_ELEMENTS = 512, 8, 2**22
+BLOCK_VECTORS, CHANNEL_VECTORS = 512, 8
 MORE_BLOCKS = {1: 2, 2: 5, 5: 12}  # how a race's trials grow
 ENOUGH_ERRORS = 50  # erring vectors at the best step
 LEAST_FOR_QUARTERS = 5  # likewise; fewer could not tell quarter octaves apart
@@ -52,8 +51,8 @@ _MOST_EXTRAPOLATED = 16  # errors; where there are more, they are counted well e
 def tuned_step(
     scenario: Scenario,
     detector: nn.Module,
-    order: int,
-    bits: int,
+    order: int | None = None,
+    bits: int | None = None,
     steering: float | None = None,
     *,
     device: torch.device | str = "cpu",
@@ -64,39 +63,35 @@ def tuned_step(
 
     Args:
         scenario: the step holds for its SNR.
-        detector: from an `Observation` to a `Detection`.
-        order, bits: of the ADC.
-        steering: phi in radians; the sector's centre by default.
+        detector: a detector, or a `Receiver`. With a code, the SER is that before decoding.
+        order, bits: of the ADC; by default those of the receiver's.
+        steering: phi in radians; by default that of the receiver's ADC, or else the sector's centre.
         device: where the trials are drawn, and the detector is.
     """
-    steering = scenario.steering if steering is None else steering
-
-    def receive(trials: Trials, adc: SigmaDeltaADC) -> Detection:
-        observation = Observation.of(trials, adc)
-        observation.sent = trials.indices if getattr(detector, "needs_sent", False) else None
-        return detector(observation)
-
+    receiver = as_receiver(detector)
+    own = receiver.adc
+    if own is not None:
+        order, bits = own.order if order is None else order, own.bits if bits is None else bits
+    if order is None or bits is None:
+        raise ValueError("tuned_step needs order and bits, or a Receiver with an ADC")
+    if steering is None:
+        steering = scenario.steering if own is None else float(own.steering)
     default = SigmaDeltaADC(order, bits, default_step(scenario, order, bits, steering), steering)
-    return StepSearch(TuningTrials(scenario, device, torch.complex64), default, receive).best()
+    if own is not None and not is_shipped(own):
+        raise ValueError(
+            f"tuned_step searches the step of a plain SigmaDeltaADC, not of {type(own).__name__}"
+        )
+    trials = search_trials(scenario, receiver.needs_pilots, device, torch.complex64)
+    return StepSearch(trials, receiver.replaced(adc=default)).best()
 
 
-class TuningTrials:
-    """Blocks that several searches can share. `whole_blocks` keeps T, on which a joint detector depends."""
-
-    def __init__(
-        self, scenario: Scenario, device: torch.device | str, dtype: torch.dtype, whole_blocks: bool = False
-    ) -> None:
-        vectors = scenario.vectors_per_channel
-        self.scenario = replace(scenario, vectors_per_channel=vectors if whole_blocks else CHANNEL_VECTORS)
-        wanted = -(-BLOCK_VECTORS // self.scenario.vectors_per_channel)
-        self._channels = max(min(wanted, BLOCK_ELEMENTS // self.scenario.elements_per_channel), 1)
-        self._device, self._dtype, self._drawn = device, dtype, dict[int, Trials]()
-
-    def block(self, number: int) -> Trials:
-        if number not in self._drawn:
-            streams = Streams(0, [number], self._channels, self._device, "step tuning", widened=True)
-            self._drawn[number] = self.scenario.draw_from(streams, dtype=self._dtype)
-        return self._drawn[number]
+def search_trials(
+    scenario: Scenario, whole_blocks: bool, device: torch.device | str, dtype: torch.dtype
+) -> TuningTrials:
+    """`whole_blocks` keeps T, on which an estimate depends."""
+    vectors = scenario.vectors_per_channel if whole_blocks else CHANNEL_VECTORS
+    scenario = replace(scenario, vectors_per_channel=vectors)
+    return TuningTrials(scenario, "step tuning", -(-BLOCK_VECTORS // vectors), device, dtype)
 
 
 class _Errors(NamedTuple):
@@ -110,13 +105,17 @@ class _Errors(NamedTuple):
 
 
 class StepSearch:
-    def __init__(self, trials: TuningTrials, default: SigmaDeltaADC, receive: Receive) -> None:
-        self._trials, self._default, self._receive = trials, default, receive
+    def __init__(self, trials: TuningTrials, receiver: Receiver) -> None:
+        """The receiver's ADC has the default step."""
+        default = receiver.adc
+        assert default is not None
+        self._trials, self._default, self._receiver = trials, default, receiver.replaced(code=None)
         octaves = math.log2(HIGHEST_SIGMAS * trials.scenario.input_deviation / default.base_step)
         self._highest = PER_OCTAVE * max(round(octaves), 2)
         self._measured: dict[int, list[_Errors]] = {}
 
     @plain_arithmetic()
+    @torch.no_grad()
     def best(self) -> float:
         best, blocks, _ = self._race(range(LOWEST // 2, self._highest + 1, PER_OCTAVE), 1)
         best, blocks, field = self._race((best - 2, best, best + 2), max(blocks, 2))
@@ -175,20 +174,20 @@ class StepSearch:
         if len(measured) >= blocks:
             return measured[:blocks]
         adc = SigmaDeltaADC(default.order, default.bits, self._step(point), float(default.steering))
-        for trials in map(self._trials.block, range(len(measured), blocks)):
+        for trials in map(self._trials.kept, range(len(measured), blocks)):
             measured.append(self._measure(trials, adc.to(trials.received.device)))
         return measured
 
     def _measure(self, trials: Trials, adc: SigmaDeltaADC) -> _Errors:
-        detection = self._receive(trials, adc)
+        converted = Converted(trials, adc)
+        detection = self._receiver.replaced(adc=adc).shared(converted)
         wrong = detection.indices != trials.indices
-        samples, errors, _ = adc.convert(trials.received)
         if not detection.is_soft:  # its margins are taken to be those of the genie
-            observation = Observation(
-                samples, trials.known_channel, adc, trials.noise_cov, sent=trials.indices
-            )
-            detection = SingleUserBound(self._trials.scenario.constellation)(observation)
-        is_stable = real_parts(errors).abs().amax((-2, -1)) < _RUNAWAY_STEPS * adc.base_step
+            detection = Receiver(SingleUserBound(self._trials.scenario.constellation), adc).shared(converted)
+        assert converted.conversion is not None
+        is_stable = (
+            real_parts(converted.conversion.errors).abs().amax((-2, -1)) < _RUNAWAY_STEPS * adc.base_step
+        )
         counts = (int(events.sum()) for events in (wrong, wrong.any(-1), wrong[is_stable]))
         narrow = _narrow_decisions(detection.log_probs, trials.indices, ~wrong)
         return _Errors._make([wrong.numel(), *counts, narrow])

@@ -5,14 +5,13 @@ import pytest
 import torch
 
 import sdvb_torch as sd
-from sdvb_torch.estimators.base import receive
 from tests.estimators.support import SCENARIO_A, block_of, nmse, ser
 from tests.support import ORDERS, QPSK, assert_same_posterior, observe
 
 COLOURED = sd.Coupling(noise_resistance_ohm=5)
 RECEIVERS = {
-    "LS": partial(receive, estimator=sd.LSEstimator(), detector=sd.EP(QPSK, 3)),
-    "LMMSE": partial(receive, estimator=sd.LMMSEEstimator(), detector=sd.EP(QPSK, 3)),
+    "LS": sd.Receiver(sd.EP(QPSK, 3), estimator=sd.LSEstimator()).detect,
+    "LMMSE": sd.Receiver(sd.EP(QPSK, 3), estimator=sd.LMMSEEstimator()).detect,
     "JED": sd.JED(QPSK, 2, 8, 2),
     "SDVBJED": sd.SDVBJED(QPSK, 2),
 }

@@ -30,7 +30,7 @@ def slow_but(application, quick):
 def test_every_experiment_runs(name, tmp_path, monkeypatch):
     monkeypatch.setattr("sdvb_torch.converters.step_rule._BLOCKS", 1)
     monkeypatch.setattr("sdvb_torch.converters.step_rule._SEARCHES", (2, 2, 2))
-    monkeypatch.setattr("sdvb_torch.experiments.sweep.receivers.TUNING_VECTORS", 1)
+    monkeypatch.setattr("sdvb_torch.receivers.calibration.TUNING_VECTORS", 1)
     tiny = (
         "stop.max_channels=2",
         "sweep.block_channels=2",

@@ -8,8 +8,9 @@ from scipy.stats import norm
 
 import sdvb_torch as sd
 from sdvb_torch.experiments.config.composing import SWEEP, TRAIN
+from sdvb_torch.experiments.sweep.measuring import measure
 from sdvb_torch.experiments.sweep.plan import plan_curves, typed
-from sdvb_torch.experiments.sweep.receivers import Receiver, measure
+from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.training.task import Task
 from tests.support import SMALL, SMALL_SWEEP, rows, sweep
@@ -38,7 +39,7 @@ def coverage(path, make, axes, count, files=40):
         np.save(curve.scenario.channel_file, make(np.random.default_rng(seed)))
         source = Source.of(curve, config, torch.device("cpu"))
         blocks = list(range(-(-source.available // source.block_size)))
-        (outcome,) = measure(blocks, [Receiver.checked(curve, source)], source)
+        (outcome,) = measure(blocks, [Runner.checked(curve, source)], source)
         low, high = outcome.tallies(slice(source.available))["ser"].interval()
         hits += low <= truth <= high
     return hits / files

@@ -10,7 +10,7 @@ import torch
 import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.converters.step_rule import StepRule
-from sdvb_torch.experiments.sweep import receivers
+from sdvb_torch.experiments.sweep.runner import Runner
 from tests.experiments.test_training import TINY
 from tests.support import SMALL_SWEEP, refusal, rows, snapshot, sweep
 
@@ -105,9 +105,9 @@ def test_restarted_shards_set_their_merger_aside_too(tmp_path):
 @pytest.fixture
 def simulated(monkeypatch):
     """The keys of the receivers that were called."""
-    called, timed = set(), receivers.Receiver.timed
+    called, timed = set(), Runner.timed
     monkeypatch.setattr(
-        receivers.Receiver,
+        Runner,
         "timed",
         lambda self, *a, **k: called.add(self.curve.family) or timed(self, *a, **k),
     )

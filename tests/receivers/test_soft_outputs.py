@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.config import building
+from sdvb_torch.receivers import code
 from sdvb_torch.results.counts.statistics import Tally
 from tests.support import QPSK, SMALL_SWEEP, refusal, rows, snapshot, sweep
 
@@ -85,7 +85,7 @@ def test_a_sweep_calibrates_and_keeps_its_scales(tmp_path, monkeypatch):
     assert (
         float(calibrated[0]["rate"]) > float(plain[0]["rate"]) + 0.1 and float(calibrated[0]["scale"]) < 0.6
     )
-    monkeypatch.setattr("sdvb_torch.experiments.sweep.receivers.best_scale", None)
+    monkeypatch.setattr("sdvb_torch.receivers.calibration.best_scale", None)
     longer = sweep(tmp_path / "b", *words, "calibrate=true", "stop.min_channels=70", "stop.max_channels=70")
     assert [row["scale"] for row in longer] == [row["scale"] for row in calibrated]
 
@@ -193,5 +193,5 @@ def test_a_bad_code_is_named(word, cause, tmp_path):
 
 def test_without_sionna_one_line_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.phy.fec.ldpc", None)
-    monkeypatch.setattr(building, "_shared_code", building._shared_code.__wrapped__)
+    monkeypatch.setattr(code, "_blocks", code._blocks.__wrapped__)
     assert "pip install" in refusal("sweep", "conf=coded")

@@ -82,9 +82,13 @@ def curve(*points):
 
 def test_a_crossing_is_interpolated_in_the_logarithm_and_never_extrapolated():
     falling = curve((0, 1e-1), (2, 1e-3), (4, 1e-5), (6, 0))
-    assert crossing(falling, "y", 1e-2, falls=True) == pytest.approx((1, 0.5, 1.5))
-    assert crossing(falling, "y", 1e-5, falls=True) == (4, pytest.approx(3.5), None)
-    assert crossing(falling, "y", 1e-6, falls=True) == crossing(falling, "y", 0.5, falls=True) == (None,) * 3
+    assert crossing(falling, "y", 1e-2, falls=True, in_logarithm=True) == pytest.approx((1, 0.5, 1.5))
+    assert crossing(falling, "y", 1e-5, falls=True, in_logarithm=True) == (4, pytest.approx(3.5), None)
+    assert (
+        crossing(falling, "y", 1e-6, falls=True, in_logarithm=True)
+        == crossing(falling, "y", 0.5, falls=True, in_logarithm=True)
+        == (None,) * 3
+    )
 
 
 def test_the_table_command_prints_crossings(capsys):

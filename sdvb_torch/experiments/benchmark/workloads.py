@@ -23,6 +23,7 @@ from sdvb_torch.experiments.benchmark.timing import Rates, Workload, measure
 from sdvb_torch.experiments.study import sweep
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.checkpoint import load_detector
+from sdvb_torch.receivers.receiver import Receiver
 
 SCENARIO = Scenario(center_deg=20, snr_db=4)
 STEP_SIGMAS, SEED, SER_SNR_DB = 1.05, 2026, 2
@@ -87,7 +88,7 @@ def detector_rates(device: torch.device, quick: bool) -> Rates:
 
     def workload(name: str, channels: int, **changes: int) -> Workload:
         observation, sent = observe(channels, device, **changes)
-        return Workload(partial(detectors[name], observation), sent.shape[0] * sent.shape[1])
+        return Workload(partial(Receiver(detectors[name]).detect, observation), sent.shape[0] * sent.shape[1])
 
     workloads = {PRODUCT: _product(device, quick)}
     workloads |= {
@@ -102,7 +103,7 @@ def detector_rates(device: torch.device, quick: bool) -> Rates:
     for name, is_known in JOINT.items():
         block = Block.of(trials, adc, with_pilots.column_cov if is_known else None)
         workloads[name] = Workload(
-            partial(JED(SCENARIO.constellation), block), trials.indices[..., 0].numel()
+            partial(Receiver(JED(SCENARIO.constellation)).detect, block), trials.indices[..., 0].numel()
         )
     for name in ("SDVB", *WHITENING):
         workloads[name + ALONE] = workload(name, 32 * many, vectors_per_channel=1)

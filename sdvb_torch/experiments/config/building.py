@@ -1,26 +1,24 @@
-"""Scenarios, codes, ADCs and devices from their configs."""
+"""Scenarios, codes and devices from their configs."""
 
 import inspect
 import math
 import pkgutil
 from dataclasses import asdict
-from functools import lru_cache, partial, update_wrapper
+from functools import partial, update_wrapper
 from typing import Any
 
 import torch
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.converters.step_rule import StepRule
+from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.files.channels import ChannelFile, Channels, read_channels, read_only_array
-from sdvb_torch.link.channel import spatial_frequency
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.building import typed_flags
-from sdvb_torch.receivers.code import Code
-from sdvb_torch.results.settings.schema import CODE_KEYS, PLAIN_FIELDS, AdcConfig, ScenarioConfig
+from sdvb_torch.receivers.code import LDPCCode
+from sdvb_torch.results.settings.schema import CODE_KEYS, PLAIN_FIELDS, ScenarioConfig
 
 
 def choose_device(name: str) -> torch.device:
@@ -113,20 +111,15 @@ def information_bits(config: ScenarioConfig) -> int:
     )
 
 
-_shared_code = lru_cache(maxsize=8)(Code)
-
-
-def code_for(config: ScenarioConfig, constellation: Constellation, device: torch.device) -> Code | None:
+def code_for(config: ScenarioConfig, constellation: Constellation) -> LDPCCode | None:
     if config.code_rate is None:
         return None
     if config.priors is not None:
         raise ValueError(
             "coded bits are equally likely, so scenario.priors cannot go with scenario.code_rate"
         )
-    information = information_bits(config)
     iterations = check_count("scenario.decoder_iterations", config.decoder_iterations, 1, MAX_ITERATIONS)
-    name = f"cuda:{device.index or 0}" if device.type == "cuda" else "cpu"
-    return _shared_code(information, config.code_length, constellation.bits_per_symbol, iterations, name)
+    return LDPCCode(information_bits(config), config.code_length, constellation.bits_per_symbol, iterations)
 
 
 def _channel(described: Any) -> Any:
@@ -152,31 +145,9 @@ def _channel(described: Any) -> Any:
     return model
 
 
-def build_adc(config: AdcConfig, scenario: Scenario, rule: StepRule | None, **options: Any) -> SigmaDeltaADC:
-    """Without a `rule`, a placeholder stands for the default step: enough to check the settings."""
-    if config.step is not None and config.step_sigmas is not None:
-        raise ValueError("set adc.step or adc.step_sigmas, not both")
-    check_choice("adc.step_rule", config.step_rule, ("distortion", "tuned"))
-    if config.is_tuned and rule is not None:
-        raise ValueError(
-            "adc.step_rule=tuned needs a fixed receiver whose errors are counted, so it is not for a "
-            "spectrum or for training; train.learn_step trains the step"
-        )
-    steering = scenario.steering
-    if config.steering_deg is not None:
-        angle = check_number("adc.steering_deg", config.steering_deg, -90, 90)
-        steering = spatial_frequency(angle, scenario.spacing_wavelengths)
-    if config.step is not None:
-        step = config.step
-    elif config.step_sigmas is not None:
-        step = check_number("adc.step_sigmas", config.step_sigmas, positive=True) * scenario.input_deviation
-    else:
-        step = rule.step(scenario, config.order, config.bits, steering) if rule else 1.0
-    step *= check_number("adc.step_scale", config.step_scale, positive=True)
-    return SigmaDeltaADC(config.order, config.bits, step, steering, **options)
-
-
-def training_conditions(scenario: ScenarioConfig, adc: AdcConfig | None) -> dict[str, Any]:
+def training_conditions(
+    scenario: ScenarioConfig, adc: AdcConfig | None, uses_pilots: bool = False
+) -> dict[str, Any]:
     """What a checkpoint records, and a sweep compares: all that shapes the problem but the SNR."""
     unrelated = (
         "snr_db",
@@ -185,8 +156,7 @@ def training_conditions(scenario: ScenarioConfig, adc: AdcConfig | None) -> dict
         "constellation",
         "points",
         "priors",
-        "pilots",
-        "pilot_file",
+        *(() if uses_pilots else ("pilots", "pilot_file")),
         *CODE_KEYS,
     )
     conditions = {key: value for key, value in asdict(scenario).items() if key not in unrelated}

@@ -70,7 +70,7 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
     if not is_coupled:
         idle |= {key: "scenario.coupling is false" for key in settings if key.startswith("scenario.circuit.")}
     if fixed := [key for key in ("adc.step", "adc.step_sigmas") if settings.get(key) is not None]:
-        idle["adc.step_rule"] = f"{fixed[0]} is set"
+        idle |= dict.fromkeys(("adc.step_rule", "adc.step_steering_deg"), f"{fixed[0]} is set")
     return idle | ({"adc.steering_deg": "an ADC of order 0 is not steered"} if order == 0 else {})
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from sdvb_torch.experiments.config.composing import CONF, Application
 from sdvb_torch.experiments.inputs.live import lent
 from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.settings.schema import list_keys
 from sdvb_torch.results.settings.user_yaml import (
     TEXT_KEYS,
@@ -22,7 +23,11 @@ from sdvb_torch.results.settings.user_yaml import (
 )
 
 Overrides = Mapping[str, Any] | Sequence[str] | None
-_WHOLE = ("scenario.channel", "sweep.cases")  # their values replace the old ones, and are not merged in
+_WHOLE = (
+    "scenario.channel",
+    "sweep.cases",
+    "sweep.metrics",
+)  # their values replace the old ones, and are not merged in
 
 
 class Composed(NamedTuple):
@@ -96,7 +101,7 @@ def _storable(key: str, value: Any, loans: ExitStack) -> Any:
         return [_storable(f"{key}.", item, loans) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if callable(value):
+    if callable(value) or isinstance(value, Metric):
         return loans.enter_context(lent(value))
     if isinstance(value, float):
         value = value if (whole := spelled_number(repr(value))) is None else whole

@@ -38,7 +38,8 @@ def input_digests(
             targets.append(detector)
         elif name not in files:
             files[name] = checkpoint_path(name)
-            targets.append(read_checkpoint(files[name])["detector"])
+            content = read_checkpoint(files[name])
+            targets += [content["detector"], content.get("estimator", {})]
     digests = {f"the digest of {name}": file_digest(path)[:16] for name, path in files.items()}
     for target in dict.fromkeys(str(description.get("_target_", "sdvb_torch.")) for description in targets):
         if not target.startswith(("sdvb_torch.", "sdvb_torch:")):

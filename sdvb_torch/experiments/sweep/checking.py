@@ -10,32 +10,34 @@ import torch
 from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.core.checks import check_number
 from sdvb_torch.experiments.sweep.curve import Curve, Point
-from sdvb_torch.experiments.sweep.receivers import Converted, Receiver
+from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.scenario import warn_if_snr_is_shifted
 from sdvb_torch.receivers.checkpoint import ScenarioWarning
-from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
+from sdvb_torch.receivers.converted import Converted
+from sdvb_torch.receivers.isolation import for_use_by
+from sdvb_torch.results.counts.metrics import EACH_USER, split_user
 from sdvb_torch.results.settings.schema import SweepConfig
 
 
 def by_scenario(
     point: Point, config: SweepConfig, device: torch.device
-) -> Iterator[tuple[Source, list[Receiver]]]:
+) -> Iterator[tuple[Source, list[Runner]]]:
     def key(curve: Curve) -> str:
         return curve.scenario_key
 
     for _, group in groupby(sorted(point.curves, key=key), key):
         curves = list(group)
         source = Source.of(curves[0], config, device)
-        yield source, [Receiver.checked(curve, source) for curve in curves]
+        yield source, [Runner.checked(curve, source) for curve in curves]
 
 
 def check_points(points: list[Point], config: SweepConfig) -> None:
     snrs = []
     with _each_note_once():
         for point in points:
-            for source, receivers in by_scenario(point, config, torch.device("cpu")):
-                _check_scenario(source, receivers, config)
+            for source, runners in by_scenario(point, config, torch.device("cpu")):
+                _check_scenario(source, runners, config)
                 snrs.append((source.scenario.snr_db, source.scenario.true_snr_db))
     warn_if_snr_is_shifted(snrs)
     names = {
@@ -47,13 +49,14 @@ def check_points(points: list[Point], config: SweepConfig) -> None:
         raise ValueError(f"plot.curves has {unknown[0]}, which is no receiver's key or label")
 
 
-def _check_scenario(source: Source, receivers: list[Receiver], config: SweepConfig) -> None:
+def _check_scenario(source: Source, runners: list[Runner], config: SweepConfig) -> None:
     source.scenario.check_model()
-    for receiver in receivers:
-        receiver.warn_if_off_training()
-    _check_pilots(source, receivers, config)
+    for runner in runners:
+        runner.warn_if_off_training()
+    _check_pilots(source, runners, config)
     if config.sweep.axis != "adc.steering_deg":
-        for steering in {float(r.adc.steering) for r in receivers if r.adc is not None and r.adc.order > 0}:
+        adcs = (runner.receiver.adc for runner in runners)
+        for steering in {adc.steering.item() for adc in adcs if adc is not None and adc.order > 0}:
             check_steering(source.scenario, steering)
     if source.available is not None and source.available < config.stop.max_channels:
         sliced = f" (drops of {source.slices} slices)" * (source.slices > 1)
@@ -62,48 +65,60 @@ def _check_scenario(source: Source, receivers: list[Receiver], config: SweepConf
             "raise scenario.vectors_per_channel for more symbols",
             stacklevel=1,
         )
-    _check_metrics(source, receivers, config)
+    _check_metrics(source, runners, config)
 
 
-def _check_metrics(source: Source, receivers: list[Receiver], config: SweepConfig) -> None:
-    counted = {metric.name for metric in source.metrics} | {EACH_USER} & set(config.sweep.metrics)
+def _check_metrics(source: Source, runners: list[Runner], config: SweepConfig) -> None:
+    counted = {metric.name for metric in source.metrics}
+    counted |= {EACH_USER + whole for whole, user in map(split_user, counted) if user}
     if config.plot.metric not in (None, *counted):
         raise ValueError(f"plot.metric={config.plot.metric} is not counted: add it to sweep.metrics")
-    if "bler" in (config.stop.metric, config.plot.metric, *config.sweep.metrics) and source.code is None:
+    if config.stop.metric.startswith(EACH_USER):
+        raise ValueError(
+            f"stop.metric takes one column, such as {config.stop.metric[len(EACH_USER) :]}_user1"
+        )
+    if "bler" in _asked_for(config) and source.code is None:
         raise ValueError("the metric bler needs scenario.code_rate")
     if (
         source.code is None
-        and "rate" not in counted
-        and any(receiver.curve.calibrate for receiver in receivers)
+        and "rate" not in _asked_for(config)
+        and not config.plot.own_metrics
+        and any(runner.curve.calibrate for runner in runners)
     ):
         warnings.warn("calibrate changes no decision: add rate to sweep.metrics, or a code", stacklevel=1)
     if config.stop.floor is not None:
         check_number("stop.floor", config.stop.floor, positive=True)
-        if not metric_named(config.stop.metric).falls:
+        if not source.metric(config.stop.metric).falls:
             raise ValueError(f"stop.floor is for an error rate, and stop.metric is {config.stop.metric}")
-    if not metric_named(config.stop.metric).has_interval:
+    if not source.metric(config.stop.metric).has_interval:
         raise ValueError(f"stop.metric={config.stop.metric} has no interval to stop on")
     if "ber" in (config.stop.metric, config.plot.metric) and not source.scenario.constellation.has_labels:
         raise ValueError("the metric ber needs a constellation with a power of two of points")
 
 
-def _check_pilots(source: Source, receivers: list[Receiver], config: SweepConfig) -> None:
-    scenario = receivers[0].curve.scenario
-    if not any(receiver.needs_pilots for receiver in receivers):
-        if "nmse" in (config.stop.metric, config.plot.metric, *config.sweep.metrics):
+def _check_pilots(source: Source, runners: list[Runner], config: SweepConfig) -> None:
+    scenario = runners[0].curve.scenario
+    if not any(runner.receiver.needs_pilots for runner in runners):
+        if "nmse" in _asked_for(config):
             raise ValueError("the metric nmse needs a receiver that estimates the channel")
         if scenario.pilots or scenario.pilot_file:
             warnings.warn("scenario.pilots is ignored: every receiver is given the channel", stacklevel=1)
-    for receiver in receivers:
+    for runner in runners:
+        receiver = runner.receiver
         if receiver.estimator is not None:  # it may refuse these pilots
-            receiver.estimator(
-                Converted(source.scenario.draw(1, in_order=False), None).block(receiver.channel_cov)
-            )
-        if not receiver.needs_pilots and not receiver.curve.knows_covariance:
+            block = Converted(source.scenario.draw(1, in_order=False), None).block(receiver.knows_covariance)
+            receiver.estimator(for_use_by(receiver.estimator, block))
+        if not receiver.needs_pilots and not receiver.knows_covariance:
             warnings.warn(
-                f"receivers.{receiver.curve.family}.knows_covariance is ignored: it is given the channel",
+                f"receivers.{runner.curve.family}.knows_covariance is ignored: it is given the channel",
                 stacklevel=1,
             )
+
+
+def _asked_for(config: SweepConfig) -> set[str]:
+    """The metrics that the config names, be it for all users or for each."""
+    names = (config.stop.metric, config.plot.metric, *config.sweep.metrics)
+    return {split_user(name.removeprefix(EACH_USER))[0] for name in names if isinstance(name, str)}
 
 
 @contextmanager

@@ -5,7 +5,8 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from sdvb_torch.results.settings.schema import AdcConfig, ScenarioConfig, flattened
+from sdvb_torch.converters.settings import AdcConfig
+from sdvb_torch.results.settings.schema import ScenarioConfig, flattened
 
 _NAMING = ("name", "family", "case", "case_index")
 
@@ -24,6 +25,7 @@ class Curve:
     estimator: dict[str, Any] | None
     knows_covariance: bool
     calibrate: bool
+    adc_module: str | None = None  # the fingerprint of a live receiver's ADC, which `adc` only describes
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -38,7 +40,8 @@ class Curve:
     @cached_property
     def front_end_key(self) -> str:
         """Curves with the same one share their ADC."""
-        return self.scenario_key + json.dumps([self.adc and asdict(self.adc), self.tuned_for], sort_keys=True)
+        adc = self.adc and asdict(self.adc)
+        return self.scenario_key + json.dumps([adc, self.adc_module, self.tuned_for], sort_keys=True)
 
     @property
     def tuned_for(self) -> list[Any] | None:

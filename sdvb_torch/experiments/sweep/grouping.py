@@ -11,11 +11,14 @@ import numpy as np
 import torch
 
 from sdvb_torch.detectors.ml import ML
+from sdvb_torch.experiments.sweep.measuring import measure
 from sdvb_torch.experiments.sweep.quota import Quota
-from sdvb_torch.experiments.sweep.receivers import Receiver, measure
+from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.workers import Workers
-from sdvb_torch.results.counts.metrics import Metric, Reception, Sums
+from sdvb_torch.receivers.isolation import is_shipped
+from sdvb_torch.receivers.receiver import Receiver
+from sdvb_torch.results.counts.metric import Counts, Metric, Reception
 from sdvb_torch.results.counts.records import Record
 
 GROUP_BLOCKS, GROUP_ELEMENTS = 4, 2**24
@@ -25,9 +28,9 @@ LONG_WAY = 32
 
 
 class Grouping:
-    def __init__(self, source: Source, receivers: list[Receiver], quota: Quota, workers: Workers) -> None:
+    def __init__(self, source: Source, runners: list[Runner], quota: Quota, workers: Workers) -> None:
         self._source, self._quota, self._workers = source, quota, workers
-        self._untried = {r.curve.name: r for r in receivers if _is_eligible(r, source)}
+        self._untried = {r.curve.name: r for r in runners if _is_eligible(r.receiver, source)}
         self._alike: set[str] = set()
 
     def blocks(self, records: list[Record], position: int) -> int:
@@ -43,16 +46,16 @@ class Grouping:
             self._try([self._untried.pop(name) for name in sorted(new)])
         return GROUP_BLOCKS if names <= self._alike else 1
 
-    def _try(self, receivers: list[Receiver]) -> None:
+    def _try(self, runners: list[Runner]) -> None:
         source = replace(self._source, metrics=[*self._source.metrics, _Checksum()])
         batches = [list(range(GROUP_BLOCKS)), *([block] for block in range(GROUP_BLOCKS))]
-        by_batch = self._workers.pool.map(lambda batch: measure(batch, receivers, source), batches)
-        for receiver, together, *apart in zip(receivers, *by_batch, strict=True):
+        by_batch = self._workers.pool.map(lambda batch: measure(batch, runners, source), batches)
+        for runner, together, *apart in zip(runners, *by_batch, strict=True):
             if all(
                 np.array_equal(sums, np.concatenate([outcome.sums[name][0] for outcome in apart]))
-                for name, (sums, _, _) in together.sums.items()
+                for name, (sums, _) in together.sums.items()
             ):
-                self._alike.add(receiver.curve.name)
+                self._alike.add(runner.curve.name)
 
 
 def _is_eligible(receiver: Receiver, source: Source) -> bool:
@@ -60,12 +63,10 @@ def _is_eligible(receiver: Receiver, source: Source) -> bool:
     scenario = source.scenario
     if source.device.type != "cpu" or source.code is not None or not isinstance(scenario.channel, str):
         return False
-    modules = [*receiver.detector.modules(), *(receiver.estimator.modules() if receiver.estimator else ())]
-    if (scenario.coupling or receiver.needs_pilots) and any(isinstance(module, ML) for module in modules):
+    if (scenario.coupling or receiver.needs_pilots) and any(isinstance(m, ML) for m in receiver.modules()):
         return False  # torch whitens for it, and hard decisions would hide a changed rounding
-    return GROUP_BLOCKS * source.block_size * scenario.elements_per_channel <= GROUP_ELEMENTS and all(
-        type(module).__module__.startswith(("sdvb_torch.", "torch.")) for module in modules
-    )
+    fits = GROUP_BLOCKS * source.block_size * scenario.elements_per_channel <= GROUP_ELEMENTS
+    return fits and is_shipped(receiver) and all(metric.is_shipped for metric in source.metrics)
 
 
 class _Checksum(Metric):
@@ -73,9 +74,9 @@ class _Checksum(Metric):
 
     name = "checksum"
 
-    def sums(self, reception: Reception) -> Sums:
+    def terms(self, reception: Reception) -> Counts:
         trials, detection = reception.trials, reception.detection
         outputs = detection.log_probs if detection.is_soft else detection.estimate
         tensors = trials.known_channel, trials.received, outputs, detection.channel
         words = [t.contiguous().view(torch.int32).flatten(1).sum(1) for t in tensors if t is not None]
-        return Sums(torch.stack(words).sum(0), 1)
+        return Counts(torch.stack(words).sum(0), 1)

@@ -68,13 +68,13 @@ def _acting(curves: list[Curve]) -> list[dict[str, Any]]:
 
 
 def _is_idle(raw: DictConfig, key: str, value: Any, points: list[Point]) -> bool:
-    if value is None or key.endswith((".label", ".color", ".marker")):
+    if value is None or key.endswith((".label", ".color", ".marker", ".inherits")):
         return False
     if any(settings.get(key) == value for settings in _acting(points[0].curves)):
         return False
     changed = copy.deepcopy(raw)
     other = not value if isinstance(value, bool) else value + 1 if is_number(value) else 2 * value
-    with suppress(ValueError, OmegaConfBaseException, ArithmeticError):
+    with suppress(ValueError, OSError, OmegaConfBaseException, ArithmeticError):
         assign(changed, key, other)
         return all(
             _acting(plan_curves(changed, {} if point.value is None else {raw.sweep.axis: point.value}))

@@ -1,6 +1,7 @@
 """One scenario at one point: blocks of channels go through its receivers until each has had enough."""
 
 import gc
+import warnings
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -10,12 +11,13 @@ import torch
 
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.experiments.sweep.grouping import Grouping
+from sdvb_torch.experiments.sweep.measuring import Outcome, measure, trace_convergence
 from sdvb_torch.experiments.sweep.quota import Quota
-from sdvb_torch.experiments.sweep.receivers import Outcome, Receiver, measure, trace_convergence
+from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import BatchSizer, Workers
-from sdvb_torch.results.counts.metrics import metric_named
+from sdvb_torch.receivers import calibration
 from sdvb_torch.results.counts.records import Record, added
 
 
@@ -25,12 +27,12 @@ class MonteCarlo:
     """
 
     def __init__(
-        self, source: Source, receivers: list[Receiver], records: list[Record], quota: Quota, workers: Workers
+        self, source: Source, runners: list[Runner], records: list[Record], quota: Quota, workers: Workers
     ) -> None:
         self.source, self.quota, self.workers = source, quota, workers
-        self.receivers = {receiver.curve.name: receiver for receiver in receivers}
+        self.runners = {runner.curve.name: runner for runner in runners}
         self.records = {record.receiver: record for record in records}
-        self.grouping = Grouping(source, receivers, quota, workers)
+        self.grouping = Grouping(source, runners, quota, workers)
 
     def run(self, steps: Steps, trace_channels: int) -> Iterator[Record]:
         """Yields a record whenever it has changed."""
@@ -38,51 +40,56 @@ class MonteCarlo:
             snr_db = self.source.scenario.true_snr_db
             self.records = {name: replace(r, true_snr_db=snr_db) for name, r in self.records.items()}
         self._set_steps(steps)
-        self._calibrate()
         self._trace(trace_channels)
+        self._calibrate()
         yield from self.records.values()
         sizer = BatchSizer(self.source.device)
         while self._unfinished():
             yield from self._simulate(sizer)
 
-    def _unfinished(self) -> list[Receiver]:
-        return [receiver for name, receiver in self.receivers.items() if not self.records[name].done]
+    def _unfinished(self) -> list[Runner]:
+        return [runner for name, runner in self.runners.items() if not self.records[name].done]
 
-    def _position(self, receiver: Receiver) -> int:
-        return self.records[receiver.curve.name].channels // self.source.block_size
+    def _position(self, runner: Runner) -> int:
+        return self.records[runner.curve.name].channels // self.source.block_size
 
     def _set_steps(self, steps: Steps) -> None:
-        scenario = self.source.scenario
-        owners = {r.curve.front_end_key: r for r in self.receivers.values() if r.curve.adc}
-        built = self.workers.pool.map(lambda receiver: steps.adc(receiver, self.source), owners.values())
+        owners = {runner.curve.front_end_key: runner for runner in self.runners.values()}
+        built = self.workers.pool.map(lambda runner: steps.adc(runner, self.source), owners.values())
         adcs = dict(zip(owners, built, strict=True))
-        for name, receiver in self.receivers.items():
-            receiver.adc = adcs.get(receiver.curve.front_end_key)
-            if receiver.adc is not None:
-                step = receiver.adc.base_step
-                self.records[name] = replace(
-                    self.records[name], step=step, step_sigmas=step / scenario.input_deviation
-                )
+        for name, runner in self.runners.items():
+            runner.receiver = runner.receiver.replaced(adc=(adc := adcs[runner.curve.front_end_key]))
+            if adc is not None:
+                step, sigma = adc.step.item(), self.source.scenario.input_deviation
+                self.records[name] = replace(self.records[name], step=step, step_sigmas=step / sigma)
 
     def _calibrate(self) -> None:
         """A continued run keeps the scales that it began with."""
-        wanted = [name for name, receiver in self.receivers.items() if receiver.curve.calibrate]
-        scales = self.workers.pool.map(
-            lambda n: self.records[n].scale or self.receivers[n].best_scale(self.source), wanted
-        )
-        for name, scale in zip(wanted, scales, strict=True):
-            self.receivers[name].scale, self.records[name] = scale, replace(self.records[name], scale=scale)
+        source = self.source
+
+        def scale_of(name: str) -> float | None:
+            trials = source.scenario, calibration.TUNING_VECTORS, source.device, source.dtype
+            return self.records[name].scale or calibration.fitted_scale(self.runners[name].receiver, *trials)
+
+        wanted = [name for name, runner in self.runners.items() if runner.curve.calibrate]
+        for name, scale in zip(wanted, self.workers.pool.map(scale_of, wanted), strict=True):
+            if scale is None:
+                warnings.warn(f"{name} gives hard decisions, so nothing is calibrated", stacklevel=1)
+            else:
+                self.runners[name].receiver = calibration.with_scale(self.runners[name].receiver, scale)
+                self.records[name] = replace(self.records[name], scale=scale)
 
     def _trace(self, channels: int) -> None:
         wanted = [
             name
-            for name, receiver in self.receivers.items()
-            if type(receiver.detector).forward is SDVB.forward and self.records[name].convergence is None
+            for name, runner in self.runners.items()
+            if type(runner.receiver.detector).forward is SDVB.forward
+            and self.records[name].convergence is None
         ]
         if wanted and channels and self.quota.shard.index == 0:
             trials = self.source.draw([0])
             traces = self.workers.pool.map(
-                lambda n: trace_convergence(trials, self.receivers[n], channels), wanted
+                lambda n: trace_convergence(trials, self.runners[n], channels), wanted
             )
             for name, (trace, seconds) in zip(wanted, traces, strict=True):
                 seconds = self.records[name].seconds + seconds / self.workers.count
@@ -90,17 +97,17 @@ class MonteCarlo:
 
     def _simulate(self, sizer: BatchSizer) -> Iterator[Record]:
         end = -(-self.quota.limit // self.source.block_size)
-        upcoming = min(self._position(receiver) for receiver in self._unfinished())
-        running: deque[tuple[range, list[Receiver], Future[list[Outcome] | None]]] = deque()
+        upcoming = min(self._position(runner) for runner in self._unfinished())
+        running: deque[tuple[range, list[Runner], Future[list[Outcome] | None]]] = deque()
         # A second job in line keeps a CPU worker busy while an earlier block is still awaited.
         depth = 1 if self.workers.count == 1 else self.workers.count + 1
         active = self._unfinished()
         while self._unfinished():
             while len(running) < depth and upcoming < end and (active := self._in_need(active, upcoming)):
-                records = [self.records[receiver.curve.name] for receiver in active]
+                records = [self.records[runner.curve.name] for runner in active]
                 blocks = max(sizer.blocks, self.grouping.blocks(records, upcoming))
                 batch = range(upcoming, min(upcoming + blocks, end))
-                due = [receiver for receiver in active if self._position(receiver) < batch.stop]
+                due = [runner for runner in active if self._position(runner) < batch.stop]
                 running.append((batch, due, self.workers.pool.submit(self._count, batch, due)))
                 upcoming = batch.stop
             if not running:
@@ -109,13 +116,13 @@ class MonteCarlo:
             if (outcomes := future.result()) is None:
                 sizer.ran_out(len(batch))
                 break
-            for receiver, outcome in zip(due, outcomes, strict=True):
-                yield self._absorb(receiver.curve.name, batch, outcome)
+            for runner, outcome in zip(due, outcomes, strict=True):
+                yield self._absorb(runner.curve.name, batch, outcome)
             sizer.completed(len(batch))
         for _, _, future in running:
             future.cancel()
 
-    def _in_need(self, receivers: list[Receiver], block: int) -> list[Receiver]:
+    def _in_need(self, runners: list[Runner], block: int) -> list[Runner]:
         """Without those that look set to stop before `block`. One that does not gets another round."""
 
         def is_in_need(record: Record) -> bool:
@@ -123,13 +130,13 @@ class MonteCarlo:
             is_ahead = channels > record.channels
             return not record.done and not (is_ahead and self.quota.would_suffice(record.tallies, channels))
 
-        return [receiver for receiver in receivers if is_in_need(self.records[receiver.curve.name])]
+        return [runner for runner in runners if is_in_need(self.records[runner.curve.name])]
 
-    def _count(self, batch: range, receivers: list[Receiver]) -> list[Outcome] | None:
+    def _count(self, batch: range, runners: list[Runner]) -> list[Outcome] | None:
         """None if memory ran out. The error's traceback would keep the batch alive, so it ends here."""
         blocks = [self.quota.block(position) for position in batch]
         try:
-            return measure(blocks, receivers, self.source)
+            return measure(blocks, runners, self.source)
         except torch.OutOfMemoryError:
             pass
         gc.collect()
@@ -139,7 +146,7 @@ class MonteCarlo:
         record, size = self.records[name], self.source.block_size
         tallies, channels, first = record.tallies, record.channels, batch.start * size
         if self.quota.stop.metric not in outcome.sums:
-            needs = metric_named(self.quota.stop.metric).needs
+            needs = self.source.metric(self.quota.stop.metric).needs
             raise ValueError(f"{name} has no {self.quota.stop.metric} for stop.metric; that needs {needs}")
         while not self.quota.is_met(tallies) and channels < batch.stop * size:
             stop = min((channels // size + 1) * size, self.quota.limit)

@@ -3,21 +3,24 @@
 import copy
 import json
 import math
+from collections.abc import Collection
 from dataclasses import asdict
 from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
+from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.core.checks import check_choice, check_count, is_number
 from sdvb_torch.experiments.config.building import working_dtype
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import refuse_unknown
+from sdvb_torch.experiments.config.modules import own_metrics
 from sdvb_torch.experiments.sweep.curve import Curve, Point
+from sdvb_torch.experiments.sweep.inheriting import inherited, settle
 from sdvb_torch.experiments.sweep.labels import with_labels
 from sdvb_torch.results.report.style import check_plot, check_style
 from sdvb_torch.results.settings.schema import (
     OPEN_SECTIONS,
-    AdcConfig,
     ReceiverConfig,
     SweepConfig,
     defaults,
@@ -41,6 +44,8 @@ def _as_objects(raw: DictConfig) -> SweepConfig:
 
 def typed(raw: DictConfig) -> SweepConfig:
     refuse_unknown(raw)
+    own = own_metrics(plain(raw.sweep)["metrics"])
+    raw.plot.own_metrics = [{"name": m.name, "label": m.label, "falls": bool(m.falls)} for m in own]
     config = _as_objects(raw)
     working_dtype(config.precision)
     check_count("seed", config.seed, 0)
@@ -59,7 +64,7 @@ def typed(raw: DictConfig) -> SweepConfig:
     return config
 
 
-def plan_points(raw: DictConfig) -> list[Point]:
+def plan_points(raw: DictConfig, chosen: Collection[str] = ()) -> list[Point]:
     """In ascending order for a numeric axis."""
     axis, values = raw.sweep.axis, plain(raw.sweep)["values"]
     if not axis.startswith(_SWEEPABLE):
@@ -70,11 +75,22 @@ def plan_points(raw: DictConfig) -> list[Point]:
     values = list({json.dumps(value): value for value in values}.values())
     if all(is_number(value) for value in values):
         values.sort()
-    return with_labels([Point(value, _unlabelled_curves(raw, {axis: value})) for value in values])
+    return _planned(raw, [(value, {axis: value}) for value in values], chosen)
 
 
-def plan_curves(raw: DictConfig, point: dict[str, Any]) -> list[Curve]:
-    return with_labels([Point(None, _unlabelled_curves(raw, point))])[0].curves
+def plan_curves(raw: DictConfig, point: dict[str, Any], chosen: Collection[str] = ()) -> list[Curve]:
+    return _planned(raw, [(None, point)], chosen)[0].curves
+
+
+def _planned(
+    raw: DictConfig, wanted: list[tuple[Any, dict[str, Any]]], chosen: Collection[str]
+) -> list[Point]:
+    """What the receivers inherit is settled on the way, by the keys that are `chosen`."""
+    points = [Point(value, _unlabelled_curves(raw, settings)) for value, settings in wanted]
+    varied = {key for settings in case_settings(raw).values() for key in settings}
+    if settle(raw, [curve for point in points for curve in point.curves], chosen, varied):
+        return _planned(raw, wanted, chosen)
+    return with_labels(points)
 
 
 def case_settings(raw: DictConfig) -> dict[str, dict[str, Any]]:
@@ -105,7 +121,8 @@ def _touches(key: str, raw: DictConfig, family: str) -> bool:
     section, _, rest = key.partition(".")
     receiver = raw.receivers[family]
     if section == "adc":
-        return receiver.get("quantized", True) and rest not in receiver.get("adc", {})
+        is_own = rest in receiver.get("adc", {}) or "adc" in (receiver.get("inherits") or ())
+        return receiver.get("quantized", True) and not is_own
     if section == "calibrate":
         return receiver.get("calibrate") is None
     if section == "vb":
@@ -138,7 +155,7 @@ def _curve(config: SweepConfig, family: str, case: tuple[str, int], point: dict[
         adc = AdcConfig(**{**asdict(config.adc), **own})
     is_own = receiver.calibrate is not None and "calibrate" not in point
     calibrate = bool(receiver.calibrate) if is_own else config.calibrate
-    return Curve(
+    curve = Curve(
         receiver.label or family,
         family,
         *case,
@@ -149,3 +166,4 @@ def _curve(config: SweepConfig, family: str, case: tuple[str, int], point: dict[
         receiver.knows_covariance,
         calibrate,
     )
+    return inherited(curve, receiver.inherits or ())

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from sdvb_torch.results.counts.metrics import metric_named
 from sdvb_torch.results.counts.statistics import Tally
 from sdvb_torch.results.settings.schema import ShardConfig, StopConfig
 
@@ -53,7 +52,7 @@ class Quota:
         return channels <= self.limit and not self._are_enough(channels, errors)
 
     def _errors(self, tallies: Mapping[str, Tally]) -> float:
-        return metric_named(self.stop.metric).effective_errors(tallies.get(self.stop.metric, Tally(0)))
+        return tallies.get(self.stop.metric, Tally(0)).effective_errors
 
     def _are_enough(self, channels: int, errors: float) -> bool:
         return (
@@ -63,4 +62,4 @@ class Quota:
 
     def is_below_floor(self, tallies: Mapping[str, Tally]) -> bool:
         tally = tallies.get(self.stop.metric)
-        return tally is not None and self.stop.floor is not None and tally.mean < self.stop.floor
+        return tally is not None and self.stop.floor is not None and tally.estimate()[0] < self.stop.floor

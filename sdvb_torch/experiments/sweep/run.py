@@ -23,7 +23,7 @@ from sdvb_torch.experiments.sweep.labels import filled
 from sdvb_torch.experiments.sweep.monte_carlo import MonteCarlo
 from sdvb_torch.experiments.sweep.plan import plan_curves, plan_points, typed
 from sdvb_torch.experiments.sweep.quota import Quota
-from sdvb_torch.experiments.sweep.receivers import Receiver
+from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.spectrum import measure_spectrum
 from sdvb_torch.experiments.sweep.steps import Steps
@@ -47,9 +47,9 @@ def run_sweep(raw: DictConfig, chosen: Collection[str] = ()) -> Results:
     config = typed(raw)
     device = choose_device(config.device)
     if config.sweep.measure == "spectrum":
-        warn_of_ignored(raw, [Point(None, plan_curves(raw, {}))], chosen)
+        warn_of_ignored(raw, [Point(None, plan_curves(raw, {}, chosen))], chosen)
         return measure_spectrum(raw, config, device)
-    points = plan_points(raw)
+    points = plan_points(raw, chosen)
     curves = [curve for point in points for curve in point.curves]
     link_inputs = input_digests(curve.scenario for curve in curves)
     # CPU and CUDA generators give different numbers for one seed.
@@ -57,6 +57,7 @@ def run_sweep(raw: DictConfig, chosen: Collection[str] = ()) -> Results:
         "device type": device.type,
         **link_inputs,
         **input_digests((), (part for curve in curves for part in (curve.detector, curve.estimator or {}))),
+        **input_digests((), (entry for entry in config.sweep.metrics if isinstance(entry, dict))),
     }
     inputs["curves"] = str(len(points[0].curves))
     check_points(points, config)
@@ -168,8 +169,8 @@ class _Sweep:
                     with warnings.catch_warnings():  # the checks have given them
                         warnings.simplefilter("ignore", UserWarning)
                         groups = list(by_scenario(point, self.config, self.device))
-                    for source, receivers in groups:
-                        self._run_scenario(point, source, receivers, workers, bar)
+                    for source, runners in groups:
+                        self._run_scenario(point, source, runners, workers, bar)
                     board.log_point(
                         [record for record in self.ordered_records() if record.value == point.value]
                     )
@@ -177,21 +178,21 @@ class _Sweep:
                 self._save()
 
     def _run_scenario(
-        self, point: Point, source: Source, receivers: list[Receiver], workers: Workers, bar: tqdm
+        self, point: Point, source: Source, runners: list[Runner], workers: Workers, bar: tqdm
     ) -> None:
         quota = Quota(self.config.stop, self.config.shard, source.block_size, source.available)
-        blanks, pending = [_blank_record(receiver.curve, point) for receiver in receivers], []
-        for receiver, blank in zip(receivers, blanks, strict=True):
+        blanks, pending = [_blank_record(runner.curve, point) for runner in runners], []
+        for runner, blank in zip(runners, blanks, strict=True):
             record = self.records.get(blank.place, blank)
             # A receiver that the axis does not touch has the same counts at every point.
-            if (twin := self.finished.get(receiver.curve.key)) and twin.channels > record.channels:
+            if (twin := self.finished.get(runner.curve.key)) and twin.channels > record.channels:
                 record = replace(twin.named_as(blank), seconds=0.0)
             is_skipped = blank.place[1:] in self.ended and not record.channels
             self._keep(
                 replace(record, done=is_skipped or quota.is_met(record.tallies), skipped=is_skipped), bar
             )
             if not self.records[blank.place].done:
-                pending.append((receiver, self.records[blank.place]))
+                pending.append((runner, self.records[blank.place]))
         simulation = MonteCarlo(
             source, [pair[0] for pair in pending], [pair[1] for pair in pending], quota, workers
         )
@@ -199,7 +200,7 @@ class _Sweep:
             self._keep(record, bar)
         self.ended |= {b.place[1:] for b in blanks if quota.is_below_floor(self.records[b.place].tallies)}
         self.finished |= {
-            r.curve.key: self.records[blank.place] for r, blank in zip(receivers, blanks, strict=True)
+            r.curve.key: self.records[blank.place] for r, blank in zip(runners, blanks, strict=True)
         }
 
     def _keep(self, record: Record, bar: tqdm) -> None:

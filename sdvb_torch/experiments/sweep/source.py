@@ -2,18 +2,21 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.experiments.config.building import build_scenario, code_for, file_channels, working_dtype
+from sdvb_torch.experiments.config.modules import own_metrics
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.link.scenario import Scenario, Trials
-from sdvb_torch.receivers.code import Code, CodedTrials
-from sdvb_torch.receivers.step_tuning import TuningTrials
-from sdvb_torch.results.counts.metrics import Metric, metrics_for
+from sdvb_torch.receivers.code import LDPCCode
+from sdvb_torch.receivers.step_tuning import search_trials
+from sdvb_torch.receivers.tuning_trials import TuningTrials
+from sdvb_torch.results.counts.metric import Metric
+from sdvb_torch.results.counts.metrics import metrics_for
 from sdvb_torch.results.settings.schema import SweepConfig
 
 # A block holds about this many vectors, unless that takes more numbers than BLOCK_ELEMENTS.
@@ -32,7 +35,7 @@ class Source:
     order: Tensor | None  # a file's drops, shuffled so that stopping early is unbiased
     parts: list[range]  # of a drop's slices
     metrics: list[Metric]
-    code: Code | None
+    code: LDPCCode | None
     _tuning: dict[bool, TuningTrials] = field(default_factory=dict)
 
     @classmethod
@@ -50,8 +53,9 @@ class Source:
             order = torch.randperm(own.drops, generator=generator, device="cpu")
         size = max(wanted // block_size, 1)
         parts = [range(slices)[first : first + size] for first in range(0, slices, size)]
-        metrics = metrics_for([*config.sweep.metrics, config.stop.metric], scenario.users)
-        code = code_for(curve.scenario, scenario.constellation, device)
+        names = [name for name in (*config.sweep.metrics, config.stop.metric) if isinstance(name, str)]
+        metrics = metrics_for(names, own_metrics(config.sweep.metrics), scenario.users)
+        code = code_for(curve.scenario, scenario.constellation)
         dtype = working_dtype(config.precision)
         return cls(scenario, config.seed, device, dtype, block_size, order, parts, metrics, code)
 
@@ -63,10 +67,13 @@ class Source:
     def slices(self) -> int:
         return self.parts[-1].stop
 
+    def metric(self, name: str) -> Metric:
+        return next(metric for metric in self.metrics if metric.name == name)
+
     def tuning_trials(self, whole_blocks: bool) -> TuningTrials:
         """The receivers of a point share them."""
         if whole_blocks not in self._tuning:
-            self._tuning[whole_blocks] = TuningTrials(self.scenario, self.device, self.dtype, whole_blocks)
+            self._tuning[whole_blocks] = search_trials(self.scenario, whole_blocks, self.device, self.dtype)
         return self._tuning[whole_blocks]
 
     def draw(self, blocks: list[int], part: int = 0) -> Trials:
@@ -86,8 +93,8 @@ class Source:
         if self.code is None:
             return self.scenario.draw_from(streams, rows, self.dtype)
         bits = Streams(self.seed, *layout, "bits").uniform(self.scenario.users, self.code.information) < 0.5
-        trials = self.scenario.draw_from(streams, rows, self.dtype, self.code.encode(bits))
-        return CodedTrials(**vars(trials), bits=bits)
+        trials = self.scenario.draw_from(streams, rows, self.dtype, self.code.indices(bits))
+        return replace(trials, information=bits)
 
     def first_matrices(self, count: int) -> Iterator[Trials]:
         """Trials in the sweep's own order, until they hold at least `count` matrices."""

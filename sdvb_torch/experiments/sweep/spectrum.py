@@ -8,9 +8,9 @@ from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import is_number
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import power
-from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.inputs.digests import input_digests
+from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.labels import filled
 from sdvb_torch.experiments.sweep.plan import plan_curves
@@ -51,7 +51,9 @@ def _spectrum(curve: Curve, config: SweepConfig, device: torch.device) -> list[d
     assert curve.adc is not None
     source = Source.of(curve, config, device)
     scenario, angles = source.scenario, sorted(config.sweep.values)
-    adc = build_adc(curve.adc, scenario, StepRule(scenario))
+    adc = (
+        live_object(curve.detector).adc if curve.adc_module else curve.adc.build(scenario, StepRule(scenario))
+    )
     frequencies = [spatial_frequency(angle, scenario.spacing_wavelengths) for angle in angles]
     responses = array_response(
         torch.tensor(frequencies, dtype=torch.float64), torch.arange(scenario.antennas)

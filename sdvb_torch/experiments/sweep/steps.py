@@ -11,10 +11,9 @@ import filelock
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.step_rule import StepRule
-from sdvb_torch.experiments.config.building import build_adc
 from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.sweep.curve import Curve
-from sdvb_torch.experiments.sweep.receivers import Converted, Receiver
+from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.files.atomic import write_text
 from sdvb_torch.link.scenario import Scenario
@@ -36,23 +35,24 @@ class Steps:
         self._rules: dict[str, StepRule] = {}
         self._lock = threading.Lock()
 
-    def adc(self, receiver: Receiver, source: Source) -> SigmaDeltaADC:
-        curve = receiver.curve
-        assert curve.adc is not None
+    def adc(self, runner: Runner, source: Source) -> SigmaDeltaADC | None:
+        curve = runner.curve
+        if curve.adc is None or curve.adc_module is not None:
+            return runner.receiver.adc
         if curve.front_end_key not in self._known:
-            step = self._agreed(curve, None) or self._computed(receiver, source)
+            step = self._agreed(curve, None) or self._computed(runner, source)
             self._known[curve.front_end_key] = self._agreed(curve, step) or step
         fixed = replace(curve.adc, step=self._known[curve.front_end_key], step_sigmas=None, step_scale=1.0)
-        return build_adc(fixed, source.scenario, None).to(source.device)
+        return fixed.build(source.scenario, None).to(source.device)
 
-    def _computed(self, receiver: Receiver, source: Source) -> float:
-        config, rule = receiver.curve.adc, self._rule(receiver.curve, source.scenario)
+    def _computed(self, runner: Runner, source: Source) -> float:
+        config, rule = runner.curve.adc, self._rule(runner.curve, source.scenario)
         assert config is not None
         if not config.is_tuned:
-            return build_adc(config, source.scenario, rule).base_step
-        default = build_adc(replace(config, step_rule="distortion", step_scale=1.0), source.scenario, rule)
-        trials = source.tuning_trials(whole_blocks=receiver.needs_pilots)
-        search = StepSearch(trials, default, lambda block, adc: receiver.detect(Converted(block, adc)))
+            return config.build(source.scenario, rule).base_step
+        default = replace(config, step_rule="distortion", step_scale=1.0).build(source.scenario, rule)
+        trials = source.tuning_trials(whole_blocks=runner.receiver.needs_pilots)
+        search = StepSearch(trials, runner.receiver.replaced(adc=default))
         return search.best() * config.step_scale
 
     def _rule(self, curve: Curve, scenario: Scenario) -> StepRule:

@@ -23,23 +23,30 @@ from sdvb_torch.experiments.config.keys import idle_settings, refuse_unknown, wa
 from sdvb_torch.experiments.inputs.digests import file_digest, input_digests
 from sdvb_torch.experiments.training.task import Task
 from sdvb_torch.files.atomic import replacing
-from sdvb_torch.receivers.checkpoint import load_detector, make_checkpoint, read_checkpoint
+from sdvb_torch.receivers.checkpoint import make_checkpoint, read_checkpoint, restore_stages
+from sdvb_torch.receivers.loading import StoredADC, load_receiver
+from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.results.folders.run_folder import RunFolder, folder_for
 from sdvb_torch.results.settings.schema import CODE_KEYS, TrainConfig, flattened
 
 SAVE_SECONDS = 30
 
 
-class Training(NamedTuple):
-    """What `train` returns.
+class _Pair(NamedTuple):
+    folder: Path
+    detector: nn.Module
+
+
+class Training(_Pair):
+    """What `train` returns. It unpacks as (folder, detector).
 
     Attributes:
         folder: holds best.pt, last.pt and the TensorBoard log.
         detector: with the best weights, and frozen.
+        receiver: the same with all its stages; its ADC is that of the last training SNR.
     """
 
-    folder: Path
-    detector: nn.Module
+    receiver: Receiver
 
 
 @plain_arithmetic()
@@ -54,33 +61,37 @@ def run_training(raw: DictConfig, chosen: Collection[str] = (), command: str = "
         check_number(f"train.{name}", getattr(config.train, name), positive=True)
     check_number("train.loss_exponent", config.train.loss_exponent, 0, 1)
     check_count("train.perturbations", config.train.perturbations, 0)
-    inputs = input_digests([config.scenario], [config.detector])
+    inputs = input_digests([config.scenario], [config.detector, config.estimator])
     if file := config.scenario.channel_file:  # under the name that release 1.0.0 stored
         del inputs[f"the digest of {file}"]
         inputs["the digest of scenario.channel_file"] = file_digest(Path(file).expanduser())
     task, settings = Task(config, choose_device(config.device)), plain(raw)
-    warn_of_idle(chosen, _idle_settings(config))
+    warn_of_idle(chosen, _idle_settings(config, task))
     with RunFolder(folder_for(settings, inputs), settings, inputs).claimed(free=["train.steps"]) as folder:
         _Trainer(config, task, folder, command).run()
-        return Training(folder.path, load_detector(folder.path / "best.pt", into=task.detector))
+        best = folder.path / "best.pt"
+        has_steps = "adc" in read_checkpoint(best)  # not if release 1.2.0 wrote it
+        receiver = load_receiver(best, None if has_steps else task.scenarios[-1], task.receiver)
+    training = Training(folder.path, receiver.detector)
+    training.receiver = receiver
+    return training
 
 
-def _idle_settings(config: TrainConfig) -> dict[str, str]:
+def _idle_settings(config: TrainConfig, task: Task) -> dict[str, str]:
     settings = flattened(asdict(config)) | {"scenario.channel": config.scenario.channel}
     idle = idle_settings(settings) | dict.fromkeys(
         ("scenario.snr_db", "scenario.ebn0_db"), "train.snrs_db sets the SNR"
     )
     idle |= {f"scenario.{key}": "training sends uncoded symbols" for key in CODE_KEYS}
-    idle |= dict.fromkeys(
-        ("scenario.pilots", "scenario.pilot_file"), "training gives the detector the channel"
-    )
-    if not config.quantized:
-        unread = (
-            *(key for key in settings if key.startswith("adc.")),
-            "train.learn_step",
-            "train.learn_steering",
-        )
-        idle |= dict.fromkeys(unread, "quantized is false")
+    if not task.receiver.needs_pilots:
+        unread = "scenario.pilots", "scenario.pilot_file", "knows_covariance"
+        idle |= dict.fromkeys(unread, "without an estimator the detector is given the channel")
+    of_adc = [key for key in settings if key.startswith("adc.")]
+    if task.receiver.adc is None:
+        reason = "the Receiver has no ADC" if task.is_whole else "quantized is false"
+        idle |= dict.fromkeys((*of_adc, "train.learn_step", "train.learn_steering"), reason)
+    if task.is_whole:
+        idle |= dict.fromkeys((*of_adc, "quantized", "knows_covariance"), "a Receiver brings its own stages")
     return idle | (
         {} if config.train.perturbations else {"train.perturbation_size": "train.perturbations is 0"}
     )
@@ -89,7 +100,7 @@ def _idle_settings(config: TrainConfig) -> dict[str, str]:
 class _Trainer:
     def __init__(self, config: TrainConfig, task: Task, folder: RunFolder, command: str) -> None:
         self.config, self.task, self.folder, self.command = config, task, folder, command
-        self.optimizer = torch.optim.Adam(task.parameters().values())
+        self.optimizer = torch.optim.Adam(task.parameters())
         self.step, self.seconds, self.best = 0, 0.0, (math.inf, math.inf)
         if folder.progress and (folder.path / "last.pt").exists():
             self._resume(read_checkpoint(folder.path / "last.pt"))
@@ -125,7 +136,7 @@ class _Trainer:
         self.optimizer.param_groups[0]["lr"] = rate
         self.optimizer.zero_grad()
         loss, ser = self.task.set_gradients(self.step)
-        norm = torch.nn.utils.clip_grad_norm_(self.task.parameters().values(), settings.max_gradient_norm)
+        norm = torch.nn.utils.clip_grad_norm_(self.task.parameters(), settings.max_gradient_norm)
         if not norm.isfinite():
             raise ValueError(f"the gradient of step {self.step + 1} is not finite; lower train.learning_rate")
         self.optimizer.step()
@@ -143,7 +154,8 @@ class _Trainer:
         scalars = {"validation/loss": loss, "validation/ser": mean_ser}
         scalars |= {f"validation/ser at {snr:g} dB": ser for snr, ser in sers.items()}
         scalars |= {f"adc/{name}": value for name, value in self.task.learned_adc().items()}
-        for name, parameter in self.task.detector.named_parameters():
+        for path, parameter in self.task.receiver.replaced(adc=None).named_parameters():
+            name = path.removeprefix("detector.")
             if parameter.numel() <= 64 and parameter.ndim <= 1 and not name.endswith("bias"):
                 scalars |= {f"{name}/{i:02}": value for i, value in enumerate(parameter.flatten().tolist())}
             else:
@@ -157,9 +169,12 @@ class _Trainer:
 
     def _write(self, name: str, **extra: Any) -> None:
         config, task = self.config, self.task
-        conditions = training_conditions(config.scenario, config.adc if config.quantized else None)
-        conditions["snrs_db"] = config.train.snrs_db
-        content = make_checkpoint(task.detector, config.detector, task.constellation, conditions)
+        conditions = training_conditions(config.scenario, task.adc_config, task.receiver.needs_pilots)
+        content = make_checkpoint(task.receiver, config.detector, config.estimator, task.constellation)
+        content["trained_for"] = conditions | {"snrs_db": config.train.snrs_db}
+        if (adc := task.receiver.adc) is not None:
+            steps = [each.step.item() for each in task.adcs if each is not None]
+            content["adc"] = StoredADC(adc.order, adc.bits, adc.steering.item(), steps)._asdict()
         content |= {
             "command": self.command,
             "train": asdict(config.train),
@@ -175,7 +190,8 @@ class _Trainer:
             scratch.write_bytes(buffer.getvalue())
 
     def _resume(self, content: dict[str, Any]) -> None:
-        self.task.detector.load_state_dict(content["weights"])
+        self.task.receiver.detector.load_state_dict(content["weights"])
+        restore_stages(self.task.receiver, content, self.folder.path / "last.pt")
         for name, parameter in self.task.adc_parameters.items():
             parameter.data.copy_(content["adc_weights"][name])
         self.optimizer.load_state_dict(content["optimizer"])

@@ -3,26 +3,24 @@
 import copy
 import math
 import statistics
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.settings import AdcConfig, steering_angle
 from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.estimators.base import is_joint
-from sdvb_torch.experiments.config.building import build_adc, build_scenario, file_channels, working_dtype
-from sdvb_torch.experiments.inputs.live import live_object
+from sdvb_torch.experiments.config.building import build_scenario, file_channels, working_dtype
+from sdvb_torch.experiments.config.modules import check_pilots, is_live_receiver, make_receiver, seeded
 from sdvb_torch.experiments.training.gradients import Evaluation, backpropagate, perturb
 from sdvb_torch.files.channels import Channels
 from sdvb_torch.link.scenario import warn_if_snr_is_shifted
-from sdvb_torch.receivers.building import build_detector
+from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.results.settings.schema import TrainConfig
 
 # In nats. Below it, the logarithm of the loss stops rewarding a batch that has no errors anyway.
@@ -51,12 +49,16 @@ def detection_loss(detection: Detection, sent: Tensor, exponent: float = 0.0) ->
 
 
 class Task:
-    """One scenario and ADC for each SNR; steps take the SNRs in turn, and every batch is fresh."""
+    """One scenario and receiver for each SNR; steps take the SNRs in turn, and every batch is fresh."""
 
     def __init__(self, config: TrainConfig, device: torch.device) -> None:
         self.seed, self.settings, self.device = check_count("seed", config.seed, 0), config.train, device
         if not config.train.snrs_db:
             raise ValueError("train.snrs_db is empty")
+        if "checkpoint" in {*config.detector, *config.estimator}:
+            raise ValueError(
+                "training starts from `_target_`, or from Python: sd.train(detector=sd.load_receiver(...))"
+            )
         self.dtype = working_dtype(config.precision)
         own = file_channels(config.scenario, self.seed)
         self.scenarios = [
@@ -70,70 +72,69 @@ class Task:
         )
         check_count("train.validation_channels", config.train.validation_channels)
         self.constellation = first.constellation
-        with self._seeded("weights", 0):
-            is_live = "live" in config.detector
-            detector = (
-                copy.deepcopy(live_object(config.detector))
-                if is_live
-                else build_detector(config.detector, self.constellation)
-            )
-        if is_joint(detector):
-            raise ValueError(
-                "training gives the detector the channel; train a joint detector in a loop of your own"
-            )
-        self.detector = detector.to(device)
-        if is_live and not any(parameter.requires_grad for parameter in detector.parameters()):
-            detector.requires_grad_()  # as `load_detector` gives it
-
-        options = {"train_step": config.train.learn_step, "train_steering": config.train.learn_steering}
-        rule = StepRule(first)
-        self.adcs = [
-            build_adc(config.adc, s, rule, **options).to(device) if config.quantized else None
-            for s in self.scenarios
-        ]
-        first.check_model()
-        if self.adcs[0] is not None and config.adc.order > 0 and not config.train.learn_steering:
-            check_steering(first, float(self.adcs[0].steering))
-        self.adc_parameters = dict(self.adcs[0].named_parameters()) if self.adcs[0] else {}
-        for adc in self.adcs[1:]:
+        receiver = make_receiver(
+            "the detector", config.detector, config.estimator, first.constellation, self.seed
+        )
+        self.is_whole = is_live_receiver(config.detector)
+        receiver = copy.deepcopy(receiver).replaced(code=None).to(device)
+        if not self.is_whole:
+            receiver = receiver.replaced(knows_covariance=config.knows_covariance)
+        check_pilots("this receiver", receiver, config.scenario)
+        if not any(parameter.requires_grad for parameter in receiver.parameters()):
+            receiver.requires_grad_()  # as `load_detector` gives it
+        self.adc_config, self.adcs = self._adcs(config, receiver.adc)
+        self.receivers = [receiver.replaced(adc=adc and adc.to(device)) for adc in self.adcs]
+        self.receiver, adc = self.receivers[0], self.adcs[0]
+        self.adc_parameters = dict(adc.named_parameters()) if adc else {}
+        for other in (other for other in self.adcs if other is not adc):
             for name, parameter in self.adc_parameters.items():
-                setattr(adc, name, parameter)
+                setattr(other, name, parameter)
+        first.check_model()
+        if adc is not None and adc.order > 0 and "steering" not in self.adc_parameters:
+            check_steering(first, float(adc.steering))
         if not self.parameters():
-            raise ValueError("nothing to train: the detector has no parameters, and the ADC learns none")
+            raise ValueError("nothing to train: the receiver has no parameters, and the ADC learns none")
         self._rows = None if own is None else self._split(own)
 
-    def parameters(self) -> dict[str, nn.Parameter]:
-        everything = dict(self.detector.named_parameters()) | {
-            f"adc.{k}": v for k, v in self.adc_parameters.items()
-        }
-        return {name: parameter for name, parameter in everything.items() if parameter.requires_grad}
+    def _adcs(
+        self, config: TrainConfig, own: SigmaDeltaADC | None
+    ) -> tuple[AdcConfig | None, list[SigmaDeltaADC | None]]:
+        """Their description, and one for each SNR. A live receiver's `own` serves all."""
+        step, steering = config.train.learn_step, config.train.learn_steering
+        if own is not None:
+            for name in ["log_step_scale"] * step + ["steering"] * steering:
+                setattr(own, name, nn.Parameter(getattr(own, name).detach()))
+            return AdcConfig.describing(own, config.scenario.spacing_wavelengths), [own] * len(self.scenarios)
+        if self.is_whole or not config.quantized:
+            return None, [None] * len(self.scenarios)
+        rule, options = StepRule(self.scenarios[0]), {"train_step": step, "train_steering": steering}
+        return config.adc, [config.adc.build(scenario, rule, **options) for scenario in self.scenarios]
+
+    def parameters(self) -> list[nn.Parameter]:
+        """The ADC's come last, as in stored optimisers."""
+        named = sorted(self.receiver.named_parameters(), key=lambda item: item[0].startswith("adc."))
+        return [parameter for _, parameter in named if parameter.requires_grad]
 
     def learned_adc(self) -> dict[str, float]:
-        """As the config keys that would set the same ADC."""
-        learned = {}
+        """As config keys. The scale is on the step that training began with."""
+        learned, adc = {}, self.receiver.adc
         if "log_step_scale" in self.adc_parameters:
             learned["step_scale"] = math.exp(self.adc_parameters["log_step_scale"].item())
-        if "steering" in self.adc_parameters:
-            sine = self.adc_parameters["steering"].item() / (
-                2 * math.pi * self.scenarios[0].spacing_wavelengths
-            )
-            learned["steering_deg"] = math.degrees(math.asin(max(-1.0, min(1.0, sine))))
+        if adc is not None and "steering" in self.adc_parameters:
+            learned["steering_deg"] = steering_angle(adc, self.scenarios[0].spacing_wavelengths)
         return learned
 
     def set_gradients(self, step: int) -> tuple[Tensor, Tensor]:
         """From this step's batch; returns its loss and SER."""
-        self.detector.train()
         evaluate, settings = self._batch("training", step % len(self.scenarios), step), self.settings
-        with self._seeded("step noise", step):
+        with seeded(self.seed, "step noise", step, self.device):
             if not settings.perturbations:
                 return backpropagate(evaluate)
-            parameters = list(self.parameters().values())
-            return perturb(evaluate, parameters, settings.perturbations, settings.perturbation_size)
+            return perturb(evaluate, self.parameters(), settings.perturbations, settings.perturbation_size)
 
     @torch.no_grad()
     def validate(self) -> tuple[float, dict[float, float], float]:
         """The mean loss, the SER at each SNR, and their geometric mean, on the same trials each time."""
-        self.detector.eval()
         batches = -(-self.settings.validation_channels // self.settings.channels)
         losses, sers = [], {}
         for level, scenario in enumerate(self.scenarios):
@@ -154,14 +155,11 @@ class Task:
             pool = self._rows[purpose]
             rows = pool[(streams.uniform(dtype=torch.float64).cpu() * len(pool)).long()]
         trials = self.scenarios[level].draw_from(streams, rows, self.dtype)
-        fixed = None if self.adc_parameters else Observation.of(trials, self.adcs[level])
+        receiver = self.receivers[level].train(purpose == "training")
+        fixed = None if self.adc_parameters else Converted(trials, receiver.adc)
 
         def evaluate() -> tuple[Tensor, Tensor]:
-            detection = self.detector(fixed or Observation.of(trials, self.adcs[level]))
-            if not isinstance(detection, Detection):
-                raise ValueError(
-                    f"a detector must return an sdvb_torch.Detection, not {type(detection).__name__}"
-                )
+            detection = receiver.shared(fixed or Converted(trials, receiver.adc))
             loss = detection_loss(detection, trials.indices, self.settings.loss_exponent)
             return loss, (detection.indices != trials.indices).float().mean()
 
@@ -174,10 +172,3 @@ class Task:
         rows = (drops[:, None] * own.slices + torch.arange(own.slices)).flatten()
         held = math.ceil(VALIDATION_SHARE * own.drops) * own.slices
         return {"validation": rows[:held], "training": rows[held:] if own.drops > 1 else rows}
-
-    @contextmanager
-    def _seeded(self, purpose: str, step: int) -> Iterator[None]:
-        """Modules draw from the global generator; this seeds it and puts it back."""
-        with torch.random.fork_rng(devices=[self.device] if self.device.type == "cuda" else []):
-            torch.manual_seed(stream_seed(self.seed, purpose, step))
-            yield

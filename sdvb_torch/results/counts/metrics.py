@@ -1,209 +1,179 @@
-"""What a sweep measures. A metric gives a sum for each channel; everything else is written once."""
+"""The shipped metrics, and any metric by its name."""
 
 import math
 import re
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from sdvb_torch.core.tensors import power
-from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.link.scenario import Scenario, Trials
-from sdvb_torch.receivers.code import Code, CodedTrials
-from sdvb_torch.results.counts.statistics import Tally
+from sdvb_torch.results.counts.metric import Counts, Metric, Reception
 
-EACH_USER = "user_ser"  # stands for ser_user1, ser_user2 ...
-
-
-@dataclass(frozen=True)
-class Reception:
-    """One receiver's work on some trials."""
-
-    trials: Trials
-    detection: Detection
-    overloads: Tensor | None  # of the ADC's real quantisers, [B]
-    scenario: Scenario
-    code: Code | None
-
-    @cached_property
-    def wrong_information(self) -> Tensor | None:
-        """After decoding, [B, K, k]; None without a code."""
-        if self.code is None or not isinstance(self.trials, CodedTrials):
-            return None
-        return self.code.decode(self.detection.llrs) ^ self.trials.bits
-
-
-class Sums(NamedTuple):
-    by_channel: Tensor  # whole numbers, [B]
-    units: int  # what each is a share of
-    factor: int = 1  # kept with the tally
-
-
-class Metric:
-    """By default a share of errors."""
-
-    name: str
-    short: str  # heads a table's column
-    label: str
-    needs = "nothing"
-    has_interval = True
-    falls = True  # as the SNR rises; such a metric plots on a logarithmic axis
-
-    def sums(self, reception: Reception) -> Sums | None:
-        """None where the metric does not apply."""
-        raise NotImplementedError
-
-    def estimate(self, tally: Tally) -> tuple[float, float, float]:
-        """The value, and the ends of its 95 % interval."""
-        return tally.mean, *tally.interval()
-
-    def effective_errors(self, tally: Tally) -> float:
-        """What `stop.min_errors` is held against."""
-        return tally.effective_errors
-
-
-def _count(events: Tensor) -> Sums:
-    return Sums(events.flatten(1).sum(1), events[0].numel())
+EACH_USER = "user_"  # user_ser stands for ser_user1, ser_user2 ...
+_OF_ONE_USER = re.compile(r"(\w+)_user([1-9]\d*)")
 
 
 class SymbolErrors(Metric):
     name, short, label = "ser", "SER", "Symbol error rate"
 
-    def sums(self, reception: Reception) -> Sums:
-        return _count(reception.detection.indices != reception.trials.indices)
-
-
-class UserSymbolErrors(Metric):
-    def __init__(self, user: int) -> None:
-        """Users count from 1."""
-        self.user, self.name = user, f"ser_user{user}"
-        self.short, self.label = f"SER of user {user}", f"Symbol error rate of user {user}"
-
-    def sums(self, reception: Reception) -> Sums:
-        decided, sent = reception.detection.indices, reception.trials.indices
-        return _count(decided[..., self.user - 1] != sent[..., self.user - 1])
+    def terms(self, reception: Reception) -> Tensor:
+        return reception.detection.indices != reception.trials.indices
 
 
 class BitErrors(Metric):
     name, short, label = "ber", "BER", "Bit error rate"
+    needs = "a constellation with a power of two of points"
 
-    def sums(self, reception: Reception) -> Sums | None:
+    def terms(self, reception: Reception) -> Tensor | Counts | None:
         """Of the decoded information on a coded link, and else of the hard decisions."""
-        if reception.wrong_information is not None:
-            return _count(reception.wrong_information)
+        if (wrong := _wrong_information(reception)) is not None:
+            return wrong
         constellation, sent = reception.detection.constellation, reception.trials.indices
         if not constellation.has_labels:
             return None
         ones = constellation.labels.sum(-1).take(reception.detection.indices ^ sent)
-        return Sums(ones.sum((1, 2)), sent[0].numel() * constellation.bits_per_symbol)
+        return Counts(ones.sum((1, 2)), sent[0].numel() * constellation.bits_per_symbol)
 
 
 class BlockErrors(Metric):
     name, short, label = "bler", "BLER", "Block error rate"
     needs = "scenario.code_rate"
 
-    def sums(self, reception: Reception) -> Sums | None:
-        return None if reception.wrong_information is None else _count(reception.wrong_information.any(-1))
+    def terms(self, reception: Reception) -> Tensor | None:
+        return None if (wrong := _wrong_information(reception)) is None else wrong.any(-1)
 
 
-class Mean(Metric):
-    """Of real numbers, which are summed in fixed point so that the order of channels does not matter."""
-
-    def estimate(self, tally: Tally) -> tuple[float, float, float]:
-        return tally.mean, *tally.unbounded_interval()
-
-    def effective_errors(self, tally: Tally) -> float:
-        """As many as would give the same relative precision."""
-        return tally.mean**2 / tally.scatter if tally.channels > 1 and tally.scatter else 0.0
-
-    @staticmethod
-    def fixed_point(by_channel: Tensor, factor: int = 1) -> Sums:
-        return Sums((by_channel.double().clamp_max(2**22) * 2**40).round().long(), 2**40, factor)
+def _wrong_information(reception: Reception) -> Tensor | None:
+    decoded, sent = reception.detection.information, reception.trials.information
+    return None if decoded is None or sent is None else decoded ^ sent
 
 
-class Rate(Mean):
+class Rate(Metric):
     """1 - E log2(1 + exp(-LLR sign)) for each bit of a symbol: what a decoder gets from these LLRs."""
 
-    name, short, label = "rate", "rate", "Achievable rate (bits a symbol)"
+    name, label = "rate", "Achievable rate (bits a symbol)"
     needs = "soft outputs, such as KBest gives, and bit labels"
-    falls = False
+    falls, fraction_bits, stake = False, 40, 1.0
 
-    def sums(self, reception: Reception) -> Sums | None:
+    def terms(self, reception: Reception) -> Tensor | None:
         constellation = reception.detection.constellation
         if not reception.detection.is_soft or not constellation.has_labels:
             return None
         llrs = reception.detection.llrs
         losses = softplus(llrs.where(~constellation.labels[reception.trials.indices], -llrs))
-        return self.fixed_point(losses.mean((1, 2, 3), dtype=torch.float64) / math.log(2), llrs.shape[-1])
+        return (losses.mean((1, 2, 3), dtype=torch.float64) / math.log(2)).clamp_max(2**22)
 
-    def estimate(self, tally: Tally) -> tuple[float, float, float]:
-        value, high, low = (tally.factor * (1 - loss) for loss in super().estimate(tally))
-        return value, low, high
+    def rescaling(self, reception: Reception) -> tuple[float, float]:
+        bits = reception.scenario.constellation.bits_per_symbol
+        return bits, -bits
 
 
-class ChannelError(Mean):
+class ChannelError(Metric):
     """E ||estimate - H||^2 / E ||H||^2."""
 
     name, short, label = "nmse", "NMSE", "Channel estimate's NMSE"
     needs = "an estimator or a joint detector"
+    fraction_bits, stake = 40, 1.0
 
-    def sums(self, reception: Reception) -> Sums | None:
+    def terms(self, reception: Reception) -> Tensor | None:
         estimate, scenario = reception.detection.channel, reception.scenario
         if estimate is None:
             return None
-        energy = (
-            scenario.path_gain * scenario.antennas * scenario.signal_power / scenario.constellation.energy
-        )
-        return self.fixed_point(
-            power(estimate - reception.trials.channel).sum((1, 2), dtype=torch.float64) / energy
-        )
+        gains = scenario._gains if reception.user is None else scenario._gains[reception.user]
+        energy = scenario.path_gain * float(gains.sum())
+        return power(estimate - reception.trials.channel).sum((1, 2), dtype=torch.float64) / energy
 
 
 class Overloads(Metric):
     name, short, label = "overload_rate", "overload", "Share of overloaded quantisers"
     has_interval = False
 
-    def sums(self, reception: Reception) -> Sums | None:
-        if reception.overloads is None:
-            return None
-        return Sums(reception.overloads, 2 * reception.trials.received[0].numel())
+    def terms(self, reception: Reception) -> Counts | None:
+        return reception.overloads
+
+
+class PilotOverloads(Metric):
+    name, short, label = "pilot_overload_rate", "pilot overload", "Share of quantisers overloaded by pilots"
+    has_interval = False
+
+    def terms(self, reception: Reception) -> Counts | None:
+        return reception.pilot_overloads
 
 
 class ExactSearches(Metric):
     name, short, label = "exact_share", "exact", "Share of searches that finished"
     has_interval = falls = False
 
-    def sums(self, reception: Reception) -> Sums | None:
-        return None if reception.detection.exact is None else _count(reception.detection.exact)
+    def terms(self, reception: Reception) -> Tensor | None:
+        return reception.detection.exact
 
 
-_ALWAYS: list[Metric] = [
+class OfUser(Metric):
+    def __init__(self, whole: Metric, user: int) -> None:
+        """Users count from 1."""
+        if not whole.has_interval:
+            raise ValueError(f"{whole.name} cannot be had for each user")
+        self.whole, self.user, self.name = whole, user, f"{whole.name}_user{user}"
+        self.label, self.falls, self.needs = f"{whole.label} of user {user}", whole.falls, whole.needs
+        self.fraction_bits, self.stake = whole.fraction_bits, whole.stake
+
+    @property
+    def short(self) -> str:
+        return f"{self.whole.short} of user {self.user}"
+
+    @property
+    def is_shipped(self) -> bool:
+        return self.whole.is_shipped
+
+    def terms(self, reception: Reception) -> Tensor | Counts | None:
+        return self.whole.terms(reception.of_user(self.user - 1))
+
+    def rescaling(self, reception: Reception) -> tuple[float, float]:
+        return self.whole.rescaling(reception)
+
+
+class Described(Metric):
+    """One whose numbers are stored, and whose class is not at hand."""
+
+    def __init__(self, name: str, label: str, falls: bool = True) -> None:
+        self.name, self.label, self.falls = name, label, falls
+
+
+_ALWAYS = [
     SymbolErrors(),
     BitErrors(),
     BlockErrors(),
     ChannelError(),
     Overloads(),
+    PilotOverloads(),
     ExactSearches(),
 ]
-_BY_NAME = {metric.name: metric for metric in (*_ALWAYS, Rate())}
+SHIPPED: dict[str, Metric] = {metric.name: metric for metric in (*_ALWAYS, Rate())}
 
 
-def metric_named(name: str) -> Metric:
-    if match := re.fullmatch(r"ser_user([1-9]\d*)", name):
-        return UserSymbolErrors(int(match[1]))
-    if name not in _BY_NAME:
-        raise ValueError(f"unknown metric {name!r}; there are {', '.join(_BY_NAME)}, and ser_user1 and so on")
-    return _BY_NAME[name]
+def split_user(name: str) -> tuple[str, int | None]:
+    """ser_user2 gives (ser, 2)."""
+    match = _OF_ONE_USER.fullmatch(name)
+    return (match[1], int(match[2])) if match else (name, None)
 
 
-def metrics_for(names: list[str], users: int) -> list[Metric]:
-    """Those that every run has, and those of `names`."""
-    each_user = [f"ser_user{user}" for user in range(1, users + 1)]
-    wanted = [part for name in names for part in (each_user if name == EACH_USER else [name])]
-    if absent := [name for name in wanted if name.startswith("ser_user") and name not in each_user]:
-        raise ValueError(f"there is no {absent[0]}: the users count from 1 to {users}")
-    return [metric_named(name) for name in dict.fromkeys([*(metric.name for metric in _ALWAYS), *wanted])]
+def metric_named(name: str, own: Sequence[Metric] = ()) -> Metric:
+    known, (whole, user) = SHIPPED | {metric.name: metric for metric in own}, split_user(name)
+    if whole not in known:
+        raise ValueError(
+            f"unknown metric {name!r}; there are {', '.join(known)}, and user_ser, ser_user1 and so on"
+        )
+    return known[whole] if user is None else OfUser(known[whole], user)
+
+
+def metrics_for(names: Sequence[str], own: Sequence[Metric], users: int) -> list[Metric]:
+    """Those that every run has, a user's `own`, and those of `names`."""
+    wanted = [metric.name for metric in (*_ALWAYS, *own)]
+    for name in names:
+        if (split_user(name)[1] or 0) > users:
+            raise ValueError(f"there is no {name}: the users count from 1 to {users}")
+        each = [f"{name.removeprefix(EACH_USER)}_user{user + 1}" for user in range(users)]
+        wanted += each if name.startswith(EACH_USER) else [name]
+    return [metric_named(name, own) for name in dict.fromkeys(wanted)]

@@ -6,7 +6,7 @@ Channels are independent, the symbols within one are not. So the sampling unit i
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
@@ -24,32 +24,24 @@ class Tally:
     squares: int = 0
     worst: int = 0
     nonzero: int = 0
-    factor: int = 1  # for the metric's own use
+    negative: int = 0
+    is_mean: bool = False  # of real numbers in fixed point; else a share of events
+    offset: float = 0  # the metric is offset + factor * mean
+    factor: float = 1
+    stake: float = 0  # of a mean: what a channel that goes wrong may give, if that is known
 
     @classmethod
-    def of(cls, units: int, sums: np.ndarray, factor: int = 1) -> Tally:
+    def of(cls, units: int, sums: np.ndarray) -> Tally:
         """From one sum for each channel."""
         values = sums[sums != 0].tolist()
-        return cls(
-            units,
-            len(sums),
-            sum(values),
-            sum(v * v for v in values),
-            max(values, default=0),
-            len(values),
-            factor,
-        )
+        squares, negative = sum(v * v for v in values), sum(v < 0 for v in values)
+        return cls(units, len(sums), sum(values), squares, max(values, default=0), len(values), negative)
 
     def __add__(self, other: Tally) -> Tally:
-        return Tally(
-            self.units,
-            self.channels + other.channels,
-            self.total + other.total,
-            self.squares + other.squares,
-            max(self.worst, other.worst),
-            self.nonzero + other.nonzero,
-            self.factor,
-        )
+        """Of the kind of `other`, which is the newer one."""
+        sums = ("channels", "total", "squares", "nonzero", "negative")
+        added = {name: getattr(self, name) + getattr(other, name) for name in sums}
+        return replace(other, worst=max(self.worst, other.worst), stake=max(self.stake, other.stake), **added)
 
     @property
     def size(self) -> int:
@@ -71,9 +63,17 @@ class Tally:
     @property
     def effective_errors(self) -> float:
         """How many independent errors would pin the rate down as well. One bad channel is worth one."""
+        if self.is_mean:
+            return self.mean**2 / self.scatter if self.channels > 1 and self.scatter else 0.0
         if self.channels < 2 or self.total in (0, self.size):
             return min(self.total, self.channels)
         return self.mean**2 * (1 - self.mean) / self._variance()
+
+    def estimate(self) -> tuple[float, float, float]:
+        """The metric's value, and the ends of its 95 % interval."""
+        ends = self.unbounded_interval() if self.is_mean else self.interval()
+        low, high = sorted(self.offset + self.factor * end for end in ends)
+        return self.offset + self.factor * self.mean, low, high
 
     def interval(self) -> tuple[float, float]:
         """A 95 % interval for an error rate: beta quantiles with the measured mean and variance.
@@ -91,7 +91,7 @@ class Tally:
             return 0.0, 1 - TAIL ** (1 / self.channels)
         variance, shift = (
             self._variance() * self._widening,
-            min(1.0, self._unseen(self.nonzero)) / self.channels,
+            min(1.0, self._unseen(self.nonzero, 1)) / self.channels,
         )
         low = _beta_quantile(self.mean, variance, TAIL)
         high = _beta_quantile(self.mean + shift * (1 - self.mean), variance + shift**2, 1 - TAIL)
@@ -100,11 +100,14 @@ class Tally:
     def unbounded_interval(self) -> tuple[float, float]:
         """The same for a mean of numbers that have no upper limit, with gamma quantiles."""
         if self.channels < 2:
-            return 0.0, math.inf
+            return -math.inf if self.negative else 0.0, math.inf
+        if self.negative:  # no side is known to be the heavy one, so Student's t
+            margin = -ndtri(TAIL) * math.sqrt(self.scatter * self._widening)
+            return self.mean - margin, self.mean + margin
         if self.total == 0:
-            return self.interval()
+            return 0.0, self.stake * self.interval()[1] or math.inf
         # Hardly any sum is zero, so channels count by their weight.
-        unseen = self._unseen(self.total**2 / self.squares)
+        unseen = self._unseen(self.total**2 / self.squares, self.stake)
         variance, shift = self.scatter * self._widening, max(unseen - self.mean, 0) / self.channels
         low = _gamma_quantile(self.mean, variance, TAIL)
         return min(low, self.mean), _gamma_quantile(self.mean + shift, variance + shift**2, 1 - TAIL)
@@ -114,8 +117,8 @@ class Tally:
         """The variance is estimated too: widen it as Student's t does."""
         return (stdtrit(self.channels - 1, TAIL) / ndtri(TAIL)) ** 2
 
-    def _unseen(self, erring: float) -> float:
-        return max(self.worst**2 * erring / self.total / self.units, (1 + erring) ** -1.5)
+    def _unseen(self, erring: float, stake: float) -> float:
+        return max(self.worst**2 * erring / self.total / self.units, stake * (1 + erring) ** -1.5)
 
 
 def _gamma_quantile(mean: float, variance: float, level: float) -> float:

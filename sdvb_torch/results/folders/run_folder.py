@@ -18,6 +18,7 @@ import filelock
 import yaml
 
 from sdvb_torch.files.atomic import write_text
+from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED
 from sdvb_torch.results.folders.state import FORMAT, STATE_FILE, VERSION, read_state
 from sdvb_torch.results.settings.identity import SOURCE, added_receivers, digest, first_difference
 from sdvb_torch.version import __version__
@@ -32,9 +33,8 @@ _OUR_FILES = (
     "best.pt",
     "last.pt",
 )
-_OUR_OTHER_FILES = re.compile(
-    r"(ser|ser_user\d+|user_ser|ber|rate|bler|nmse|cost|spectrum)(\.new)?\.(png|pdf|svg|dat)|(results\.new|timing(\.new)?)\.csv"
-)
+_PLOTS = rf"({EACH_USER})?({{}}|cost|spectrum)(_user\d+)?(\.new)?\.(png|pdf|svg|dat)"
+_TABLES = r"(results\.new|timing(\.new)?)\.csv"
 # Shipped experiments never lose a receiver. With these, a run from before they came is still found.
 _GAINED_RECEIVERS = {"beyond_paper": {"receivers.ml"}, "learned_comparison": {"receivers.ml"}}
 
@@ -149,11 +149,13 @@ class RunFolder:
 
 def set_aside(folder: Path) -> None:
     """Moves a run's files into a folder below, where they still open as a run."""
-    ours = [
-        path for path in folder.iterdir() if path.name in _OUR_FILES or _OUR_OTHER_FILES.fullmatch(path.name)
-    ]
     if not (folder / STATE_FILE).exists():  # then they are someone else's
         return
+    metrics = list(SHIPPED)
+    with suppress(ValueError, KeyError):
+        metrics += [own["name"] for own in read_state(folder)["config"]["plot"]["own_metrics"]]
+    derived = re.compile(f"{_PLOTS.format('|'.join(metrics))}|{_TABLES}")
+    ours = [path for path in folder.iterdir() if path.name in _OUR_FILES or derived.fullmatch(path.name)]
     stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
     target = next(path for n in count(1) if not (path := folder / SET_ASIDE / f"{stamp}_{n}").exists())
     target.mkdir(parents=True)

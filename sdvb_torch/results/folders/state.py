@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-FORMAT, VERSION = "sdvb_torch.run", 2
+FORMAT, VERSION = "sdvb_torch.run", 3
 STATE_FILE = "state.json"
 
 
@@ -26,6 +26,9 @@ def read_state(folder: Path) -> dict[str, Any]:
         if state["version"] == 1 and isinstance(state["progress"], list):
             labels = [str(case["label"]) for case in state["config"]["sweep"]["cases"]]
             state["progress"] = [_record_from_version_1(record, labels) for record in state["progress"]]
+        if state["version"] < 3 and isinstance(state["progress"], list):
+            for record in state["progress"]:
+                _tallies_from_version_2(record["tallies"])
     except (ValueError, KeyError, TypeError):
         raise damaged from None
     return state
@@ -54,3 +57,11 @@ def _record_from_version_1(record: dict[str, Any], case_labels: list[str]) -> di
     tallies |= {"overload_rate": tally(quantizations, old["overloads"])} if quantizations else {}
     case_index = case_labels.index(record["case"]) if record["case"] else 0
     return record | {"tallies": tallies if old["channels"] else {}, "case_index": case_index}
+
+
+def _tallies_from_version_2(tallies: dict[str, dict[str, Any]]) -> None:
+    """Their kind, and how the rate follows from its loss, went by the metric's name."""
+    for name in tallies.keys() & {"rate", "nmse"}:
+        tallies[name] |= {"is_mean": True, "stake": 1}
+    if rate := tallies.get("rate"):
+        rate["offset"], rate["factor"] = rate["factor"], -rate["factor"]

@@ -7,12 +7,37 @@ from pathlib import Path
 from typing import Any
 
 from sdvb_torch.files.atomic import latest, write_text
-from sdvb_torch.results.counts.metrics import metric_named
+from sdvb_torch.results.counts.metrics import SHIPPED
 from sdvb_torch.results.counts.records import Record
 
 CSV_VERSION = 1  # new columns leave it alone
 RESULTS_FILE, TIMING_FILE, SPECTRUM_FILE = "results.csv", "timing.csv", "spectrum.csv"
 _NAME_COLUMNS = ("receiver", "family", "case")
+RESERVED_COLUMNS = (
+    *(
+        *_NAME_COLUMNS,
+        "axis",
+        "value",
+        "channels",
+        "symbols",
+        "symbol_errors",
+        "bit_errors",
+        "effective_errors",
+    ),
+    *(
+        "step",
+        "step_sigmas",
+        "done",
+        "scale",
+        "true_snr_db",
+        "format_version",
+        "run",
+        "power_db",
+        "y",
+        "cost",
+        "spectrum",
+    ),
+)
 # A spreadsheet runs a cell that starts with one of these as a formula; a leading ' keeps it text.
 _GUARDED = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -78,7 +103,7 @@ def result_row(axis: str, record: Record) -> Row:
         **dict.fromkeys(("ser", "ser_low", "ser_high", "ber")),
         "bit_errors": bits and bits.total,
         "effective_errors": float(symbols.effective_errors),
-        "overload_rate": 0.0,
+        "overload_rate": 0.0 if record.step is None else None,
         "step": record.step,
         "step_sigmas": record.step_sigmas,
         "done": int(record.done),
@@ -88,9 +113,8 @@ def result_row(axis: str, record: Record) -> Row:
     }
     row |= {name: value for name in ("scale", "true_snr_db") if (value := getattr(record, name)) is not None}
     for name, tally in record.tallies.items():
-        metric = metric_named(name)
-        ends = ("", "_low", "_high") if metric.has_interval else ("",)
-        row |= {name + end: float(value) for end, value in zip(ends, metric.estimate(tally), strict=False)}
+        ends = ("",) if name in SHIPPED and not SHIPPED[name].has_interval else ("", "_low", "_high")
+        row |= {name + end: float(value) for end, value in zip(ends, tally.estimate(), strict=False)}
     return row
 
 

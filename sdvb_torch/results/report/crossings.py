@@ -19,17 +19,17 @@ class Crossing(NamedTuple):
     high: float | None
 
 
-def crossing(rows: Sequence[Row], metric: str, target: float, *, falls: bool) -> Crossing:
-    """For a metric that `falls` along the axis, in its logarithm; else linearly, as it rises."""
+def crossing(rows: Sequence[Row], metric: str, target: float, *, falls: bool, in_logarithm: bool) -> Crossing:
+    """The first place where a metric that `falls` along the axis, or else rises, does so."""
     rows = sorted((row for row in rows if row.get(metric) is not None), key=lambda row: row["value"])
+
+    def distance(y: float) -> float:
+        return (math.log(y / target) if in_logarithm else y - target) * (1 if falls else -1)
 
     def crossings(column: str) -> list[float]:
         # A point without errors has no place on a logarithmic axis; only its upper end has.
         points = [(row["value"], row.get(column)) for row in rows]
-        excess = [
-            (x, None if y is None or (falls and y <= 0) else math.log(y / target) if falls else target - y)
-            for x, y in points
-        ]
+        excess = [(x, None if y is None or (in_logarithm and y <= 0) else distance(y)) for x, y in points]
         return [
             x0 + (x1 - x0) * e0 / (e0 - e1)
             for (x0, e0), (x1, e1) in pairwise(excess)

@@ -3,10 +3,9 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
 from sdvb_torch.results.folders.tables import Row
 from sdvb_torch.results.report.crossings import Crossing
-from sdvb_torch.results.report.runs import SPECTRUM, Run
+from sdvb_torch.results.report.runs import Run
 from sdvb_torch.results.report.series import Series, series_of
 from sdvb_torch.results.report.typesetting import Table
 
@@ -36,24 +35,21 @@ def _cells(curve: Series, row: Row, metric: str, rate: float | None) -> dict[str
         row["axis"].rpartition(".")[2]: shown(row["value"], ".4g" if isinstance(row["value"], float) else ""),
         "channels": shown(row["channels"], ","),
         "errors": shown(row.get(_ERROR_COLUMNS.get(metric, "")), ","),
-        _short_name(metric): f"< {high}" if curve.is_blank(row) and high else shown(row["y"], value_form),
+        curve.metric.short: f"< {high}" if curve.is_blank(row) and high else shown(row["y"], value_form),
         "95 % interval": low and f"{low} to {high}",
         "overload": shown(row.get("step") and row["overload_rate"], ".2%"),
+        "pilot overload": shown(row.get("pilot_overload_rate"), ".2%"),
         "exact": shown(exact and int(1e4 * exact) / 1e4, ".2%"),  # rounded down: 100 % means all
         "vectors/s": shown(rate, ",.0f"),
     }
 
 
-def crossings_table(by_target: Mapping[float, Mapping[str, Crossing]], metric: str, axis: str) -> Table:
+def crossings_table(by_target: Mapping[float, Mapping[str, Crossing]], short_name: str, axis: str) -> Table:
     quantity = "Eb/N0" if axis == "scenario.ebn0_db" else "SNR"
     head, lines = ["receiver"], defaultdict[str, list[str]](list)
     for target, crossings in by_target.items():
-        head += [f"{quantity} (dB) at {_short_name(metric)} {target:g}", "95 % interval"]
+        head += [f"{quantity} (dB) at {short_name} {target:g}", "95 % interval"]
         for name, found in crossings.items():
             value, low, high = ("?" if number is None else f"{number:.2f}" for number in found)
             lines[name] += ["no crossing", ""] if found.value is None else [value, f"{low} to {high}"]
     return [head, *([name, *cells] for name, cells in lines.items())]
-
-
-def _short_name(metric: str) -> str:
-    return {SPECTRUM: "dB", EACH_USER: "SER"}.get(metric) or metric_named(metric).short

@@ -16,7 +16,7 @@ from matplotlib.transforms import offset_copy
 from sdvb_torch.files.atomic import replacing, write_text
 from sdvb_torch.results.report.pgfplots import plot_data
 from sdvb_torch.results.report.series import Series
-from sdvb_torch.results.report.style import STYLES, axis_label, line_style, literal, metric_label
+from sdvb_torch.results.report.style import STYLES, axis_label, line_style, literal
 from sdvb_torch.results.settings.schema import PlotConfig
 
 END_LABEL = "no errors at the next point"
@@ -25,35 +25,35 @@ _END_MARK: dict[str, Any] = {"marker": r"$\downarrow$", "linestyle": "", "marker
 Entries = list[tuple[str, Line2D]]
 
 
-def save(series: list[Series], metric: str, settings: PlotConfig, stem: Path) -> Path:
+def save(series: list[Series], settings: PlotConfig, stem: Path) -> Path:
     with matplotlib.rc_context(STYLES[settings.style].parameters):
-        picture = _save(_figure(Figure, series, metric, settings), stem)
+        picture = _save(_figure(Figure, series, settings), stem)
     stem.parent.mkdir(parents=True, exist_ok=True)
     write_text(stem.with_name(f"{stem.name}.dat"), plot_data(series), is_derived=True)
     return picture
 
 
-def draw(series: list[Series], metric: str, settings: PlotConfig, axes: Axes | None) -> Axes:
+def draw(series: list[Series], settings: PlotConfig, axes: Axes | None) -> Axes:
     """The caller's own axes keep their size and fonts."""
     if axes is None:
         from matplotlib import pyplot
 
         with matplotlib.rc_context(STYLES[settings.style].parameters):
-            return _figure(pyplot.figure, series, metric, settings).axes[0]
-    entries = _fill([axes], [""], series, metric, settings)
+            return _figure(pyplot.figure, series, settings).axes[0]
+    entries = _fill([axes], [""], series, settings)
     axes.set_title(literal(settings.title), fontsize="medium")
     _legend(axes, entries, replace(settings, legend="best") if settings.legend == "below" else settings, 1)
     return axes
 
 
-def _figure(make: Callable[..., Figure], series: list[Series], metric: str, settings: PlotConfig) -> Figure:
+def _figure(make: Callable[..., Figure], series: list[Series], settings: PlotConfig) -> Figure:
     style, variants = STYLES[settings.style], _variants(series)
     panels = variants if settings.panels and variants else [""]
     lines = len({curve.label for curve in series}) + len(variants) * (panels == [""])
     width, height, columns = style.layout(len(panels), lines if settings.legend == "below" else 0)
     figure = make(figsize=settings.size or (width, height), layout="constrained")
     row_of_axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    _legend(row_of_axes[0], _fill(row_of_axes, panels, series, metric, settings), settings, columns)
+    _legend(row_of_axes[0], _fill(row_of_axes, panels, series, settings), settings, columns)
     if settings.title:
         figure.suptitle(literal(settings.title), wrap=True)
     return figure
@@ -64,7 +64,7 @@ def _variants(series: list[Series]) -> list[str]:
 
 
 def _fill(
-    row_of_axes: Sequence[Axes], panels: list[str], series: list[Series], metric: str, settings: PlotConfig
+    row_of_axes: Sequence[Axes], panels: list[str], series: list[Series], settings: PlotConfig
 ) -> Entries:
     """Returns the legend's entries."""
     style, labels = STYLES[settings.style], list(dict.fromkeys(curve.label for curve in series))
@@ -93,7 +93,7 @@ def _fill(
             has_ends |= _draw(axes, curve, look, settings.intervals)
         _dress(axes, [row for curve in series for row in curve.rows], settings)
         axes.set_title(literal(panel), fontsize="medium")
-    row_of_axes[0].set_ylabel(metric_label(metric))
+    row_of_axes[0].set_ylabel(series[0].metric.label)
     shown = [row["y"] for curve in series for row in curve.rows if not curve.is_blank(row)]
     if series[0].is_logarithmic:
         # Lower ends of intervals can reach zero; the points set the range.
@@ -187,7 +187,7 @@ def _legend(axes: Axes, entries: Entries, settings: PlotConfig, columns: int) ->
 
 
 def save_cost(
-    series: list[Series], metric: str, settings: PlotConfig, rates: dict[tuple[str, Any], float], stem: Path
+    series: list[Series], settings: PlotConfig, rates: dict[tuple[str, Any], float], stem: Path
 ) -> None:
     """The metric against the measured time a vector, at the point nearest to `settings.cost_at`."""
     rows, wanted = [row for curve in series for row in curve.rows], settings.cost_at or 0
@@ -202,10 +202,10 @@ def save_cost(
         for row in curve.rows
         if row["value"] == nearest
     ]
-    title = f"{metric_label(metric)} against cost at {rows[0]['axis'].rpartition('.')[2]} = {nearest:g}"
+    title = f"{series[0].metric.label} against cost at {rows[0]['axis'].rpartition('.')[2]} = {nearest:g}"
     with matplotlib.rc_context(STYLES[settings.style].parameters):
         own = replace(settings, title=title, panels=False, log_axis=False, xlim=None, ylim=None)
-        figure = _figure(Figure, costs, metric, own)
+        figure = _figure(Figure, costs, own)
         figure.axes[0].set_xscale("log")
         low, high = figure.axes[0].get_xlim()
         figure.axes[0].xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high < 100 * low else (1,)))

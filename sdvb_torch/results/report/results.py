@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from sdvb_torch.core.checks import check_number
-from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
+from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED, split_user
 from sdvb_torch.results.folders.tables import Row
 from sdvb_torch.results.report import plots
 from sdvb_torch.results.report.crossings import Crossing, crossing
@@ -60,12 +60,8 @@ class Results:
         counted = dict.fromkeys(
             column for row in self.rows for column, value in row.items() if value is not None
         )
-        names = [
-            name
-            for name in counted
-            if f"{name}_high" in counted or name in ("ber", "overload_rate", "exact_share")
-        ]
-        return names + [EACH_USER] * ("ser_user1" in names)
+        names = [name for name in counted if f"{name}_high" in counted or name in SHIPPED]
+        return names + [EACH_USER + whole for whole, user in map(split_user, names) if user == 1]
 
     @property
     def main_metric(self) -> str:
@@ -87,7 +83,7 @@ class Results:
         """Draws `metric` into `ax`, or into a new pyplot figure. `options` are the `plot.*` keys."""
         metric, settings = self._checked(metric), self._plot_settings(options)
         series = shown(series_of(self._runs, metric), settings)
-        return plots.draw(series + published(series, metric, settings), metric, settings, ax)
+        return plots.draw(series + published(series, metric, settings), settings, ax)
 
     def save(
         self, stem: str | os.PathLike[str] | None = None, metric: str | None = None, **options: Any
@@ -106,8 +102,8 @@ class Results:
         series = shown(series_of(self._runs, metric), settings)
         if settings.cost_at is not None and len(self._runs) == 1 and metric == self.main_metric:
             cost_path = path.with_name("cost" if stem is None else f"{path.name}_cost")
-            plots.save_cost(series, metric, settings, self._runs[0].rates(), cost_path)
-        return plots.save(series + published(series, metric, settings), metric, settings, path)
+            plots.save_cost(series, settings, self._runs[0].rates(), cost_path)
+        return plots.save(series + published(series, metric, settings), settings, path)
 
     def snr_at(self, target: float, metric: str | None = None) -> dict[str, Crossing]:
         """For each curve, the SNR or Eb/N0 in dB at which `metric` first reaches `target`.
@@ -115,12 +111,17 @@ class Results:
         Each is (value, low, high). Error rates are interpolated in their logarithm. Nothing is extrapolated.
         """
         metric = self._checked(metric)
-        check_number("the target", target, positive=True)
+        check_number(
+            "the target", target, positive=any(c.is_logarithmic for c in series_of(self._runs, metric))
+        )
         if (axis := self.rows[0]["axis"]) not in ("scenario.snr_db", "scenario.ebn0_db"):
             raise ValueError(f"the SNR at a target needs a sweep over scenario.snr_db or ebn0_db, not {axis}")
-        falls = metric == EACH_USER or metric_named(metric).falls
-        series = series_of(self._runs, metric)
-        return {curve.name: crossing(curve.rows, "y", target, falls=falls) for curve in series}
+        return {
+            curve.name: crossing(
+                curve.rows, "y", target, falls=curve.metric.falls, in_logarithm=curve.is_logarithmic
+            )
+            for curve in series_of(self._runs, metric)
+        }
 
     def table(
         self, metric: str | None = None, *, snr_at: float | Sequence[float] = (), latex: bool = False
@@ -128,7 +129,7 @@ class Results:
         """`metric` at every point, or the SNRs at which it reaches `snr_at`; as text, or as `latex`."""
         metric, targets = self._checked(metric), [snr_at] if isinstance(snr_at, int | float) else snr_at
         if crossings := {target: self.snr_at(target, metric) for target in targets}:
-            table = crossings_table(crossings, metric, self.rows[0]["axis"])
+            table = crossings_table(crossings, self._runs[0].metric(metric).short, self.rows[0]["axis"])
         else:
             table = points_table(self._runs, metric, with_speed=not latex)
         return (as_latex if latex else as_text)(table)

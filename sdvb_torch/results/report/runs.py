@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from sdvb_torch.files.atomic import latest
+from sdvb_torch.results.counts.metric import Metric
+from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED, Described, metric_named, split_user
 from sdvb_torch.results.folders.run_folder import SET_ASIDE
 from sdvb_torch.results.folders.tables import RESULTS_FILE, SPECTRUM_FILE, TIMING_FILE, Row, read_table
 from sdvb_torch.results.settings.identity import identity
@@ -14,6 +16,10 @@ from sdvb_torch.results.settings.user_yaml import read_yaml
 SPECTRUM = "power_db"
 JOB_SUFFIX = ".job"  # a file in a launch folder that holds the path of one job's run
 _UNLABELLED = ("shard.index", "shard.count", "sweep.values")
+
+
+class _Spectrum(Metric):
+    name, short, label, falls = SPECTRUM, "dB", "Quantisation noise / input power (dB)", False
 
 
 @dataclass
@@ -33,6 +39,13 @@ class Run:
         config = read_yaml(latest(folder / "config.yaml")) if (folder / "config.yaml").exists() else {}
         table = path if path.is_file() else folder / name
         return cls(folder, config, read_table(table, [measure, f"{measure}_low", f"{measure}_high"]))
+
+    def metric(self, name: str) -> Metric:
+        """How it is shown. A table that lost its config still has an own metric's name."""
+        name = name.removeprefix(EACH_USER)
+        own = [Described(**entry) for entry in self.config.get("plot", {}).get("own_metrics", ())]
+        whole = split_user(name)[0]
+        return metric_named(name, [Described(whole, whole)] * (whole not in SHIPPED) + own + [_Spectrum()])
 
     def rates(self) -> dict[tuple[str, Any], float]:
         """Vectors a second, by receiver and point."""

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
+from sdvb_torch.results.counts.metric import Metric
+from sdvb_torch.results.counts.metrics import EACH_USER, split_user
 from sdvb_torch.results.folders.tables import Row
-from sdvb_torch.results.report.runs import SPECTRUM, Run
+from sdvb_torch.results.report.runs import Run
 from sdvb_torch.results.report.style import receiver_style
 from sdvb_torch.results.settings.schema import PlotConfig
 
@@ -19,6 +20,7 @@ class Series:
     variant: str  # the case, the user, and the run if there are several
     run: str
     style: dict[str, Any]
+    metric: Metric
     is_logarithmic: bool
     rows: list[Row] = field(default_factory=list)
     is_published: bool = False
@@ -40,23 +42,31 @@ class Series:
 
 
 def series_of(runs: Sequence[Run], metric: str) -> list[Series]:
-    is_logarithmic = metric == EACH_USER or (metric != SPECTRUM and metric_named(metric).falls)
     series: dict[tuple[str, str, str], Series] = {}
     for run in runs:
+        shown_as = run.metric(metric)
         for row in run.rows:
             label = row["receiver"].removesuffix(f", {row['case']}") if row["case"] else row["receiver"]
-            users = [name for name in row if name.startswith("ser_user") and name[-1].isdigit()]
-            for column in (
-                name for name in (users if metric == EACH_USER else [metric]) if row.get(name) is not None
-            ):
-                user = column.replace("ser_user", "user ") if metric == EACH_USER else ""
+            for column, user in _columns(row, metric).items():
                 variant = ", ".join(filter(None, (row["case"], user, run.label)))
-                blank = Series(
-                    label, variant, run.label, receiver_style(row["family"], run.config), is_logarithmic
-                )
+                style = receiver_style(row["family"], run.config)
+                blank = Series(label, variant, run.label, style, shown_as, shown_as.falls)
                 values = {f"y{end}": row.get(column + end) for end in ("", "_low", "_high")}
                 series.setdefault((run.label, row["receiver"], column), blank).rows.append(row | values)
+    if any(row["y"] < 0 for curve in series.values() for row in curve.rows):
+        return [replace(curve, is_logarithmic=False) for curve in series.values()]
     return list(series.values())
+
+
+def _columns(row: Row, metric: str) -> dict[str, str]:
+    """Those that hold the metric, with the user's name if there is one for each."""
+    counted = (name for name, value in row.items() if value is not None)
+    if not metric.startswith(EACH_USER):
+        return {name: "" for name in counted if name == metric}
+    parts = {name: split_user(name) for name in counted}
+    return {
+        name: f"user {user}" for name, (whole, user) in parts.items() if user and EACH_USER + whole == metric
+    }
 
 
 def shown(series: list[Series], settings: PlotConfig) -> list[Series]:

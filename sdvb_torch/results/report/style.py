@@ -10,7 +10,7 @@ from matplotlib.legend import Legend
 from matplotlib.markers import MarkerStyle
 
 from sdvb_torch.core.checks import check_choice, check_number
-from sdvb_torch.results.counts.metrics import EACH_USER, metric_named
+from sdvb_torch.results.counts.metrics import Described, metric_named
 from sdvb_torch.results.settings.schema import PlotConfig
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -108,12 +108,12 @@ def check_plot(settings: PlotConfig) -> None:
     for inches in settings.size or ():
         check_number("plot.size, in inches,", inches, 1, 40)
     for entry in settings.published:
-        _check_published(entry)
+        _check_published(entry, [Described(**own) for own in settings.own_metrics])
     if settings.curves == []:
         raise ValueError("plot.curves is empty; null draws all")
 
 
-def _check_published(entry: Any) -> None:
+def _check_published(entry: Any, own: list[Described]) -> None:
     names = {"label", "source", "like", "values"}
     if not isinstance(entry, dict) or not names < entry.keys():
         raise ValueError(
@@ -130,12 +130,7 @@ def _check_published(entry: Any) -> None:
                 f"plot.published: {key} of {entry['label']} must list a number for each of its values"
             )
         for number in numbers:
-            check_number(f"plot.published: {key if key == 'values' else metric_named(key).name}", number)
-
-
-def metric_label(metric: str) -> str:
-    special = {"power_db": "Quantisation noise / input power (dB)", EACH_USER: "Symbol error rate"}
-    return special.get(metric) or metric_named(metric).label
+            check_number(f"plot.published: {key if key == 'values' else metric_named(key, own).name}", number)
 
 
 def literal(text: str) -> str:

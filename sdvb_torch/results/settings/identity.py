@@ -27,6 +27,7 @@ def identity(config: Mapping[str, Any]) -> dict[str, Any]:
         for key, value in (known | flattened(config)).items()
         if (key in known or key.startswith(OPEN_SECTIONS)) and not _LOOKS.fullmatch(key)
     }
+    settings = {key: value for key, value in settings.items() if value or not key.endswith(".inherits")}
     if "sweep.cases" in settings:
         cases = (flattened(case) for case in settings["sweep.cases"])
         settings["sweep.cases"] = [{k: v for k, v in case.items() if k != "label"} for case in cases]

@@ -9,6 +9,7 @@ from collections.abc import Container, Iterable
 from dataclasses import asdict, dataclass, field, fields, make_dataclass, replace
 from typing import Any, get_type_hints
 
+from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.link.scenario_settings import ScenarioSettings
 
 
@@ -67,21 +68,6 @@ CODE_KEYS = ("code_rate", "code_length", "decoder_iterations")
 
 
 @dataclass
-class AdcConfig:
-    order: int = 2
-    bits: int = 3
-    step: float | None = None
-    step_sigmas: float | None = None
-    step_scale: float = 1.0
-    steering_deg: float | None = None
-    step_rule: str = "distortion"
-
-    @property
-    def is_tuned(self) -> bool:
-        return self.step_rule == "tuned" and self.step is None and self.step_sigmas is None
-
-
-@dataclass
 class VbConfig:
     iterations: int = 50
     tolerance: float = 1e-5
@@ -103,6 +89,7 @@ class ReceiverConfig:
     calibrate: bool | None = None
     estimator: dict[str, Any] | None = None
     knows_covariance: bool = True
+    inherits: list[str] | None = None
 
 
 @dataclass
@@ -113,7 +100,7 @@ class AxisConfig:
     measure: str = "ser"
     block_channels: int | None = None
     trace_channels: int = 8
-    metrics: list[str] = field(default_factory=list)
+    metrics: list[Any] = field(default_factory=list)  # names, or `_target_` with its arguments
 
 
 @dataclass
@@ -147,6 +134,7 @@ class PlotConfig:
     curves: list[str] | None = None
     hide: list[str] = field(default_factory=list)
     published: list[Any] = field(default_factory=list)
+    own_metrics: list[Any] = field(default_factory=list)  # written by the sweep: name, label and falls
 
 
 @dataclass
@@ -202,6 +190,8 @@ class LoopConfig:
 class TrainConfig(RunConfig):
     quantized: bool = True
     detector: dict[str, Any] = field(default_factory=dict)
+    estimator: dict[str, Any] = field(default_factory=dict)
+    knows_covariance: bool = True
     train: LoopConfig = field(default_factory=LoopConfig)
 
 
@@ -217,7 +207,7 @@ def flattened(tree: Any, prefix: str = "") -> dict[str, Any]:
 
 
 # Below these, the keys are whatever a class or function takes.
-OPEN_SECTIONS = ("receivers.", "detector.", "scenario.channel.")
+OPEN_SECTIONS = ("receivers.", "detector.", "estimator.", "scenario.channel.")
 
 
 def defaults(config: Container[str]) -> dict[str, Any]:

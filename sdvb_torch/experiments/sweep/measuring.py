@@ -1,0 +1,123 @@
+"""What receivers make of some blocks of trials, as a sum for each channel and metric."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sdvb_torch.converters.adc import Conversion, count_overloads
+from sdvb_torch.experiments.sweep.runner import Runner
+from sdvb_torch.experiments.sweep.source import Source
+from sdvb_torch.link.scenario import Trials
+from sdvb_torch.receivers.converted import Converted
+from sdvb_torch.results.counts.metric import Counts, Metric, Reception
+from sdvb_torch.results.counts.statistics import Tally
+
+
+class Sums(NamedTuple):
+    by_channel: np.ndarray  # whole numbers
+    blank: Tally  # says what they are sums of
+
+
+class Outcome(NamedTuple):
+    sums: dict[str, Sums]  # by metric
+    seconds: float  # in the receiver, behind its ADC
+
+    def tallies(self, channels: slice) -> dict[str, Tally]:
+        return {
+            name: Tally.of(blank.units, sums[channels]) + blank for name, (sums, blank) in self.sums.items()
+        }
+
+
+def measure(blocks: list[int], runners: list[Runner], source: Source) -> list[Outcome]:
+    """With one sum for each drop."""
+    parts = [_measure(source.draw(blocks, part), runners, source) for part in range(len(source.parts))]
+    if source.slices == 1:
+        return parts[0]
+    drops = len(blocks) * source.block_size
+    return [_by_drop(outcomes, drops, source.slices) for outcomes in zip(*parts, strict=True)]
+
+
+def _by_drop(parts: tuple[Outcome, ...], drops: int, slices: int) -> Outcome:
+    sums = {
+        name: Sums(
+            np.hstack([part.sums[name].by_channel.reshape(drops, -1) for part in parts]).sum(1),
+            replace(blank, units=blank.units * slices),
+        )
+        for name, (_, blank) in parts[0].sums.items()
+    }
+    return Outcome(sums, sum(part.seconds for part in parts))
+
+
+def _measure(trials: Trials, runners: list[Runner], source: Source) -> list[Outcome]:
+    outcomes = {}
+    for adc in dict.fromkeys(runner.receiver.adc for runner in runners):
+        converted = Converted(trials, adc)
+        overloads = _overloads(converted.conversion)
+        for runner in (runner for runner in runners if runner.receiver.adc is adc):
+            detection, seconds = runner.timed(converted)
+            if detection.is_soft and detection.log_probs.sum().isnan():
+                raise ValueError(f"{runner.curve.name} gave NaN, so its errors cannot be counted")
+            of_pilots = _overloads(converted.pilot_conversion) if runner.receiver.needs_pilots else None
+            reception = Reception(
+                trials, detection, source.scenario, converted.samples, None, overloads, of_pilots
+            )
+            outcomes[runner.curve.name] = Outcome(_sums(source.metrics, reception), seconds)
+    return [outcomes[runner.curve.name] for runner in runners]
+
+
+def _overloads(conversion: Conversion | None) -> Counts | None:
+    return conversion and Counts(count_overloads(conversion).sum(1), 2 * conversion.errors[0].numel())
+
+
+def _sums(metrics: list[Metric], reception: Reception) -> dict[str, Sums]:
+    """Everything stays on the trials' device until all metrics are ready."""
+    found = {metric: pair for metric in metrics if (pair := _by_channel(metric, reception))}
+    on_host, sums = torch.stack([values.double() for values, _ in found.values()]).cpu().numpy(), {}
+    for (metric, (_, blank)), row in zip(found.items(), on_host, strict=True):
+        if not np.isfinite(row).all():
+            raise ValueError(f"the metric {metric.name} gave NaN or infinity")
+        # Python's integers, since sums in fixed point would overflow.
+        whole = (
+            np.array([*map(round, (row * float(blank.units)).tolist())], object)
+            if blank.is_mean
+            else row.astype(int)
+        )
+        sums[metric.name] = Sums(whole, blank)
+    return sums
+
+
+def _by_channel(metric: Metric, reception: Reception) -> tuple[Tensor, Tally] | None:
+    """The count of events or the mean of real terms, and an empty tally of that kind."""
+    terms, channels = (
+        metric.terms(reception if metric.is_shipped else reception.isolated()),
+        len(reception.samples),
+    )
+    if terms is None:
+        return None
+    if isinstance(terms, Counts):
+        return terms.by_channel, Tally(terms.units)
+    if not isinstance(terms, Tensor) or terms.shape[:1] != (channels,) or terms.is_complex():
+        found = f"{terms.dtype} {list(terms.shape)}" if isinstance(terms, Tensor) else type(terms).__name__
+        raise ValueError(
+            f"the metric {metric.name} must give a real or bool tensor [B={channels}, ...], not {found}"
+        )
+    terms = terms.reshape(channels, -1)
+    if terms.dtype == torch.bool:
+        return terms.sum(1), Tally(terms.shape[1])
+    offset, factor = metric.rescaling(reception)
+    return terms.double().mean(1), Tally(
+        2**metric.fraction_bits, is_mean=True, offset=offset, factor=factor, stake=metric.stake
+    )
+
+
+def trace_convergence(trials: Trials, runner: Runner, channels: int) -> tuple[dict[str, list[float]], float]:
+    """Means over the first channels for each iteration, and the seconds in the receiver."""
+    trials = trials.of_channels(slice(channels))
+    detection, seconds = runner.timed(Converted(trials, runner.receiver.adc), trace=True)
+    trace = detection.trace
+    assert trace is not None
+    series = {"ser": trace.indices != trials.indices, "gamma": trace.gamma, "residual": trace.residual}
+    return {name: values.flatten(1).double().mean(1).tolist() for name, values in series.items()}, seconds

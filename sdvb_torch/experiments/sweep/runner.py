@@ -1,0 +1,65 @@
+"""The `Receiver` behind a curve, as a sweep builds and runs it."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.experiments.config.building import training_conditions
+from sdvb_torch.experiments.config.keys import idle_settings
+from sdvb_torch.experiments.config.modules import check_pilots, make_receiver
+from sdvb_torch.experiments.sweep.curve import Curve
+from sdvb_torch.experiments.sweep.source import Source
+from sdvb_torch.receivers.checkpoint import warn_if_different
+from sdvb_torch.receivers.converted import Converted
+from sdvb_torch.receivers.receiver import Receiver
+from sdvb_torch.results.settings.schema import ScenarioConfig
+
+
+@dataclass
+class Runner:
+    curve: Curve
+    receiver: Receiver
+    is_warm: bool = False
+
+    @classmethod
+    def checked(cls, curve: Curve, source: Source) -> "Runner":
+        """Its ADC's settings are checked, but a default step, which takes a simulation, is still to come."""
+        scenario, name = source.scenario, f"the receiver {curve.family}"
+        receiver = make_receiver(name, curve.detector, curve.estimator, scenario.constellation, source.seed)
+        if curve.adc_module is None:
+            receiver = receiver.replaced(adc=curve.adc and curve.adc.build(scenario, None))
+        if receiver.code is not None and not receiver.code.decodes(source.code):
+            code = receiver.code
+            raise ValueError(
+                f"{name} decodes a code that is not sent: set scenario.code_length={code.length} and "
+                f"code_rate={code.information / code.length:.6g}, with {code.symbol_bits} bits a symbol"
+            )
+        receiver = receiver.replaced(
+            code=receiver.code or source.code, knows_covariance=curve.knows_covariance
+        )
+        check_pilots(name, receiver, curve.scenario)
+        return cls(curve, receiver.eval().to(source.device))
+
+    def timed(self, converted: Converted, **options: Any) -> tuple[Detection, float]:
+        if not self.is_warm:  # keeps compilation out of the timing
+            self.receiver.shared(Converted(converted.trials.of_channels(slice(1)), converted.adc))
+            self.is_warm = True
+        started = time.perf_counter()
+        detection = self.receiver.shared(converted, **options)
+        if detection.indices.is_cuda:
+            torch.cuda.synchronize(detection.indices.device)
+        return detection, time.perf_counter() - started
+
+    def warn_if_off_training(self) -> None:
+        if not (trained_for := getattr(self.receiver.detector, "trained_for", None)):
+            return
+        curve, name = self.curve, self.curve.detector.get("checkpoint", self.curve.family)
+        idle = {key.partition(".")[2] for key in idle_settings(curve.settings)}
+        conditions = training_conditions(curve.scenario, curve.adc, self.receiver.needs_pilots)
+        conditions = {"pilots": 0} | {key: value for key, value in conditions.items() if key not in idle}
+        if curve.adc_module is not None:  # its step and steering are given in other terms
+            conditions = {key: value for key, value in conditions.items() if not key.startswith("ste")}
+        warn_if_different(name, training_conditions(ScenarioConfig(), None) | trained_for, conditions)

@@ -1,0 +1,50 @@
+"""Trials behind one ADC, which its receivers share."""
+
+import copy
+
+from torch import Tensor
+
+from sdvb_torch.converters.adc import Conversion, SigmaDeltaADC
+from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.link.scenario import Trials
+from sdvb_torch.receivers.isolation import is_shipped
+
+
+class Converted:
+    """`conversion` and `pilot_conversion` are None without an ADC, and behind a user's own."""
+
+    def __init__(self, trials: Trials, adc: SigmaDeltaADC | None) -> None:
+        self.trials, self.adc = trials, adc
+        self.samples, self.conversion = self._convert(trials.received)
+        self._observation: Observation | None = None
+        self._pilot_samples: Tensor | None = None
+        self.pilot_conversion: Conversion | None = None
+
+    def observation(self, with_sent: bool = False) -> Observation:
+        if self._observation is None:
+            trials = self.trials
+            self._observation = Observation(self.samples, trials.known_channel, self.adc, trials.noise_cov)
+        observation = copy.copy(self._observation)
+        observation.sent = self.trials.indices if with_sent else None
+        return observation
+
+    def block(self, knows_covariance: bool) -> Block:
+        trials, covariance = self.trials, None
+        if trials.pilots is None or trials.pilot_received is None:
+            raise ValueError("this receiver estimates the channel: set the scenario's `pilots`")
+        if self._pilot_samples is None:
+            self._pilot_samples, self.pilot_conversion = self._convert(trials.pilot_received)
+        if knows_covariance:
+            if (scenario := getattr(trials, "scenario", None)) is None:
+                raise ValueError("these trials have no `scenario` to give the channels' covariance")
+            covariance = scenario.column_cov
+        return Block(self.samples, self._pilot_samples, trials.pilots, self.adc, trials.noise_cov, covariance)
+
+    def _convert(self, inputs: Tensor) -> tuple[Tensor, Conversion | None]:
+        if self.adc is None:
+            return inputs, None
+        if not is_shipped(self.adc):
+            return self.adc(inputs.clone()), None
+        conversion = self.adc.convert(inputs)
+        return conversion.samples, conversion

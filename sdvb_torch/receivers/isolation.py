@@ -1,0 +1,34 @@
+"""Receivers share their inputs, and a user's code may write into its own. So that code gets copies."""
+
+import copy
+from typing import TypeVar
+
+from torch import Tensor, nn
+
+Inputs = TypeVar("Inputs")
+
+
+def is_ours(code: object) -> bool:
+    """A class or a function, or an instance of such a class."""
+    return str(getattr(code, "__module__", None)).startswith(("sdvb_torch.", "torch.nn."))
+
+
+def is_shipped(module: nn.Module) -> bool:
+    """Whether a call runs no code of a user's, be it in a submodule or in a hook."""
+    return all(
+        is_ours(type(part))
+        and "forward" not in vars(part)
+        and all(map(is_ours, (*part._forward_pre_hooks.values(), *part._forward_hooks.values())))
+        for part in module.modules()
+    )
+
+
+def copied(inputs: Inputs) -> Inputs:
+    """An object with copies of its tensors."""
+    twin = copy.copy(inputs)
+    vars(twin).update({name: part.clone() for name, part in vars(inputs).items() if isinstance(part, Tensor)})
+    return twin
+
+
+def for_use_by(module: nn.Module, inputs: Inputs) -> Inputs:
+    return inputs if is_shipped(module) else copied(inputs)

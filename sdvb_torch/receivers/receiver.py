@@ -1,0 +1,139 @@
+"""The chain from the ADC to the bits. Nothing else knows the order of its stages."""
+
+import copy
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.core.checks import check_flag
+from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.front_end import check_adc
+from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.estimators.base import is_joint
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.link.scenario import Trials
+from sdvb_torch.receivers.code import LDPCCode
+from sdvb_torch.receivers.converted import Converted
+from sdvb_torch.receivers.isolation import copied, for_use_by
+
+_PARTS = ("detector", "adc", "estimator", "code", "knows_covariance")
+
+
+class Receiver(nn.Module):
+    """ADC, estimator, detector and decoder, as one module from `Trials` to a `Detection`.
+
+    A stage that is not ours gets copies of its inputs, so it may write into them.
+
+    Args:
+        detector: from an `Observation`, or if it is a `JointDetector` from a `Block`, to a `Detection`.
+        adc: None leaves the samples unquantised.
+        estimator: from a `Block` to an `Estimate`. Without one, a plain detector is given the channel.
+        code: an `LDPCCode`; the result then has `information`.
+        knows_covariance: whether an estimator or a joint detector is told the channels' covariance.
+    """
+
+    def __init__(
+        self,
+        detector: nn.Module,
+        adc: SigmaDeltaADC | None = None,
+        estimator: nn.Module | None = None,
+        code: LDPCCode | None = None,
+        *,
+        knows_covariance: bool = True,
+    ) -> None:
+        super().__init__()
+        self.detector, self.adc, self.estimator, self.code = detector, adc, estimator, code
+        self.knows_covariance = knows_covariance
+        self._check()
+
+    def _check(self) -> None:
+        if not isinstance(self.detector, nn.Module) or isinstance(self.detector, Receiver):
+            raise TypeError(
+                f"detector must be a module such as sd.EP(qpsk), got {type(self.detector).__name__}"
+            )
+        if not isinstance(self.estimator, nn.Module | None):
+            raise TypeError(f"estimator must be a module or None, got {type(self.estimator).__name__}")
+        if not isinstance(self.code, LDPCCode | None):
+            raise TypeError(f"code must be an LDPCCode or None, got {type(self.code).__name__}")
+        if is_joint(self.detector) and self.estimator is not None:
+            raise ValueError(f"the detector {self._name} is joint, and takes no estimator")
+        check_adc(self.adc)
+        check_flag("knows_covariance", self.knows_covariance)
+
+    @property
+    def _name(self) -> str:
+        return type(self.detector).__name__
+
+    @property
+    def needs_pilots(self) -> bool:
+        """Whether it estimates the channel."""
+        return self.estimator is not None or is_joint(self.detector)
+
+    def replaced(self, **parts: Any) -> Self:
+        """A receiver with other `parts`, named as the arguments are. It shares the rest."""
+        if unknown := parts.keys() - set(_PARTS):
+            raise TypeError(f"a receiver has no part {unknown.pop()}; it has {', '.join(_PARTS)}")
+        twin = copy.copy(self)
+        twin._modules = dict(self._modules)
+        for name, part in parts.items():
+            setattr(twin, name, part)
+        twin._check()
+        return twin
+
+    def forward(self, trials: Trials | Converted, **options: Any) -> Detection:
+        """Converts `trials` and detects them. `options` go to the detector."""
+        if not isinstance(trials, Trials | Converted):
+            hint = "; its `detect` takes samples that are converted already"
+            raise TypeError(f"a Receiver takes Trials, not {type(trials).__name__}{hint}")
+        converted = trials if isinstance(trials, Converted) else Converted(trials, self.adc)
+        is_genie = getattr(self.detector, "needs_sent", False)
+        if not self.needs_pilots:
+            return self.detect(converted.observation(is_genie), **options)
+        sent = converted.trials.indices if is_genie else None
+        return self.detect(converted.block(self.knows_covariance), sent, **options)
+
+    def shared(self, converted: Converted, **options: Any) -> Detection:
+        # A subclass may add a stage in front of the ADC, so it converts for itself.
+        is_plain = type(self).forward is Receiver.forward and not self._forward_pre_hooks
+        return self(converted if is_plain else copied(converted.trials), **options)
+
+    def detect(self, samples: Observation | Block, sent: Tensor | None = None, **options: Any) -> Detection:
+        """From `samples` that are converted already: a `Block` if it needs pilots, else an `Observation`.
+
+        Either names the ADC that made it. `sent` is for a genie behind an estimator, and `options` go
+        to the detector.
+        """
+        if not isinstance(samples, Block if self.needs_pilots else Observation):
+            need = "pilots, in a Block" if self.needs_pilots else "the channel, or an estimator"
+            raise ValueError(f"this receiver with {self._name} needs {need}; got {type(samples).__name__}")
+        if samples.adc is None and self.adc is not None:
+            raise ValueError(
+                "this receiver has an ADC, but the samples name none: give them adc=receiver.adc"
+            )
+        seen, shape = samples, samples.samples.shape[:2]
+        if self.estimator is not None and isinstance(samples, Block):
+            seen = samples.observation(self.estimator(for_use_by(self.estimator, samples)))
+            seen.sent = sent
+        detection = self.detector(for_use_by(self.detector, seen), **options)
+        if not isinstance(detection, Detection) or detection.indices.shape != (*shape, seen.users):
+            raise ValueError(f"{self._name} must return an sdvb_torch.Detection for [B, T, K] symbols")
+        if seen is not samples and isinstance(seen, Observation):
+            detection.channel = seen.channel
+        if self.code is not None:
+            detection.information = self._decoded(detection.llrs, self.code)
+        return detection
+
+    @staticmethod
+    def _decoded(llrs: Tensor, code: LDPCCode) -> Tensor:
+        _, vectors, _, bits = llrs.shape
+        if (vectors * bits, bits) != (code.length, code.symbol_bits):
+            raise ValueError(
+                f"the code takes {code.length} bits in symbols of {code.symbol_bits}, "
+                f"but a channel has {vectors} vectors of {bits}"
+            )
+        return code.decode(llrs.detach().transpose(1, 2).flatten(2))
+
+
+def as_receiver(module: nn.Module) -> Receiver:
+    return module if isinstance(module, Receiver) else Receiver(module)

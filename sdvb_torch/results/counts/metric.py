@@ -1,0 +1,92 @@
+"""What a metric is, and what it is given."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from sdvb_torch.detectors.detection import Detection, mapped
+from sdvb_torch.link.scenario import Scenario, Trials
+from sdvb_torch.receivers.isolation import copied, is_ours
+
+
+class Counts(NamedTuple):
+    """Events that are summed already."""
+
+    by_channel: Tensor  # [B]
+    units: int  # what each is a share of
+
+
+@dataclass(frozen=True)
+class Reception:
+    """One receiver's work on B channels, for a `Metric` to judge.
+
+    Attributes:
+        trials, detection: what was sent, and what the receiver made of it.
+        scenario: at this point of the sweep.
+        samples: y [B, T, N], as the ADC gave it.
+        user: None for all users. Else the users' axis has only this one, counted from 0.
+        overloads, pilot_overloads: of the ADC's real quantisers, if it has a count of them.
+    """
+
+    trials: Trials
+    detection: Detection
+    scenario: Scenario
+    samples: Tensor
+    user: int | None = None
+    overloads: Counts | None = None
+    pilot_overloads: Counts | None = None
+
+    def of_user(self, user: int) -> "Reception":
+        def narrowed(owner: object, axes: dict[str, int]) -> dict[str, Tensor]:
+            found = {name: tensor for name in axes if (tensor := getattr(owner, name)) is not None}
+            return {name: tensor.narrow(axes[name], user, 1) for name, tensor in found.items()}
+
+        shared = {"indices": 2, "channel": 2, "information": 1}
+        trials, detection = copy.copy(self.trials), copy.copy(self.detection)
+        vars(trials).update(narrowed(trials, shared | {"known_channel": 2, "pilots": 1}))
+        vars(detection).update(narrowed(detection, shared | {"_log_probs": 2, "estimate": 2}))
+        return replace(self, trials=trials, detection=detection, user=user)
+
+    def isolated(self) -> "Reception":
+        detection = mapped(lambda _, tensor: tensor.clone(), self.detection)
+        return replace(self, trials=copied(self.trials), detection=detection, samples=self.samples.clone())
+
+
+class Metric:
+    """What a sweep measures. Subclass it, and list it in `sweep.metrics` or `sd.sweep(metrics=...)`.
+
+    Attributes:
+        name: of its column, in lower-case letters, digits and underscores.
+        label: for a plot's axis.
+        falls: whether it falls as the SNR rises, as by default. Its plot is then logarithmic.
+    """
+
+    name: str
+    label: str
+    falls = True
+    has_interval = True
+    needs = "terms that are not None"
+    # Real terms are summed in fixed point, so that the order of the channels does not matter.
+    fraction_bits = 100
+    stake = 0.0  # see Tally
+
+    @property
+    def short(self) -> str:
+        return self.name
+
+    @property
+    def is_shipped(self) -> bool:
+        return is_ours(type(self))
+
+    def terms(self, reception: Reception) -> Tensor | Counts | None:
+        """[B, ...] from a `reception`, which are summed for each channel; None where it does not apply.
+
+        Of bool, they give an error rate: the share that is true. Of real numbers, they give the mean.
+        """
+        raise NotImplementedError(f"the metric {type(self).__name__} needs a method terms(reception)")
+
+    def rescaling(self, reception: Reception) -> tuple[float, float]:
+        # The metric is the first plus the second times the terms' mean.
+        return 0, 1
