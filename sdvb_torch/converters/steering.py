@@ -10,7 +10,8 @@ from torch import Tensor
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import power
-from sdvb_torch.link.scenario import SAMPLE_ELEMENTS, Scenario
+from sdvb_torch.link.own_model import SAMPLE_ELEMENTS
+from sdvb_torch.link.scenario import Scenario
 
 # A steering is reported if it lets this many times the noise of the best one reach the users.
 TOLERATED_EXCESS = 3.0
@@ -22,7 +23,7 @@ def check_steering(scenario: Scenario, steering: float) -> None:
     is_placed = scenario.user_centers_deg is None and scenario.channel_cov is None
     if not (isinstance(scenario.channel, str) and is_placed):
         count = min(max(SAMPLE_ELEMENTS // scenario.elements_per_channel, 1), 64)
-        channels = scenario._draw_channels(Streams(0, [0], count, purpose="check"))
+        channels = scenario._typical_channels(Streams(0, [0], count, purpose="check"))
         warn_if_off_steering(channels, steering, scenario.spacing_wavelengths)
 
 

@@ -88,7 +88,7 @@ class StepRule:
         )
         blocks = min(_BLOCKS, max(1, most // max(_SEARCHES)))
         count = min(most, max(_SEARCHES) * blocks)
-        channels = scenario._draw_channels(Streams(0, [0], count, purpose="step").giving(torch.complex128))
+        channels = scenario._typical_channels(Streams(0, [0], count, purpose="step").giving(torch.complex128))
         streams = Streams(0, [1], blocks, purpose="step").giving(torch.complex128)
         indices = draw_indices(scenario.constellation, streams, _BLOCK_VECTORS, scenario.users)
         symbols = scenario.constellation.like(channels).points[indices] / math.sqrt(

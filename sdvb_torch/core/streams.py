@@ -65,6 +65,12 @@ class Streams:
         view.dtype = dtype
         return view
 
+    def restarted_on(self, device: torch.device | str) -> "Streams":
+        view = copy.copy(self)
+        view.device = torch.device(device)
+        view._generators = [torch.Generator(device).manual_seed(g.initial_seed()) for g in self._generators]
+        return view
+
     def uniform(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
         """[B, *shape] of `dtype`, from 0 to 1."""
         return self._draw(shape, dtype or self.dtype.to_real(), normal=False)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.tensors import from_parts, power, real_parts
 from sdvb_torch.link.constellation import LOG_ZERO, Constellation
 
 
@@ -54,7 +55,7 @@ class Detection:
         if logits.ndim != 4 or logits.shape[-1] != len(constellation):
             raise ValueError(f"logits must be [B, T, K, {len(constellation)}], got {list(logits.shape)}")
         self.constellation = constellation.like(logits)
-        self._log_probs: Tensor | None = _normalised(logits)
+        self._log_probs: Tensor | None = normalised(logits)
         self.indices = logits.detach().max(-1).indices
         self.trace = trace
         self.layer_logits = tuple(layer_logits)
@@ -101,8 +102,14 @@ class Detection:
     def scaled(self, scale: float) -> "Detection":
         """The same decisions, with the log-probabilities times `scale` and normalised again."""
         result = copy.copy(self)
-        result.log_probs = _normalised(self.log_probs * scale)
+        result.log_probs = normalised(self.log_probs * scale)
         return result
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        # The symbols' means and variances, [B, T, K].
+        points, weights = self.constellation.points, self.log_probs.exp()
+        mean = from_parts(weights @ real_parts(points))
+        return mean, (weights @ power(points) - power(mean)).relu()
 
     def as_for(self, shape: Sequence[int], dtype: torch.dtype) -> "Detection":
         """The same vectors as `shape` = (B, T), in the precision of `dtype`."""
@@ -158,6 +165,6 @@ def in_groups(groups: Tensor, detect: Callable[[int, Tensor | slice], Detection]
     )
 
 
-def _normalised(logits: Tensor) -> Tensor:
+def normalised(logits: Tensor) -> Tensor:
     # torch's softmax along a short last axis is several times slower than along the first.
     return logits.movedim(-1, 0).log_softmax(0).movedim(0, -1).contiguous()

@@ -1,13 +1,19 @@
 """K-best list search on the whitened model."""
 
+import math
+
 from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
 from sdvb_torch.core.checks import check_choice, check_count, check_number
 from sdvb_torch.detectors.base import Detector, built_in
-from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.detection import Detection, normalised
+from sdvb_torch.detectors.lmmse import linear_evidence
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import list_search
 from sdvb_torch.inference.tree import sorted_tree
 from sdvb_torch.link.constellation import Constellation
+
+# The mass outside a list, in lists of its worst survivor. From 5 to 25, rates hardly differ at any QAM size.
+MISSED_LISTS = 10
 
 
 class KBest(Detector):
@@ -17,7 +23,8 @@ class KBest(Detector):
         soft: with "max", a point's logit is that of the best survivor through it, and `indices` is
             the best survivor. With "sum", the likelihoods of all survivors through it are summed,
             and `indices` is each user's most probable point. If `paths` covers the tree, these are
-            `ML`'s decision and the exact marginals.
+            `ML`'s decision and the exact marginals. "filled" is "sum" mixed with `LMMSE`'s
+            probabilities, by the share of the posterior that the list seems to miss. Take it for a decoder.
         missing_penalty: a point that no survivor takes counts as this much less likely than the
             best path, in nats, or as the worst survivor if that is less likely still.
         backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
@@ -35,7 +42,7 @@ class KBest(Detector):
         super().__init__(constellation)
         self.paths = check_count("paths", paths, 1, 2**24 // len(constellation))
         self.missing_penalty = check_number("missing_penalty", missing_penalty, positive=True)
-        self.soft = check_choice("soft", soft, ("max", "sum"))
+        self.soft = check_choice("soft", soft, ("max", "sum", "filled"))
         self.backend = check_choice("backend", backend, CPU_BACKENDS)
 
     @built_in
@@ -43,8 +50,13 @@ class KBest(Detector):
         equations = observation.linear_model().normal_equations(self.backend)
         tree, layers = sorted_tree(equations, self.constellation, self.backend, observation.samples.dtype)
         costs, worst = (find_kernel("kbest", self.backend, *tree) or list_search.run)(
-            tree, self.paths, self.soft == "sum"
+            tree, self.paths, self.soft != "max"
         )
         # Every survivor costs no more than the worst, so the limit acts on missing points alone.
         costs = costs.minimum(worst.clamp_min(self.missing_penalty)[..., None, None])
-        return Detection(-costs.gather(2, layers[:, None, :, None].expand_as(costs)), self.constellation)
+        logits, prior = -costs.gather(2, layers[:, None, :, None].expand_as(costs)), self.constellation
+        if self.soft == "filled" and self.paths < len(prior) ** observation.users:
+            filling = linear_evidence(equations, prior, observation.samples.dtype).logits(prior)
+            missed = math.log(MISSED_LISTS * self.paths) - worst
+            logits = logits.logaddexp(normalised(filling) + missed[..., None, None])
+        return Detection(logits, prior)

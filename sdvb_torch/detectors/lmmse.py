@@ -10,7 +10,7 @@ from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.symbols import Evidence
-from sdvb_torch.inference.whitening import LinearModel, noise_diagonal
+from sdvb_torch.inference.whitening import LinearModel, NormalEquations, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
 COUPLED_CORRECTION = 1.13  # the paper's zeta
@@ -40,16 +40,8 @@ class LMMSE(Detector):
     def forward(self, observation: Observation) -> Detection:
         prior = self.constellation
         model = self._paper_model(observation) if self.noise_model == "paper" else observation.linear_model()
-        estimate, covariance = model.normal_equations().gaussian_posterior(prior.mean, prior.variance)
-        precision = 1 / covariance.diagonal(dim1=-2, dim2=-1).real[:, None]
-        linear = estimate * precision
-        if self.unbiased:
-            # Dividing the Gaussian prior out of the posterior leaves the unbiased estimate.
-            linear, precision = linear - prior.mean / prior.variance, precision - 1 / prior.variance
-        dtype = observation.samples.dtype
-        return Detection(
-            Evidence.circular(linear.to(dtype), precision.to(dtype.to_real())).logits(prior), prior
-        )
+        evidence = linear_evidence(model.normal_equations(), prior, observation.samples.dtype, self.unbiased)
+        return Detection(evidence.logits(prior), prior)
 
     def _paper_model(self, observation: Observation) -> LinearModel:
         adc, noise = observation.adc, observation.known_noise()
@@ -67,3 +59,15 @@ class LMMSE(Detector):
             position = torch.arange(input_power.shape[-1], device=noise.device).to(input_power.dtype)
             input_power = input_power @ (factor ** (position - position[:, None]).abs()).triu()
         return observation.linear_model()._replace(error_variances=factor * input_power)
+
+
+def linear_evidence(
+    equations: NormalEquations, prior: Constellation, dtype: torch.dtype, unbiased: bool = True
+) -> Evidence:
+    estimate, covariance = equations.gaussian_posterior(prior.mean, prior.variance)
+    precision = 1 / covariance.diagonal(dim1=-2, dim2=-1).real[:, None]
+    linear = estimate * precision
+    if unbiased:
+        # Dividing the Gaussian prior out of the posterior leaves the unbiased estimate.
+        linear, precision = linear - prior.mean / prior.variance, precision - 1 / prior.variance
+    return Evidence.circular(linear.to(dtype), precision.to(dtype.to_real()))

@@ -1,5 +1,7 @@
 """What a receiver without the channel is given, and what an estimator returns."""
 
+import copy
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,12 +9,14 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.core.checks import check_number
 from sdvb_torch.core.tensors import holds_data, power
 from sdvb_torch.detectors.front_end import check_adc, checked_covariance, checked_signals, disturbance
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.channel_posterior import Rows
 from sdvb_torch.inference.toeplitz_fit import signal_covariance
 from sdvb_torch.inference.whitening import as_matrix, kept_whitener, total_covariance
+from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
 
 
@@ -35,10 +39,12 @@ class Block:
 
     Args:
         samples, pilot_samples: [B, T, N] and [B, P, N].
-        pilots: what the users sent, [P, K]. Their mean power is taken for that of the data.
+        pilots: what the users sent, [P, K].
         adc: the converter that made the samples; None if they are not quantised.
         noise_cov: of n, as a variance or [N, N].
         channel_cov: E h h^H, as [N, N] or one for each user [K, N, N]. None if it is not known.
+        symbol_energy: E |s|^2 of the data. A joint detector or a `Receiver` takes it from its constellation.
+            Otherwise the default is the pilots' mean power, with a warning unless that is 1.
     """
 
     samples: Tensor
@@ -47,6 +53,7 @@ class Block:
     adc: SigmaDeltaADC | None
     noise_cov: Tensor | None
     channel_cov: Tensor | None
+    symbol_energy: float | None = None
 
     def __init__(
         self,
@@ -56,7 +63,11 @@ class Block:
         adc: SigmaDeltaADC | None = None,
         noise_cov: Tensor | float | None = None,
         channel_cov: Tensor | None = None,
+        *,
+        symbol_energy: float | None = None,
     ) -> None:
+        if symbol_energy is not None:
+            self.symbol_energy = check_number("symbol_energy", symbol_energy, positive=True)
         samples, pilot_samples = checked_signals(samples=samples, pilot_samples=pilot_samples)
         pilots = checked_signals(pilots=pilots)[0].to(samples)
         if (
@@ -96,7 +107,27 @@ class Block:
         samples, pilot_samples = (
             x if adc is None else adc(x) for x in (trials.received, trials.pilot_received)
         )
-        return cls(samples, pilot_samples, trials.pilots, adc, trials.noise_cov, channel_cov)
+        scenario = getattr(trials, "scenario", None)
+        block = cls(samples, pilot_samples, trials.pilots, adc, trials.noise_cov, channel_cov)
+        return block.carrying(scenario and scenario.constellation)
+
+    def carrying(self, constellation: Constellation | None) -> "Block":
+        if self.symbol_energy is not None or not isinstance(constellation, Constellation):
+            return self
+        block = copy.copy(self)
+        block.symbol_energy = constellation.energy
+        return block
+
+    def data_energy(self) -> Tensor | float:
+        if self.symbol_energy is not None:
+            return self.symbol_energy
+        energy = power(self.pilots.detach()).mean()
+        if holds_data(energy) and abs(energy - 1) > 1e-3:
+            warnings.warn(
+                f"the pilots' power, {energy:.3g}, is taken for the data's: give Block(symbol_energy=...)",
+                stacklevel=3,
+            )
+        return energy
 
     @property
     def users(self) -> int:
@@ -108,7 +139,7 @@ class Block:
             raise TypeError(f"an estimator must return an sdvb_torch.Estimate, not {type(estimate).__name__}")
         noise, antennas = self.noise_cov, self.samples.shape[-1]
         if noise is not None and estimate.error_cov is not None:
-            error = power(self.pilots).mean() * torch.as_tensor(estimate.error_cov, device=noise.device)
+            error = self.data_energy() * torch.as_tensor(estimate.error_cov, device=noise.device)
             are_white = noise.ndim < 2 and error.ndim < 2
             noise = noise + error if are_white else as_matrix(noise, antennas) + as_matrix(error, antennas)
         return Observation(self.samples, estimate.channel, self.adc, noise)
@@ -127,7 +158,8 @@ class Block:
         everything = torch.cat([self.pilot_samples, self.samples], 1).to(torch.complex128)
         noise = as_matrix(self._disturbance()[0], everything.shape[-1])
         learned = signal_covariance(everything, noise, self.disturbance_cov() - noise)
-        return learned[:, None] / power(self.pilots.detach()).sum(1).mean()
+        sent = power(self.pilots.detach()).sum() + self.samples.shape[1] * self.users * self.data_energy()
+        return learned[:, None] / (sent / everything.shape[1])
 
     def rows(self) -> Rows:
         return Rows.of(self.whitener(), self.covariances(), self.users)

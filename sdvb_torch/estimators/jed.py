@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.core.tensors import from_parts, power, real_parts
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.ep import EP
 from sdvb_torch.detectors.kbest import KBest
@@ -47,6 +46,7 @@ class JED(JointDetector):
 
     @plain_arithmetic()
     def forward(self, block: Block) -> Detection:
+        block = block.carrying(self.constellation)
         dtype, pilots = block.samples.dtype, block.pilots.to(torch.complex128)
         rows = block.rows().strongest(LEAST_SIGNAL / self.constellation.energy)
         samples = block.samples @ rows.analysis.mT.to(dtype)  # [B, T, r]
@@ -59,7 +59,7 @@ class JED(JointDetector):
         for _ in range(self.rounds):
             if block.channel_cov is None:
                 rows = rows.with_gains_from(means, covariances)
-            soft = self._moments(self._detect(self.inner, samples, means, covariances, soft))
+            soft = self._detect(self.inner, samples, means, covariances, soft).moments()
             symbols, variances = soft[0].to(pilots), soft[1].sum(1, dtype=torch.float64)
             data_gram = symbols.mH @ symbols + torch.diag_embed(variances)
             means, covariances = rows.posterior(
@@ -68,11 +68,6 @@ class JED(JointDetector):
         detection = self._detect(self.last, samples, means, covariances, soft)
         detection.channel = (rows.synthesis @ means).to(dtype)
         return detection
-
-    def _moments(self, detection: Detection) -> tuple[Tensor, Tensor]:
-        points, weights = detection.constellation.points, detection.log_probs.exp()
-        mean = from_parts(weights @ real_parts(points))
-        return mean, (weights @ power(points) - power(mean)).relu()
 
     def _detect(
         self,

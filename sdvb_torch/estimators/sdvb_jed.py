@@ -11,18 +11,19 @@ from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.front_end import bin_settings
+from sdvb_torch.detectors.lmmse import LMMSE
 from sdvb_torch.estimators.base import JointDetector
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.estimators.lmmse import LMMSEEstimator
 from sdvb_torch.inference.channel_posterior import covariance_roots
 from sdvb_torch.inference.joint_variational import Controls, JointAscent
 from sdvb_torch.inference.truncated import MOMENTS
-from sdvb_torch.inference.variational import TINY_ENERGY, BinUpdates
+from sdvb_torch.inference.variational import BinUpdates
 from sdvb_torch.inference.whitening import noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
-VARIANCE_SHARE = 0.05
-LEAST_NOISE = 1e-6  # relative to the samples' power
+# Chosen over QPSK to 256-QAM, sector and Rayleigh channels, and 1 to 3 bits. At 1 the estimate shrinks.
+VARIANCE_SHARE = 0.2
 
 
 class SDVBJED(JointDetector):
@@ -34,13 +35,12 @@ class SDVBJED(JointDetector):
 
     Plain coordinate ascent freezes wrong decisions, which then feed the estimate. So by default gamma
     is held down for the symbols, and the channel's update is kept from shrinking with them: it counts
-    little of their variances. Given `noise_cov`, it also starts from `LMMSEEstimator`, and the
-    channel's update takes gamma as at least 1 / N0.
+    a part of their variances. Given `noise_cov`, it also starts from `LMMSEEstimator` and `LMMSE`.
 
     Args:
         iterations: all of which run.
         plain: coordinate ascent on the ELBO, from the pilots' correlations. At order 0 that is MF-QVB-JED.
-        gains: the first and last factor of a geometric ramp on the symbols' gamma; by default (0.3, 1).
+        gains: the first and last factor of a geometric ramp on the symbols' gamma; by default (0.4, 1).
         schedule, moments: as for `SDVB`.
     """
 
@@ -58,7 +58,7 @@ class SDVBJED(JointDetector):
         self.plain = check_flag("plain", plain)
         if plain and gains is not None:
             raise ValueError("gains cannot act when plain is true")
-        gains = (1, 1) if plain else gains or (0.3, 1)
+        gains = (1, 1) if plain else gains or (0.4, 1)
         first, last = (check_number("gains", gain, positive=True) for gain in gains)
         self.gains = np.geomspace(
             first, last, check_count("iterations", iterations, 1, MAX_ITERATIONS)
@@ -75,21 +75,22 @@ class SDVBJED(JointDetector):
 
     @plain_arithmetic()
     def forward(self, block: Block) -> Detection:
+        block = block.carrying(self.constellation)
         ascent = self.ascent(block)
-        state, controls = ascent.start, Controls(variance_share=1.0 if self.plain else VARIANCE_SHARE)
+        state, share = ascent.start, 1.0 if self.plain else VARIANCE_SHARE
         if not self.plain and block.noise_cov is not None:
-            channel, error = LMMSEEstimator()(block)
-            state = ascent.start_from(channel, noise_diagonal(error).sum(-1) / block.users)
-            noise = (
-                noise_diagonal(block.noise_cov).mean()
-                + LEAST_NOISE * power(block.samples).mean((1, 2))[:, None]
-            )
-            controls = controls._replace(least_precision=1 / noise.clamp_min(TINY_ENERGY))
+            estimate = LMMSEEstimator()(block)
+            symbols = LMMSE(self.constellation)(block.observation(estimate)).moments()
+            spread = noise_diagonal(estimate.error_cov).sum(-1) / block.users
+            state = ascent.start_from(estimate.channel, spread, *symbols)
         for gain in self.gains:
-            state = ascent.iterate(state, controls._replace(symbol_gain=gain))
+            state = ascent.iterate(state, Controls(gain, share))
         assert state.evidence is not None
         detection = Detection(state.evidence.logits(self.constellation), self.constellation)
-        detection.channel = state.channel
+        has_signs_alone = block.adc is not None and (block.adc.order, block.adc.bits) == (0, 1)
+        detection.channel = (
+            ascent.at_prior_energy(state) if has_signs_alone and not self.plain else state.channel
+        )
         return detection
 
 

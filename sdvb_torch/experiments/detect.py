@@ -87,7 +87,9 @@ def detect_file(options: argparse.Namespace) -> None:
             for name, values in arrays.items()
         }
         if uses_pilots:
-            return receiver.detect(Block(**part, adc=adc, noise_cov=noise))
+            return receiver.detect(
+                Block(**part, adc=adc, noise_cov=noise, symbol_energy=constellation.energy)
+            )
         return receiver.detect(Observation(part["samples"][:, stretch], part["channel"], adc, noise))
 
     # An estimate may rest on all of a channel's vectors, so they stay together.

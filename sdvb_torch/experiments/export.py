@@ -1,5 +1,6 @@
 """A sweep's own trials as a file."""
 
+import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,7 @@ def export_trials(raw: DictConfig, chosen: Collection[str] = ()) -> Path:
     with start_workers(device):
         adc = Steps({}, None, {}).adc(Runner.checked(curve, source), source)
         converted = [Converted(trials, adc) for trials in source.first_matrices(channels)]
-        with_pilots = [part.block(False) for part in converted if part.trials.pilots is not None]
+        with_pilots = [part.block() for part in converted if part.trials.pilots is not None]
     blocks, samples = (
         [part.trials for part in converted],
         torch.cat([part.samples for part in converted])[:channels],
@@ -70,7 +71,14 @@ def export_trials(raw: DictConfig, chosen: Collection[str] = ()) -> Path:
     if with_pilots:
         pilot_samples = torch.cat([block.pilot_samples for block in with_pilots])[:channels]
         contents |= {"pilots": with_pilots[0].pilots, "pilot_samples": pilot_samples}
-        contents |= {"channel_cov": scenario.column_cov} if curve.knows_covariance else {}
+        if curve.knows_covariance and scenario.folds_of(blocks[0].rows) is None:
+            contents["channel_cov"] = scenario.column_cov
+        elif curve.knows_covariance:
+            warnings.warn(
+                "the export has no channel_cov, since a drop's must come from other drops: "
+                "scenario.channel_cov_file gives one for all",
+                stacklevel=1,
+            )
     if source.code is not None:
         contents["information"] = torch.cat([t.information for t in blocks if t.information is not None])[
             :channels

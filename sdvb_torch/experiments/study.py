@@ -2,6 +2,7 @@
 
 import os
 import re
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 from torch import nn
 
+from sdvb_torch.experiments.config.building import sharing_models
 from sdvb_torch.experiments.config.composing import SWEEP, TRAIN
 from sdvb_torch.experiments.config.keys import plain_message, warn_of_idle
 from sdvb_torch.experiments.config.overrides import Composed, Overrides, assign, composed
@@ -47,9 +49,10 @@ def sweep(
     """
     with _session() as loans:
         config, chosen, _ = composed(SWEEP, conf, overrides, loans)
+        keys = _receiver_keys(list(detectors or {}))
         for name, detector in (detectors or {}).items():
             description = loans.enter_context(lent(_checked_module(f"detectors[{name!r}]", detector)))
-            key = re.sub(r"\W", "_", name)
+            key = keys[name]
             assign(config, f"receivers.{key}.detector", description)
             if f"receivers.{key}.label" not in chosen:
                 assign(config, f"receivers.{key}.label", name)
@@ -109,11 +112,21 @@ def merge(*folders: Location, output_dir: Location | None = None) -> Results:
 
 @contextmanager
 def _session() -> Iterator[ExitStack]:
-    with own_modules_importable(), ExitStack() as loans:
+    with own_modules_importable(), sharing_models(), ExitStack() as loans:
         try:
             yield loans
         except (HydraException, OmegaConfBaseException) as error:
             raise ValueError(plain_message(error)) from error
+
+
+def _receiver_keys(names: list[str]) -> dict[str, str]:
+    """Where names differ only in their signs, the first keeps the plain key."""
+    keys: dict[str, str] = {}
+    for name in names:
+        key = re.sub(r"\W", "_", name)
+        is_taken = key != name and key in (*names, *keys.values())
+        keys[name] = f"{key}_{zlib.crc32(name.encode()):08x}" if is_taken else key
+    return keys
 
 
 def _checked_module(name: str, module: object) -> nn.Module:

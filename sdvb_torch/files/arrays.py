@@ -1,4 +1,4 @@
-"""Named arrays in NumPy, MATLAB, HDF5 and torch files. Nothing is unpickled, and sizes are checked first."""
+"""Arrays in NumPy, MATLAB, HDF5, torch and text files. Nothing is unpickled, and sizes are checked first."""
 
 import re
 import shlex
@@ -12,11 +12,12 @@ import numpy as np
 import scipy.io
 
 from sdvb_torch.files.atomic import replacing
-from sdvb_torch.files.containers import hdf5, mat5, numpy_files, torch_files
+from sdvb_torch.files.containers import hdf5, mat5, numpy_files, text, torch_files
 from sdvb_torch.files.containers.entries import Container, Entry, Refusal, joined, named
 
 MAX_ELEMENTS = 2**28
 _READERS = {".npy": numpy_files.npy, ".npz": numpy_files.npz, ".pt": torch_files.pt, ".pth": torch_files.pt}
+_READERS |= dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), text.table)
 _SUFFIXES = (*_READERS, ".mat", ".h5", ".hdf5", ".hdf")
 _HDF5_MARK = b"\x89HDF"
 _PART_WORDS = {"real": "imag", "re": "im", "r": "i", "i": "q"}
@@ -99,7 +100,10 @@ class ArrayFile:
             raise ValueError(f"{self.path}: {name} must be text, but holds {entry.type}{advice}")
         values = self._read(entry).ravel()
         if values.dtype.kind == "u":
-            return "".join(map(chr, values))
+            is_matrix = len(entry.shape) == 2 and min(entry.shape) > 1 and values.size == entry.size
+            return "\n".join(
+                "".join(map(chr, row)) for row in values.reshape(entry.shape if is_matrix else (1, -1))
+            )
         return "".join(value.decode() if isinstance(value, bytes) else str(value) for value in values)
 
     def _parts(self, name: str) -> list[str]:

@@ -20,10 +20,15 @@ from sdvb_torch.files.layout import (
     rearranged,
     spelled,
     stated_layouts,
+    unfolded,
 )
 from sdvb_torch.link.own_channels import keep_survey
 
 _SETTING = "scenario.channel_axes"
+_FOLDING = (
+    f". For a table, {_SETTING} names the rows and the columns: BN/K has channels below each other, "
+    "N/BK side by side, and N/KC each real part beside its imaginary one"
+)
 
 
 class Channels(NamedTuple):
@@ -52,10 +57,14 @@ def read_channels(wanted: ChannelFile, seed: int) -> Channels:
     file = _opened(wanted.path)
     with pointing_to_inspect(file):
         variable = wanted.variable or _only_array(file, "set scenario.channel_variable")
-        layout = _layout(f"{file.path}: {variable}", file.numeric_entry(variable), wanted)
+        entry = file.numeric_entry(variable)
+        if wanted.axes and "/" in wanted.axes:
+            sizes = {"N": wanted.antennas, "K": wanted.users, "C": 2}
+            entry = entry._replace(shape=unfolded(_SETTING, wanted.axes, entry.shape, sizes))
+        layout = _layout(f"{file.path}: {variable}", entry, wanted)
         is_pool = "U" in layout
         channels = _channels(
-            file, variable, layout, wanted.skip_blocked, wanted.users, seed if is_pool else 0
+            file, variable, entry.shape, layout, wanted.skip_blocked, wanted.users, seed if is_pool else 0
         )
     if channels.skipped:
         what = "blocked users of the pool" if is_pool else "channels with a blocked user"
@@ -126,7 +135,8 @@ def _layout(name: str, entry: Entry, wanted: ChannelFile) -> str:
     if not fits:
         raise ValueError(
             f"{found}, which does not fit scenario.antennas={wanted.antennas} "
-            f"and scenario.users={wanted.users}" + (f" with {_SETTING}={axes}" if axes else "")
+            f"and scenario.users={wanted.users}"
+            + (f" with {_SETTING}={axes}" if axes else _FOLDING * (len(shape) == 2))
         )
     if len(fits) > 1:
         raise ValueError(f"{found}, which is ambiguous: set {_SETTING} to {' or '.join(map(spelled, fits))}")
@@ -139,11 +149,13 @@ def _orders(letters: str, shape: tuple[int, ...]) -> list[str]:
 
 
 @lru_cache(maxsize=2)
-def _distinct(file: ArrayFile, variable: str, layout: str, skip_blocked: bool) -> tuple[np.ndarray, int]:
+def _distinct(
+    file: ArrayFile, variable: str, shape: tuple[int, ...], layout: str, skip_blocked: bool
+) -> tuple[np.ndarray, int]:
     """[B, S, N, K], or [U, S, N, 1] for a pool that is one drop; and how many blocked ones were left out."""
     is_pool = "U" in layout and "B" not in layout
     target = ("U", "S", "N", "K") if is_pool else ("B", "S", "N", "KU")
-    values = as_complex(rearranged(file.numbers(variable), layout, target))
+    values = as_complex(rearranged(file.numbers(variable).reshape(shape), layout, target))
     # A repeat is no new evidence about the population of channels.
     rows = list({hash(drop.tobytes()): row for row, drop in enumerate(values)}.values())
     is_clear = np.asarray(np.all(values.any(2), (1, 2))) if skip_blocked else np.ones(len(values), bool)
@@ -155,9 +167,15 @@ def _distinct(file: ArrayFile, variable: str, layout: str, skip_blocked: bool) -
 
 @lru_cache(maxsize=2)
 def _channels(
-    file: ArrayFile, variable: str, layout: str, skip_blocked: bool, users: int, seed: int
+    file: ArrayFile,
+    variable: str,
+    shape: tuple[int, ...],
+    layout: str,
+    skip_blocked: bool,
+    users: int,
+    seed: int,
 ) -> Channels:
-    array, skipped = _distinct(file, variable, layout, skip_blocked)
+    array, skipped = _distinct(file, variable, shape, layout, skip_blocked)
     values = torch.from_numpy(array)
     if "U" in layout:
         # No two channels share a user, so those of a single drop are independent.
@@ -172,5 +190,5 @@ def _channels(
         groups = pool[..., order[: len(order) // users * users].view(-1, users)].movedim(3, 1)
         values = groups.flatten(1, 2) if "B" in layout else groups[0]
     matrices = values.flatten(0, 1)
-    keep_survey(matrices)
+    keep_survey(matrices, values.shape[1])
     return Channels(matrices, values.shape[1], skipped)

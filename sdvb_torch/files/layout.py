@@ -52,6 +52,22 @@ def stated_layouts(setting: str, axes: str, allowed: str, entry: Entry) -> list[
     return found
 
 
+def unfolded(setting: str, axes: str, shape: tuple[int, ...], sizes: dict[str, int]) -> tuple[int, ...]:
+    """A table's shape under axes such as BN/K, which name what runs down its rows and along its columns."""
+    sides = [letters_of(setting, side, "BSNKUC") for side in axes.split("/")]
+    unknown = [[letter for letter in side if letter not in sizes] for side in sides]
+    if len(sides) != 2 or len(shape) != 2 or max(map(len, unknown)) > 1:
+        raise ValueError(f"{setting}={axes}: a / is for a table, with at most one of B, S and U on each side")
+    found: list[int] = []
+    for side, length, free in zip(sides, shape, unknown, strict=True):
+        rest, left = divmod(length, math.prod(sizes.get(letter, 1) for letter in side))
+        if left or (rest != 1 and not free):
+            known = ", ".join(f"{letter} = {sizes[letter]}" for letter in side if letter in sizes)
+            raise ValueError(f"{setting}={axes} does not fit the shape {list(shape)}, with {known}")
+        found += [sizes.get(letter, rest) for letter in side]
+    return tuple(found)
+
+
 def extent(layout: str, shape: tuple[int, ...], letters: str) -> int:
     return math.prod(size for letter, size in zip(layout, shape, strict=True) if letter in letters)
 

@@ -21,7 +21,6 @@ class Controls(NamedTuple):
 
     symbol_gain: float = 1.0  # on gamma, in the symbols' updates
     variance_share: float = 1.0  # of the symbols' variances, in the channel's update
-    least_precision: Tensor | float = 0.0  # of gamma, in the channel's update
 
 
 class JointState(NamedTuple):
@@ -57,11 +56,22 @@ class JointAscent:
         # Keeps gamma finite when the fit is perfect.
         self.energy_floor = torch.finfo(samples.dtype).eps ** 2 * power(samples).sum(-1) + TINY_ENERGY
 
-    def start_from(self, channel: Tensor, spread: Tensor) -> JointState:
-        """From an estimate, whose columns each have the summed error variance `spread` [B] or []."""
-        residual = self.start.residual + self.start.symbols @ (self.start.channel - channel).mT
-        spread = spread.view(-1, 1, 1).expand_as(self.start.channel_spread)
-        return self.start._replace(residual=residual, channel=channel, channel_spread=spread)
+    def start_from(self, channel: Tensor, spread: Tensor, means: Tensor, variances: Tensor) -> JointState:
+        """From an estimate whose columns each have the summed error variance `spread`, and soft symbols."""
+        start, pilots = self.start, slice(self.length)
+        symbols = torch.cat([start.symbols[:, pilots], means], 1)
+        return start._replace(
+            residual=start.residual + start.symbols @ start.channel.mT - symbols @ channel.mT,
+            symbols=symbols,
+            variances=torch.cat([start.variances[:, pilots], variances], 1),
+            channel=channel,
+            channel_spread=spread.view(-1, 1, 1).expand_as(start.channel_spread),
+        )
+
+    def at_prior_energy(self, state: JointState) -> Tensor:
+        """Signs alone say nothing of a factor on both H and the noise, along which the ascent drifts."""
+        energy = power(state.channel).sum((1, 2)) + state.channel_spread.sum((1, 2))
+        return state.channel * (self.strengths.sum((1, 2)) / energy).sqrt()[:, None, None]
 
     def iterate(self, state: JointState, controls: Controls) -> JointState:
         """One pass: gamma, each user's s, each antenna's e, then each user's h."""
@@ -70,7 +80,7 @@ class JointAscent:
             state = self._update_symbols(state, controls.symbol_gain * gamma[:, self.length :])
         residual, errors, spread = self.bins.update(state.residual, state.errors, gamma)
         state = state._replace(residual=residual, errors=errors, error_spread=spread)
-        return self._update_channel(state, gamma.clamp_min(controls.least_precision), controls.variance_share)
+        return self._update_channel(state, gamma, controls.variance_share)
 
     def precisions(self, state: JointState) -> Tensor:
         """gamma [B, P + T]: the pilot slots share one, and the data slots another."""

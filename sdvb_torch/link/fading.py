@@ -1,10 +1,9 @@
 """Models of small-scale fading. Each draws channels [B, N, K] from random streams."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +11,7 @@ from torch import Tensor
 
 from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.streams import Streams
-from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.link.channel import sector_covariance, sum_of_paths
-
-# (streams, antennas, users) -> [B, N, K]
-ChannelModel = Callable[[Streams, int, int], Any]
 
 
 @dataclass(frozen=True)
@@ -89,34 +84,3 @@ class Rayleigh:
         if not gains.min() > -1e-5 * gains.max() or not torch.allclose(covariance, covariance.mH, atol=1e-5):
             raise ValueError("channel_cov must be Hermitian, not zero, and have no negative eigenvalue")
         return basis * gains.relu().sqrt()[..., None, :] @ basis.mH
-
-
-@dataclass(frozen=True)
-class Checked:
-    """A user's model, whose faults are reported under its name."""
-
-    model: ChannelModel
-
-    @property
-    def name(self) -> str:
-        return f"the channel model {getattr(self.model, '__qualname__', type(self.model).__qualname__)}"
-
-    def __call__(self, streams: Streams, antennas: int, users: int) -> Tensor:
-        channels = self.model(streams, antennas, users)
-        channels = torch.from_numpy(channels.copy()) if isinstance(channels, np.ndarray) else channels
-        if not isinstance(channels, Tensor) or channels.shape != (len(streams), antennas, users):
-            found = list(channels.shape) if isinstance(channels, Tensor) else type(channels).__name__
-            raise ValueError(
-                f"{self.name} must return the shape [B={len(streams)}, N={antennas}, K={users}], got {found}"
-            )
-        if holds_data(channels) and not channels.isfinite().all():
-            raise ValueError(f"{self.name} returned NaN or infinity")
-        return channels
-
-    def check_repeatable(self, antennas: int, users: int) -> None:
-        first, second = (self(Streams(0, [0], 2, purpose="check"), antennas, users) for _ in range(2))
-        if not torch.equal(first, second):
-            raise ValueError(
-                f"{self.name} gives other channels for the same streams, so a run could not be resumed or "
-                "sharded: draw with streams.normal and streams.uniform, or seed from streams.seeds()"
-            )

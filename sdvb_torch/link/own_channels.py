@@ -19,6 +19,7 @@ class Survey(NamedTuple):
     zero_columns: int
     blocked_channels: int  # that have one
     channels: int
+    slices: int = 1  # of a drop, which lie side by side
 
     @property
     def blockage(self) -> str:
@@ -39,9 +40,9 @@ def survey(channels: Tensor) -> Survey:
     return Survey(bool(energies.isfinite().all()), float(energies.mean()), is_unit, *counts)
 
 
-def keep_survey(channels: Tensor) -> None:
+def keep_survey(channels: Tensor, slices: int = 1) -> None:
     """For channels that nobody will change, so that the scenarios of a sweep share one pass."""
-    _kept[channels] = survey(channels)
+    _kept[channels] = survey(channels)._replace(slices=slices)
 
 
 def warn_if_blocked(found: Survey, advice: str = "") -> None:

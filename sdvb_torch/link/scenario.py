@@ -15,13 +15,13 @@ from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import holds_data, power
+from sdvb_torch.link import sample_covariance as sampled
 from sdvb_torch.link.channel import spatial_frequency, unit_columns
 from sdvb_torch.link.constellation import draw_indices
-from sdvb_torch.link.fading import Checked, Rayleigh, Sector
+from sdvb_torch.link.fading import Rayleigh, Sector
+from sdvb_torch.link.own_model import LEAST_SAMPLE, SAMPLE_ELEMENTS, OwnModel
 from sdvb_torch.link.pilots import zadoff_chu_pilots
 from sdvb_torch.link.scenario_settings import ScenarioSettings
-
-SAMPLE_ELEMENTS = 2**22  # in the channels that stand for a user's model when its mean is needed
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Trials:
         noise_cov: what the detector is told: a variance, or [N, N] under coupling.
         pilots, pilot_received: the pilots [P, K] and their x [B, P, N], if the scenario has some.
         information: the bits behind the symbols, [B, K, k], on a sweep's coded link.
+        rows: which of the scenario's own channels they are, [B], if it has pilots.
         scenario: the one that drew them, if it has pilots. A `Receiver` asks it for the channels' covariance.
     """
 
@@ -47,6 +48,7 @@ class Trials:
     pilots: Tensor | None = None
     pilot_received: Tensor | None = None
     information: Tensor | None = None
+    rows: Tensor | None = None
     scenario: InitVar[Scenario | None] = None  # no field, so that `asdict` gives tensors alone
 
     def __post_init__(self, scenario: Scenario | None) -> None:
@@ -54,7 +56,15 @@ class Trials:
             object.__setattr__(self, "scenario", scenario)
 
     def of_channels(self, rows: Tensor | slice) -> Trials:
-        by_channel = ("channel", "known_channel", "indices", "received", "pilot_received", "information")
+        by_channel = (
+            "channel",
+            "known_channel",
+            "indices",
+            "received",
+            "pilot_received",
+            "information",
+            "rows",
+        )
         parts = {name: getattr(self, name) for name in by_channel}
         return replace(self, **{name: part[rows] for name, part in parts.items() if part is not None})
 
@@ -81,7 +91,8 @@ class Scenario(ScenarioSettings):
         user_centers_deg, user_spreads_deg: a sector for each user. The ADC still steers to `center_deg`.
         rice_factor_db: for "rician", the power of the direct path over that of the others.
         antenna_correlation: for "correlated", that of neighbours; it falls exponentially with distance.
-        channel_cov: for "correlated", E h h^H up to a factor, [N, N] or [K, N, N].
+        channel_cov: E h h^H up to a factor: [N, N], [K, N, N] or [N, N, K]. "correlated" draws from it.
+            With your own channels or model, it is what estimators are told.
         pilots: how many known vectors come before the data, or those vectors, [P, K]. The default
             ones are cyclic shifts of a Zadoff-Chu sequence, with the symbols' energy.
     """
@@ -160,6 +171,7 @@ class Scenario(ScenarioSettings):
     ) -> Trials:
         """`rows` picks among own channels; without it they are drawn with replacement."""
         streams, vectors = streams.giving(dtype), self.vectors_per_channel
+        rows = self._rows(streams) if rows is None else rows
         channel = self._draw_channels(streams, rows)
         drawn = draw_indices(self.constellation, streams, vectors, self.users)
         noise = self._draw_noise(streams, vectors)
@@ -181,18 +193,43 @@ class Scenario(ScenarioSettings):
         # Their noise is drawn last, so that the data are those of a scenario without pilots.
         pilots, noise = self._pilots.to(channel), self._draw_noise(streams, len(self._pilots))
         pilot_received = pilots @ channel.mT + self.noise_variance**0.5 * noise
+        rows = None if rows is None else rows.to(channel.device)
         return Trials(
-            channel, known_channel, indices, received, noise_cov, pilots, pilot_received, scenario=self
+            channel, known_channel, indices, received, noise_cov, pilots, pilot_received, None, rows, self
         )
 
     @plain_arithmetic()
     def check_model(self) -> None:
         """Refuses a user's channel model that does not draw from its streams alone."""
-        if isinstance(self._model, Checked):
+        if isinstance(self._model, OwnModel):
             self._model.check_repeatable(self.antennas, self.users)
 
     def _draw_channels(self, streams: Streams, rows: Tensor | None = None) -> Tensor:
-        channel = self._unit_channel(streams, rows).contiguous()
+        model = self._model
+        if isinstance(model, Sector) and self.normalization == "column" and self.coupling is None:
+            return self._with_gains(model(streams, self.antennas, self.users, unit_norm=True))
+        if isinstance(model, Tensor):
+            fading = model[(self._rows(streams) if rows is None else rows).to(model.device)]  # type: ignore[union-attr]
+        else:
+            fading = model(streams, self.antennas, self.users)
+        return self._finished(fading, streams.device, streams.dtype)
+
+    def _rows(self, streams: Streams) -> Tensor | None:
+        if not isinstance(self.channel, Tensor):
+            return None
+        return (streams.uniform(dtype=torch.float64) * len(self.channel)).long()
+
+    def _typical_channels(self, streams: Streams) -> Tensor:
+        """On the CPU. A user's model gives no more than are needed, from its fixed sample."""
+        if not isinstance(self._model, OwnModel):
+            return self._draw_channels(streams)
+        fading = self._model.sample(self.antennas, self.users, min(len(streams), LEAST_SAMPLE))
+        if self.normalization != "column" and len(streams) > LEAST_SAMPLE:
+            fading = self._model.energy_sample(self.antennas, self.users)[: len(streams)]
+        return self._finished(fading, "cpu", streams.dtype)
+
+    def _with_gains(self, channel: Tensor) -> Tensor:
+        channel = channel.contiguous()
         return channel if self.user_gains_db is None else channel * self._gains.sqrt().to(channel.real)
 
     def _checked_indices(self, given: Tensor, like: Tensor) -> Tensor:
@@ -209,20 +246,13 @@ class Scenario(ScenarioSettings):
         noise = streams.normal(vectors, self.antennas)
         return noise if self._noise_shape is None else noise @ self._noise_shape[1].to(noise).mT
 
-    def _unit_channel(self, streams: Streams, rows: Tensor | None) -> Tensor:
+    def _finished(self, fading: Tensor, device: torch.device | str, dtype: torch.dtype) -> Tensor:
+        """After coupling, normalisation and gains."""
         model, by_column = self._model, self.normalization == "column"
-        if isinstance(model, Sector) and by_column and self.coupling is None:
-            return model(streams, self.antennas, self.users, unit_norm=True)
-        if isinstance(model, Tensor):
-            if rows is None:
-                rows = (streams.uniform(dtype=torch.float64) * len(model)).long()
-            fading = model[rows.to(model.device)]
-        else:
-            fading = model(streams, self.antennas, self.users)
-        if isinstance(model, Tensor | Checked):
+        if isinstance(model, Tensor | OwnModel):
             # Double precision until normalised: path loss can underflow a float32 square.
-            fading = fading.to(streams.device, torch.complex128)
-        if isinstance(model, Checked) and by_column and holds_data(fading) and not fading.any(1).all():
+            fading = fading.to(device, torch.complex128)
+        if isinstance(model, OwnModel) and by_column and holds_data(fading) and not fading.any(1).all():
             raise ValueError(f"{model.name} gave a zero column, which cannot get unit norm")
         if self._transfer is not None:
             fading = self._transfer.to(fading) @ fading
@@ -230,14 +260,14 @@ class Scenario(ScenarioSettings):
             fading = unit_columns(fading)
         elif self.normalization == "average":
             fading = fading / math.sqrt(self._mean_column_energy)
-        return fading.to(streams.dtype)
+        return self._with_gains(fading.to(dtype))
 
     @cached_property
-    def _model(self) -> Tensor | Sector | Rayleigh | Checked:
-        if isinstance(self.channel, Tensor):
+    def _model(self) -> Tensor | Sector | Rayleigh | OwnModel:
+        if isinstance(self.channel, Tensor | OwnModel):
             return self.channel
         if callable(self.channel):
-            return Checked(self.channel)
+            return OwnModel(self.channel)
         if self.antenna_correlation is not None:
             return Rayleigh.exponential(self.antennas, self.antenna_correlation, self.steering)
         if self.channel in ("rayleigh", "correlated"):
@@ -256,19 +286,65 @@ class Scenario(ScenarioSettings):
     def column_cov(self) -> Tensor:
         """E h h^H after coupling, normalisation and gains: [N, N], or [K, N, N] if the users differ.
 
-        Under column normalisation it is the model's covariance at unit trace. Own channels give
-        their sample covariance, with each user's mean energy.
+        Under column normalisation it is the model's covariance at unit trace. Own channels without
+        `channel_cov` give their sample covariance. That flatters an estimator on the same channels,
+        so a `Receiver` leaves each drop out of its own.
         """
-        if isinstance(self._model, Sector | Rayleigh):
-            shapes = self._model.covariance(self.antennas)
+        model = self._model if self.channel_cov is None else Rayleigh(self.channel_cov)
+        if isinstance(model, Sector | Rayleigh):
+            shapes = model.covariance(self.antennas)
             shapes = shapes if self._transfer is None else self._transfer @ shapes @ self._transfer.mH
-            traces = shapes.diagonal(dim1=-2, dim2=-1).real.sum(-1)[..., None, None]
-            shapes = shapes / (traces if self.normalization == "column" else traces.mean())
+            traces = sampled.traces(shapes)
+            shapes = shapes / (traces if self.normalization == "column" else traces.mean()) * self.path_gain
             return shapes if self.user_gains_db is None else shapes * self._gains[:, None, None]
-        count = min(max(SAMPLE_ELEMENTS // (self.antennas * self.users), 1), 4096)
-        channels = self._draw_channels(Streams(0, [0], count, purpose="covariance").giving(torch.complex128))
-        columns, energies = channels.transpose(0, 1).flatten(1), power(channels).sum(1).mean(0)
-        return columns @ columns.mH / power(columns).sum() * energies[:, None, None]
+        moments, is_pooled = self._moments
+        columns = self._drops * (self.users if is_pooled else 1) if isinstance(model, Tensor) else math.inf
+        if columns < sampled.AMPLE_COLUMNS * self.antennas:
+            warnings.warn(
+                "column_cov is made of these few channels themselves, so an estimator that is told it looks "
+                "too good on them: use a Receiver, which leaves each drop out, or give channel_cov",
+                stacklevel=4,
+            )
+        return moments.covariance(is_pooled)
+
+    def folds_of(self, rows: Tensor | None) -> Tensor | None:
+        """For each of its own channels, which of `held_out_covs` to tell. None if `column_cov` serves."""
+        if rows is None or self.channel_cov is not None:
+            return None
+        return rows // self._survey.slices % sampled.FOLDS
+
+    @cached_property
+    def held_out_covs(self) -> list[Tensor]:
+        moments, is_pooled = self._moments
+        sampled.check_enough(self._drops, self.users, self.antennas, is_pooled)
+        return [moments.covariance(is_pooled, fold) for fold in range(sampled.FOLDS)]
+
+    @property
+    def _drops(self) -> int:
+        return self._survey.channels // self._survey.slices
+
+    @cached_property
+    @plain_arithmetic()
+    def _moments(self) -> tuple[sampled.Moments, bool]:
+        """Of own channels, and whether the users are alike, so that they can be pooled."""
+        model, ample = self._model, min(sampled.AMPLE_COLUMNS * self.antennas, sampled.MOST_CHANNELS)
+
+        def judged(fading: Tensor, drops: Tensor) -> tuple[sampled.Moments, bool]:
+            channels = self._finished(fading.detach(), "cpu", torch.complex128)
+            moments = sampled.Moments.of(channels, drops % sampled.FOLDS)
+            return moments, moments.are_alike(len(drops.unique()))
+
+        if isinstance(model, Tensor):
+            most = max(SAMPLE_ELEMENTS // (self.antennas * self.users), min(4 * self.antennas, ample))
+            generator = torch.Generator().manual_seed(0)
+            rows = torch.randperm(len(model), generator=generator, device="cpu")[:most]
+            return judged(model[rows.to(model.device)], rows // self._survey.slices)
+        assert isinstance(model, OwnModel)
+        for count in (ample // self.users, ample):
+            fading = model.sample(self.antennas, self.users, max(count, LEAST_SAMPLE))
+            if (found := judged(fading, torch.arange(len(fading), device="cpu")))[1]:
+                break
+        return found
 
     @cached_property
     def _pilots(self) -> Tensor | None:
@@ -318,10 +394,8 @@ class Scenario(ScenarioSettings):
             )
         if isinstance(model, Tensor) and transfer is None:
             return self._survey.mean_energy
-        if isinstance(model, Checked):
-            blocks = range(min(max(SAMPLE_ELEMENTS // (256 * self.antennas * self.users), 1), 256))
-            streams = (Streams(0, [block], 256, purpose="mean").giving(torch.complex128) for block in blocks)
-            model = torch.cat([model(stream, self.antennas, self.users) for stream in streams])
+        if isinstance(model, OwnModel):
+            model = model.energy_sample(self.antennas, self.users)
         parts = (part.detach().to("cpu", torch.complex128) for part in model.split(256))
         total = sum(float(power(part if transfer is None else transfer @ part).sum()) for part in parts)
         if total == 0:

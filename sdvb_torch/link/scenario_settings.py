@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,8 +16,8 @@ from torch import Tensor
 from sdvb_torch.core.checks import check_choice, check_count, check_number
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
-from sdvb_torch.link.fading import ChannelModel
 from sdvb_torch.link.own_channels import Survey, survey, warn_if_blocked
+from sdvb_torch.link.own_model import ChannelModel
 
 NORMALIZATIONS = ("column", "average", "none")
 # Each named model, with the optional settings that it takes.
@@ -34,6 +35,17 @@ MAX_PILOTS = 8192
 
 class _Default(str):
     """A value that nobody chose."""
+
+
+def _users_first(covariance: Any) -> Tensor:
+    """MATLAB's R(:, :, k) is [N, N, K]. Where N = K, the Hermitian pair of axes tells."""
+
+    def is_hermitian(stack: Tensor) -> bool:
+        return stack.shape[1] == stack.shape[2] and bool((stack - stack.mH).norm() <= 1e-4 * stack.norm())
+
+    if covariance.ndim == 3 and not is_hermitian(covariance) and is_hermitian(covariance.movedim(2, 0)):
+        return covariance.movedim(2, 0).contiguous()
+    return covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +135,7 @@ class ScenarioSettings:
             keep("pilots", torch.as_tensor(self.pilots, dtype=torch.complex128))
         if self.channel_cov is not None:
             keep("channel_cov", torch.as_tensor(self.channel_cov, dtype=torch.complex128, device="cpu"))
+            keep("channel_cov", _users_first(self.channel_cov))
 
     def _check_model_settings(self) -> None:
         taken: Sequence[str] = ()
@@ -132,8 +145,9 @@ class ScenarioSettings:
             taken = MODELS[check_choice("channel", self.channel, MODELS)]
             if self.normalization == "none":
                 raise ValueError("normalization 'none' is for your own channels; use column or average")
+        allowed = taken if isinstance(self.channel, str) else ["channel_cov"]
         for model, names in MODELS.items():
-            if idle := [name for name in names if name not in taken and getattr(self, name) is not None]:
+            if idle := [name for name in names if name not in allowed and getattr(self, name) is not None]:
                 raise ValueError(f"{idle[0]} would have no effect: it is a setting of channel={model}")
         if "rice_factor_db" in taken and self.rice_factor_db is None:
             raise ValueError("channel=rician needs rice_factor_db")

@@ -1,5 +1,6 @@
 """The 5G LDPC code. Each user sends one codeword over the vectors of a channel."""
 
+import sys
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -49,7 +50,10 @@ class LDPCCode:
 
 @lru_cache(maxsize=8)
 def _blocks(code: LDPCCode, device: torch.device) -> tuple[Any, Any]:
-    with torch.random.fork_rng(devices=[]):  # importing Sionna seeds torch's generator
+    # Importing Sionna seeds torch's generators, those of every GPU too.
+    with torch.random.fork_rng(
+        devices=[] if "sionna.phy" in sys.modules else range(torch.cuda.device_count())
+    ):
         try:
             from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
         except ImportError:
@@ -61,5 +65,11 @@ def _blocks(code: LDPCCode, device: torch.device) -> tuple[Any, Any]:
             raise ValueError(f"({code.length}, {code.information}) is no 5G LDPC code: {error}") from None
         decoder = LDPC5GDecoder(encoder, num_iter=code.iterations, **common)
     # Sionna builds a block on its first call, which threads must not race for.
-    decoder(encoder(torch.zeros(1, code.information, dtype=torch.float32, device=device)))
+    ones = torch.ones(1, code.information, dtype=torch.float32, device=device)
+    decoder(llrs := 40 * encoder(ones) - 20)
+    if not LDPC5GDecoder(encoder, num_iter=50, **common)(llrs).all():
+        raise ValueError(
+            f"the ({code.length}, {code.information}) code fails even without noise, since its few parity "
+            "bits do not give the punctured ones: take a lower rate or a longer code"
+        )
     return encoder, decoder

@@ -29,17 +29,16 @@ class Converted:
         observation.sent = self.trials.indices if with_sent else None
         return observation
 
-    def block(self, knows_covariance: bool) -> Block:
-        trials, covariance = self.trials, None
+    def block(self, channel_cov: Tensor | None = None, rows: Tensor | slice = slice(None)) -> Block:
+        trials = self.trials
         if trials.pilots is None or trials.pilot_received is None:
             raise ValueError("this receiver estimates the channel: set the scenario's `pilots`")
         if self._pilot_samples is None:
             self._pilot_samples, self.pilot_conversion = self._convert(trials.pilot_received)
-        if knows_covariance:
-            if (scenario := getattr(trials, "scenario", None)) is None:
-                raise ValueError("these trials have no `scenario` to give the channels' covariance")
-            covariance = scenario.column_cov
-        return Block(self.samples, self._pilot_samples, trials.pilots, self.adc, trials.noise_cov, covariance)
+        samples = self.samples[rows], self._pilot_samples[rows]
+        block = Block(*samples, trials.pilots, self.adc, trials.noise_cov, channel_cov)
+        scenario = getattr(trials, "scenario", None)
+        return block.carrying(scenario and scenario.constellation)
 
     def _convert(self, inputs: Tensor) -> tuple[Tensor, Conversion | None]:
         if self.adc is None:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_flag
-from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.detection import Detection, in_groups
 from sdvb_torch.detectors.front_end import check_adc
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint
@@ -90,8 +90,19 @@ class Receiver(nn.Module):
         is_genie = getattr(self.detector, "needs_sent", False)
         if not self.needs_pilots:
             return self.detect(converted.observation(is_genie), **options)
-        sent = converted.trials.indices if is_genie else None
-        return self.detect(converted.block(self.knows_covariance), sent, **options)
+        trials, scenario = converted.trials, getattr(converted.trials, "scenario", None)
+
+        def detect(covariance: Tensor | None, rows: Tensor | slice = slice(None)) -> Detection:
+            sent = converted.trials.indices[rows] if is_genie else None
+            return self.detect(converted.block(covariance, rows), sent, **options)
+
+        if not self.knows_covariance or trials.pilots is None:
+            return detect(None)
+        if scenario is None:
+            raise ValueError("these trials have no `scenario` to give the channels' covariance")
+        if (folds := scenario.folds_of(trials.rows)) is None:
+            return detect(scenario.column_cov)
+        return in_groups(folds, lambda fold, rows: detect(scenario.held_out_covs[fold], rows))
 
     def shared(self, converted: Converted, **options: Any) -> Detection:
         # A subclass may add a stage in front of the ADC, so it converts for itself.
@@ -111,6 +122,8 @@ class Receiver(nn.Module):
             raise ValueError(
                 "this receiver has an ADC, but the samples name none: give them adc=receiver.adc"
             )
+        if isinstance(samples, Block):
+            samples = samples.carrying(getattr(self.detector, "constellation", None))
         seen, shape = samples, samples.samples.shape[:2]
         if self.estimator is not None and isinstance(samples, Block):
             seen = samples.observation(self.estimator(for_use_by(self.estimator, samples)))
@@ -121,6 +134,10 @@ class Receiver(nn.Module):
         if seen is not samples and isinstance(seen, Observation):
             detection.channel = seen.channel
         if self.code is not None:
+            if not detection.is_soft:
+                raise ValueError(
+                    f"{self._name} gives hard decisions only, and a decoder needs LLRs: use KBest"
+                )
             detection.information = self._decoded(detection.llrs, self.code)
         return detection
 

@@ -6,7 +6,8 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sdvb_torch.results.counts.records import Record
+from sdvb_torch.results.counts.records import Place, Record
+from sdvb_torch.results.counts.sketch import Sketch, agree
 from sdvb_torch.results.folders.run_folder import SET_ASIDE, RunFolder
 from sdvb_torch.results.folders.state import STATE_FILE, read_state
 from sdvb_torch.results.report.board import Board
@@ -66,6 +67,7 @@ def merge_runs(folders: Sequence[Path], output: Path | None = None) -> Results:
     by_part = [
         {record.place: record for record in map(Record.from_json, part.state["progress"])} for part in parts
     ]
+    _check_same_code(parts, by_part)
     shared = [
         place
         for place in by_part[0]
@@ -88,6 +90,26 @@ def merge_runs(folders: Sequence[Path], output: Path | None = None) -> Results:
         for value in first.config["sweep"]["values"]:
             board.log_point([record for record in merged if record.value == value])
         return publish(output, first.config, merged, board)
+
+
+def _check_same_code(parts: list[_Part], by_part: list[dict[Place, Record]]) -> None:
+    first: dict[tuple[int, Place], tuple[Path, Sketch]] = {}
+    for part, records in zip(parts, by_part, strict=True):
+        for record in records.values():
+            if record.sketch:
+                path, sketch = first.setdefault(
+                    (part.config["seed"], record.place), (part.path, record.sketch)
+                )
+                if not agree(sketch, record.sketch):
+                    raise ValueError(
+                        f"{part.path} does not match {path}: {record.receiver} gave other outputs"
+                    )
+    scenario, old = parts[0].config["scenario"], [part.path for part in parts if part.state["version"] < 3]
+    if 0 < len(old) < len(parts) and any(scenario.get(key) for key in ("pilots", "pilot_file", "priors")):
+        raise ValueError(
+            f"{old[0]} is from an earlier release, whose results with pilots or priors may have been "
+            "corrected since: run its command again, which recounts only those"
+        )
 
 
 def _nothing_in(folder: Path) -> _Part:

@@ -106,3 +106,10 @@ def test_a_checkpoint_takes_every_tensor_to_the_cpu(tmp_path, monkeypatch):
     last = train(tmp_path, "train.steps=1", "train.learn_step=true")
     tensors = [leaf for leaf in torch.utils._pytree.tree_leaves(last) if torch.is_tensor(leaf)]
     assert len(tensors) > 20 and all(isinstance(tensor, torch.nn.Parameter) for tensor in tensors)
+
+
+def test_training_says_when_the_best_weights_are_the_untrained_ones(tmp_path):
+    loop = {"steps": 4, "channels": 16, "validation_channels": 64, "snrs_db": [4], "learning_rate": 3}
+    settings = {"scenario": {"antennas": 16, "users": 4}, "adc.step_sigmas": 1, "train": loop}
+    with pytest.warns(UserWarning, match="never beat the initial weights"):
+        sd.train("oampnet2_qpsk", settings, output_dir=tmp_path)

@@ -3,6 +3,9 @@
 import inspect
 import math
 import pkgutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import asdict
 from functools import partial, update_wrapper
 from typing import Any
@@ -15,10 +18,13 @@ from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.files.channels import ChannelFile, Channels, read_channels, read_only_array
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
+from sdvb_torch.link.own_model import OwnModel
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.building import typed_flags
 from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.results.settings.schema import CODE_KEYS, PLAIN_FIELDS, ScenarioConfig
+
+_models: ContextVar[dict[str, OwnModel]] = ContextVar("models")
 
 
 def choose_device(name: str) -> torch.device:
@@ -79,6 +85,11 @@ def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenari
         settings["channel_cov"] = read_only_array(config.channel_cov_file)
     if config.pilot_file is not None:
         settings["pilots"] = read_only_array(config.pilot_file)
+        if settings["pilots"].shape[1:] == (2 * config.users,) and not settings["pilots"].imag.any():
+            raise ValueError(
+                f"{config.pilot_file} has two real columns for each user: name them in a header row, "
+                "such as re1,im1,re2,im2 or re1,re2,im1,im2"
+            )
         if config.pilots not in (0, len(settings["pilots"])):
             raise ValueError(
                 f"{config.pilot_file} does not have scenario.pilots={config.pilots} rows; 0 takes all"
@@ -122,9 +133,26 @@ def code_for(config: ScenarioConfig, constellation: Constellation) -> LDPCCode |
     return LDPCCode(information_bits(config), config.code_length, constellation.bits_per_symbol, iterations)
 
 
-def _channel(described: Any) -> Any:
+@contextmanager
+def sharing_models() -> Iterator[None]:
+    """The scenarios of one run share a user's model, and so its sample. The next run may find it changed."""
+    token = _models.set({})
+    try:
+        yield
+    finally:
+        _models.reset(token)
+
+
+def _channel(described: Any) -> str | OwnModel:
     if not isinstance(described, dict):
         return str(described).lower()
+    models, key = _models.get({}), repr(described)
+    if key not in models:
+        models[key] = OwnModel(_own_model(described))
+    return models[key]
+
+
+def _own_model(described: dict[str, Any]) -> Any:
     if "live" in described:
         return live_object(described)
     options = dict(described)

@@ -72,7 +72,8 @@ class Application:
             OmegaConf.register_new_resolver("div", operator.truediv)
         original, sys.argv = sys.argv, ["sdvb", *words]
         try:
-            hydra.main(str(CONF), self.config_name, version_base="1.3")(task)()
+            with _fresh_hydra():
+                hydra.main(str(CONF), self.config_name, version_base="1.3")(task)()
         finally:
             sys.argv = original
 
@@ -85,6 +86,8 @@ class Application:
                 names = (self._overlay(name, folders, command, key) for name in listed_files(value))
                 command.words.append(f"{self.group}={','.join(names)}")
                 continue
+            if key == "receivers" and not folders and not any("searchpath" in other for other in words):
+                _check_receivers(re.findall(r"[\w/.-]+", value))
             command.words.append(for_hydra(word, multirun))
             if "=" in word and not word.startswith(("-", "~")):
                 command.chosen.add(key_of(word))
@@ -117,6 +120,7 @@ class Application:
             **own,
         }
         if isinstance(content.get("receivers"), list):  # as on the command line
+            _check_receivers([] if folders else [str(name) for name in content["receivers"]])
             content["defaults"] = [
                 *content.get("defaults", []),
                 {"override /receivers": content.pop("receivers")},
@@ -130,6 +134,14 @@ class Application:
 
 
 SWEEP, TRAIN = Application("sweep", "experiment"), Application("train", "training")
+
+
+def _check_receivers(names: list[str]) -> None:
+    shipped = sorted(path.stem for path in (CONF / "receivers").glob("*.yaml"))
+    stored = ConfigStore.instance().repo.get("receivers", {})
+    for name in (name.removesuffix(".yaml") for name in names):
+        if name not in (*shipped, "null") and f"{name}.yaml" not in stored:
+            raise ValueError(f"receivers has {name}, which is not one of: {', '.join(shipped)}")
 
 
 def _config_folders(words: Sequence[str]) -> list[Path]:

@@ -67,6 +67,8 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
         (settings["scenario.ebn0_db"] is not None, "scenario.ebn0_db is set", ["snr_db"]),
     ]
     idle = {f"scenario.{name}": reason for applies, reason, names in rules if applies for name in names}
+    scaling = "scenario.circuit.temperature_kelvin", "scenario.circuit.bandwidth_hz"
+    idle |= dict.fromkeys(scaling, "it only scales the noise, which the SNR sets")
     if not is_coupled:
         idle |= {key: "scenario.coupling is false" for key in settings if key.startswith("scenario.circuit.")}
     if fixed := [key for key in ("adc.step", "adc.step_sigmas") if settings.get(key) is not None]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.settings.schema import list_keys
 from sdvb_torch.results.settings.user_yaml import (
     TEXT_KEYS,
+    spelled_fraction,
     spelled_number,
     spelled_range,
     with_own_resolvers,
@@ -103,7 +105,10 @@ def _storable(key: str, value: Any, loans: ExitStack) -> Any:
         return os.fspath(value)
     if callable(value) or isinstance(value, Metric):
         return loans.enter_context(lent(value))
-    if isinstance(value, float):
+    if isinstance(value, str):
+        value = spelled_fraction(value, key.rstrip(".").rpartition(".")[2]) or value
+    if isinstance(value, float | Fraction):
+        value = float(value)
         value = value if (whole := spelled_number(repr(value))) is None else whole
     if isinstance(value, complex):
         value = str(value)

@@ -6,6 +6,8 @@ from pathlib import Path
 from sdvb_torch.core.checks import FLAG_WORDS
 from sdvb_torch.results.settings.schema import list_keys
 from sdvb_torch.results.settings.user_yaml import (
+    FRACTION,
+    FRACTION_KEYS,
     NUMBER,
     PATH_KEYS,
     RANGE,
@@ -36,6 +38,10 @@ def for_hydra(word: str, multirun: bool = False) -> str:
         return f"{key}={','.join(map(_quoted, choices))}"
     if value.startswith("${") and value.count("${") > 1:  # Hydra's grammar does not nest them
         return f"{key}={_quoted(value)}"
+    named = "" if name in FRACTION_KEYS else f"(?:{'|'.join(FRACTION_KEYS)}) *: *"
+    value = re.sub(
+        rf"({named})(?<![\w./]){FRACTION}(?![\w./])", lambda m: f"{m[1]}{int(m[2]) / int(m[3])}", value
+    )
     if re.fullmatch(rf"{RANGE}|{NUMBER}", value):
         value = f"[{_spelled_out(value)}]" if name in list_keys() else _spelled_out(value)
     value = _ITEM.sub(lambda match: _spelled_out(match[1]) if match[1] else match[0], value)

@@ -10,6 +10,7 @@ import torch
 from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.core.checks import check_number
 from sdvb_torch.experiments.sweep.curve import Curve, Point
+from sdvb_torch.experiments.sweep.quota import HELPING_AXES
 from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.scenario import warn_if_snr_is_shifted
@@ -66,6 +67,12 @@ def _check_scenario(source: Source, runners: list[Runner], config: SweepConfig) 
             stacklevel=1,
         )
     _check_metrics(source, runners, config)
+    scenario = source.scenario
+    is_told = any(runner.receiver.needs_pilots and runner.receiver.knows_covariance for runner in runners)
+    if scenario.channel_cov is not None and not isinstance(scenario.channel, str) and not is_told:
+        warnings.warn(
+            "scenario.channel_cov_file is ignored: no receiver is told the covariance", stacklevel=1
+        )
 
 
 def _check_metrics(source: Source, runners: list[Runner], config: SweepConfig) -> None:
@@ -90,6 +97,10 @@ def _check_metrics(source: Source, runners: list[Runner], config: SweepConfig) -
         check_number("stop.floor", config.stop.floor, positive=True)
         if not source.metric(config.stop.metric).falls:
             raise ValueError(f"stop.floor is for an error rate, and stop.metric is {config.stop.metric}")
+        if config.sweep.axis not in HELPING_AXES:
+            warnings.warn(
+                f"stop.floor is ignored: errors are not known to fall along {config.sweep.axis}", stacklevel=1
+            )
     if not source.metric(config.stop.metric).has_interval:
         raise ValueError(f"stop.metric={config.stop.metric} has no interval to stop on")
     if "ber" in (config.stop.metric, config.plot.metric) and not source.scenario.constellation.has_labels:
@@ -105,9 +116,12 @@ def _check_pilots(source: Source, runners: list[Runner], config: SweepConfig) ->
             warnings.warn("scenario.pilots is ignored: every receiver is given the channel", stacklevel=1)
     for runner in runners:
         receiver = runner.receiver
-        if receiver.estimator is not None:  # it may refuse these pilots
-            block = Converted(source.scenario.draw(1, in_order=False), None).block(receiver.knows_covariance)
-            receiver.estimator(for_use_by(receiver.estimator, block))
+        if receiver.needs_pilots:
+            trials, link, covariance = source.scenario.draw(1, in_order=False), source.scenario, None
+            if receiver.knows_covariance:  # there may be too few drops for one
+                covariance = link.column_cov if link.folds_of(trials.rows) is None else link.held_out_covs[0]
+            if receiver.estimator is not None:  # it may refuse these pilots
+                receiver.estimator(for_use_by(receiver.estimator, Converted(trials, None).block(covariance)))
         if not receiver.needs_pilots and not receiver.knows_covariance:
             warnings.warn(
                 f"receivers.{runner.curve.family}.knows_covariance is ignored: it is given the channel",

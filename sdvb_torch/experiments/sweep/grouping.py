@@ -53,7 +53,7 @@ class Grouping:
         for runner, together, *apart in zip(runners, *by_batch, strict=True):
             if all(
                 np.array_equal(sums, np.concatenate([outcome.sums[name][0] for outcome in apart]))
-                for name, (sums, _) in together.sums.items()
+                for name, (sums, *_) in together.sums.items()
             ):
                 self._alike.add(runner.curve.name)
 

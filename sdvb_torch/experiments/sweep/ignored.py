@@ -47,6 +47,8 @@ def warn_of_ignored(raw: DictConfig, points: list[Point], chosen: Collection[str
         ):
             reasons[key] = _reason(raw, key, points[0].curves)
     warn_of_idle(chosen, reasons)
+    if "sweep.cases" in chosen:
+        _warn_of_idle_cases(raw, points)
     for family in raw.receivers:
         mine = {key.removeprefix(f"receivers.{family}.") for key in chosen}
         if (
@@ -59,6 +61,15 @@ def warn_of_ignored(raw: DictConfig, points: list[Point], chosen: Collection[str
             )
 
 
+def _warn_of_idle_cases(raw: DictConfig, points: list[Point]) -> None:
+    for index, (label, case) in enumerate(case_settings(raw).items()):
+        for key in case.keys() - {raw.sweep.axis}:
+            if _is_idle(raw, key, case[key], points, index):
+                curves = [curve for curve in points[0].curves if curve.case_index == index]
+                reason = _reason(raw, key, curves, in_case=True)
+                warnings.warn(f"{key} is ignored in the case {label!r}: {reason}", stacklevel=2)
+
+
 def _acting(curves: list[Curve]) -> list[dict[str, Any]]:
     idle = (idle_settings(curve.settings) for curve in curves)
     return [
@@ -67,15 +78,21 @@ def _acting(curves: list[Curve]) -> list[dict[str, Any]]:
     ]
 
 
-def _is_idle(raw: DictConfig, key: str, value: Any, points: list[Point]) -> bool:
+def _is_idle(raw: DictConfig, key: str, value: Any, points: list[Point], case: int | None = None) -> bool:
     if value is None or key.endswith((".label", ".color", ".marker", ".inherits")):
         return False
-    if any(settings.get(key) == value for settings in _acting(points[0].curves)):
+    if any(
+        settings.get(key) == value
+        for settings in _acting([c for c in points[0].curves if case in (None, c.case_index)])
+    ):
         return False
     changed = copy.deepcopy(raw)
     other = not value if isinstance(value, bool) else value + 1 if is_number(value) else 2 * value
     with suppress(ValueError, OSError, OmegaConfBaseException, ArithmeticError):
-        assign(changed, key, other)
+        if case is None:
+            assign(changed, key, other)
+        else:
+            changed.sweep.cases[case] = flattened(plain(raw.sweep)["cases"][case]) | {key: other}
         return all(
             _acting(plan_curves(changed, {} if point.value is None else {raw.sweep.axis: point.value}))
             == _acting(point.curves)
@@ -84,10 +101,10 @@ def _is_idle(raw: DictConfig, key: str, value: Any, points: list[Point]) -> bool
     return False
 
 
-def _reason(raw: DictConfig, key: str, curves: list[Curve]) -> str:
+def _reason(raw: DictConfig, key: str, curves: list[Curve], in_case: bool = False) -> str:
     if reason := next(filter(None, (idle_settings(curve.settings).get(key) for curve in curves)), None):
         return reason
-    if key != raw.sweep.axis and all(key in case for case in case_settings(raw).values()):
+    if key != raw.sweep.axis and not in_case and all(key in case for case in case_settings(raw).values()):
         return "every case sets it, so add sweep.cases=[]"
     if owners := [
         family for family in raw.receivers if OmegaConf.select(raw.receivers[family], key) is not None

@@ -35,6 +35,21 @@ _PARTS = {
 }
 
 
+# These have defaults of their own, so a key of `vb` reaches them only where it is set.
+_VB_KEYS = {
+    "sdvb_torch.SDVBJED": ("iterations", "schedule", "moments"),
+    "sdvb_torch.LMMSEVB": ("iterations", "tolerance"),
+}
+
+
+def share_vb(raw: DictConfig, given: Collection[str]) -> None:
+    for family in raw.receivers:
+        detector = raw.receivers[family].get("detector") or {}
+        for name in _VB_KEYS.get(str(detector.get("_target_")), ()):
+            if f"vb.{name}" in given and name not in detector:
+                assign(raw, f"receivers.{family}.detector.{name}", f"${{vb.{name}}}")
+
+
 def inherited(curve: Curve, parts: Sequence[str]) -> Curve:
     for part in parts:
         curve = replace(

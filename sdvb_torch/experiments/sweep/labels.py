@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 from sdvb_torch.experiments.config.building import information_bits
 from sdvb_torch.experiments.sweep.curve import Curve, Point
@@ -49,7 +50,7 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     "vb": lambda c, s: ["MF-VB" if c.adc is None else "SD-VB" if c.adc.order else "MF-QVB", "VB"],
     "order": lambda c, s: [_ORDERS.get(c.adc.order if c.adc else None)],
     "adc": lambda c, s: [_ORDERS.get(c.adc.order) if c.adc else None],
-    "bits": lambda c, s: [f"{c.adc.bits} bit{'s' * (c.adc.bits != 1)}" if c.adc else None],
+    "bits": lambda c, s: [_bits(c.adc.bits) if c.adc else None],
     "step": lambda c, s: [
         f"{c.adc.step_scale:g} times the step" * (c.adc.step_scale != 1) if c.adc else None
     ],
@@ -90,6 +91,37 @@ def filled(template: str, curves: Sequence[Curve]) -> str:
     return template if text == template else re.sub(r"(^|(?<=: )), ", "", text).strip(": ")
 
 
+def as_it_ran(curve: Curve, asked: Mapping[str, Any]) -> Curve:
+    """A receiver's own settings win over those that its case `asked` for. Its labels then say so."""
+    if curve.adc is None and any(key.startswith("adc.") for key in asked):
+        is_said = "unquantised" in f"{filled(curve.name, [curve])} {curve.case}" or not curve.case
+        curve = curve if is_said else replace(curve, name=f"{curve.name}, unquantised")
+    case = curve.case
+    for key in (key for key in asked if key.startswith(("adc.", "calibrate")) and case):
+        if (value := curve.settings.get(key, asked[key])) == asked[key]:
+            continue
+        wanted, ran = (_setting(key, each) for each in (asked[key], value))
+        is_named = re.search(rf"\b{re.escape(wanted)}\b", case)
+        case = case.replace(wanted, ran) if is_named else f"{case} (but {ran})"
+    return replace(curve, case=case)
+
+
+def _setting(key: str, value: Any) -> str:
+    if key == "calibrate":
+        return "calibrated" if value else "not calibrated"
+    return (
+        _ORDERS.get(value, "")
+        if key == "adc.order"
+        else _bits(value)
+        if key == "adc.bits"
+        else f"{key}={value}"
+    )
+
+
+def _bits(count: int) -> str:
+    return f"{count} bit{'s' * (count != 1)}"
+
+
 def with_labels(points: list[Point]) -> list[Point]:
     """From curves that are still named by their receivers' templates."""
     courses: dict[tuple[str, int], list[Curve]] = defaultdict(list)
@@ -99,6 +131,8 @@ def with_labels(points: list[Point]) -> list[Point]:
 
     def name(course: list[Curve], suffix: str = "") -> str:
         label = filled(course[0].name, course) or course[0].family
+        first, *rest = label.split(", ")
+        label = ", ".join([first, *(part for part in rest if part not in course[0].case.split(", "))])
         return ", ".join(filter(None, (label + suffix, course[0].case)))
 
     uses = Counter(name(course) for course in courses.values())
@@ -108,6 +142,11 @@ def with_labels(points: list[Point]) -> list[Point]:
         )
         for place, course in courses.items()
     }
+    for (family, index), label in names.items():  # two cases that a receiver's own settings made alike
+        if any(
+            other == family and earlier < index and names[other, earlier] == label for other, earlier in names
+        ):
+            names[family, index] = f"{label} (case {index + 1})"
     for label, times in Counter(names.values()).items():
         if times > 1:
             raise ValueError(f"two receivers share the label {label!r}")

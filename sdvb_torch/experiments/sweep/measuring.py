@@ -1,5 +1,6 @@
 """What receivers make of some blocks of trials, as a sum for each channel and metric."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from sdvb_torch.results.counts.statistics import Tally
 class Sums(NamedTuple):
     by_channel: np.ndarray  # whole numbers
     blank: Tally  # says what they are sums of
+    stakes: np.ndarray
 
 
 class Outcome(NamedTuple):
@@ -27,7 +29,8 @@ class Outcome(NamedTuple):
 
     def tallies(self, channels: slice) -> dict[str, Tally]:
         return {
-            name: Tally.of(blank.units, sums[channels]) + blank for name, (sums, blank) in self.sums.items()
+            name: Tally.of(blank.units, sums[channels]) + replace(blank, stake=float(stakes[channels].max()))
+            for name, (sums, blank, stakes) in self.sums.items()
         }
 
 
@@ -45,14 +48,25 @@ def _by_drop(parts: tuple[Outcome, ...], drops: int, slices: int) -> Outcome:
         name: Sums(
             np.hstack([part.sums[name].by_channel.reshape(drops, -1) for part in parts]).sum(1),
             replace(blank, units=blank.units * slices),
+            np.hstack([part.sums[name].stakes.reshape(drops, -1) for part in parts]).max(1),
         )
-        for name, (_, blank) in parts[0].sums.items()
+        for name, (_, blank, _) in parts[0].sums.items()
     }
     return Outcome(sums, sum(part.seconds for part in parts))
 
 
 def _measure(trials: Trials, runners: list[Runner], source: Source) -> list[Outcome]:
-    outcomes = {}
+    outcomes = {
+        runner.curve.name: Outcome(_sums(source.metrics, reception), seconds)
+        for runner, reception, seconds in receptions(trials, runners, source)
+    }
+    return [outcomes[runner.curve.name] for runner in runners]
+
+
+def receptions(
+    trials: Trials, runners: list[Runner], source: Source
+) -> Iterator[tuple[Runner, Reception, float]]:
+    """ADC by ADC, with the seconds in each receiver."""
     for adc in dict.fromkeys(runner.receiver.adc for runner in runners):
         converted = Converted(trials, adc)
         overloads = _overloads(converted.conversion)
@@ -61,11 +75,12 @@ def _measure(trials: Trials, runners: list[Runner], source: Source) -> list[Outc
             if detection.is_soft and detection.log_probs.sum().isnan():
                 raise ValueError(f"{runner.curve.name} gave NaN, so its errors cannot be counted")
             of_pilots = _overloads(converted.pilot_conversion) if runner.receiver.needs_pilots else None
-            reception = Reception(
-                trials, detection, source.scenario, converted.samples, None, overloads, of_pilots
+            samples = converted.samples
+            yield (
+                runner,
+                Reception(trials, detection, source.scenario, samples, None, overloads, of_pilots),
+                seconds,
             )
-            outcomes[runner.curve.name] = Outcome(_sums(source.metrics, reception), seconds)
-    return [outcomes[runner.curve.name] for runner in runners]
 
 
 def _overloads(conversion: Conversion | None) -> Counts | None:
@@ -74,7 +89,7 @@ def _overloads(conversion: Conversion | None) -> Counts | None:
 
 def _sums(metrics: list[Metric], reception: Reception) -> dict[str, Sums]:
     """Everything stays on the trials' device until all metrics are ready."""
-    found = {metric: pair for metric in metrics if (pair := _by_channel(metric, reception))}
+    found = {metric: pair for metric in metrics if (pair := by_channel(metric, reception))}
     on_host, sums = torch.stack([values.double() for values, _ in found.values()]).cpu().numpy(), {}
     for (metric, (_, blank)), row in zip(found.items(), on_host, strict=True):
         if not np.isfinite(row).all():
@@ -85,11 +100,12 @@ def _sums(metrics: list[Metric], reception: Reception) -> dict[str, Sums]:
             if blank.is_mean
             else row.astype(int)
         )
-        sums[metric.name] = Sums(whole, blank)
+        stakes = torch.as_tensor(metric.stakes(reception)).cpu().expand(len(row))
+        sums[metric.name] = Sums(whole, blank, stakes.numpy())
     return sums
 
 
-def _by_channel(metric: Metric, reception: Reception) -> tuple[Tensor, Tally] | None:
+def by_channel(metric: Metric, reception: Reception) -> tuple[Tensor, Tally] | None:
     """The count of events or the mean of real terms, and an empty tally of that kind."""
     terms, channels = (
         metric.terms(reception if metric.is_shipped else reception.isolated()),
@@ -108,9 +124,7 @@ def _by_channel(metric: Metric, reception: Reception) -> tuple[Tensor, Tally] | 
     if terms.dtype == torch.bool:
         return terms.sum(1), Tally(terms.shape[1])
     offset, factor = metric.rescaling(reception)
-    return terms.double().mean(1), Tally(
-        2**metric.fraction_bits, is_mean=True, offset=offset, factor=factor, stake=metric.stake
-    )
+    return terms.double().mean(1), Tally(2**metric.fraction_bits, is_mean=True, offset=offset, factor=factor)
 
 
 def trace_convergence(trials: Trials, runner: Runner, channels: int) -> tuple[dict[str, list[float]], float]:

@@ -13,6 +13,7 @@ from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.experiments.sweep.grouping import Grouping
 from sdvb_torch.experiments.sweep.measuring import Outcome, measure, trace_convergence
 from sdvb_torch.experiments.sweep.quota import Quota
+from sdvb_torch.experiments.sweep.replay import runs_own_code, sketch_of
 from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
@@ -40,6 +41,7 @@ class MonteCarlo:
             snr_db = self.source.scenario.true_snr_db
             self.records = {name: replace(r, true_snr_db=snr_db) for name, r in self.records.items()}
         self._set_steps(steps)
+        self._sketch()
         self._trace(trace_channels)
         self._calibrate()
         yield from self.records.values()
@@ -62,6 +64,18 @@ class MonteCarlo:
             if adc is not None:
                 step, sigma = adc.step.item(), self.source.scenario.input_deviation
                 self.records[name] = replace(self.records[name], step=step, step_sigmas=step / sigma)
+
+    def _sketch(self) -> None:
+        wanted = [
+            name
+            for name, runner in self.runners.items()
+            if self.records[name].sketch is None and runs_own_code(runner, self.source)
+        ]
+        sketches = self.workers.pool.map(
+            lambda n: sketch_of(self.runners[n], self.source, twice=True), wanted
+        )
+        for name, sketch in zip(wanted, sketches, strict=True):
+            self.records[name] = replace(self.records[name], sketch=sketch)
 
     def _calibrate(self) -> None:
         """A continued run keeps the scales that it began with."""

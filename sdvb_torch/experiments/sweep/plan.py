@@ -16,8 +16,8 @@ from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import refuse_unknown
 from sdvb_torch.experiments.config.modules import own_metrics
 from sdvb_torch.experiments.sweep.curve import Curve, Point
-from sdvb_torch.experiments.sweep.inheriting import inherited, settle
-from sdvb_torch.experiments.sweep.labels import with_labels
+from sdvb_torch.experiments.sweep.inheriting import inherited, settle, share_vb
+from sdvb_torch.experiments.sweep.labels import as_it_ran, with_labels
 from sdvb_torch.results.report.style import check_plot, check_style
 from sdvb_torch.results.settings.schema import (
     OPEN_SECTIONS,
@@ -86,8 +86,9 @@ def _planned(
     raw: DictConfig, wanted: list[tuple[Any, dict[str, Any]]], chosen: Collection[str]
 ) -> list[Point]:
     """What the receivers inherit is settled on the way, by the keys that are `chosen`."""
-    points = [Point(value, _unlabelled_curves(raw, settings)) for value, settings in wanted]
     varied = {key for settings in case_settings(raw).values() for key in settings}
+    share_vb(raw, {*chosen, *varied, raw.sweep.axis})
+    points = [Point(value, _unlabelled_curves(raw, settings)) for value, settings in wanted]
     if settle(raw, [curve for point in points for curve in point.curves], chosen, varied):
         return _planned(raw, wanted, chosen)
     return with_labels(points)
@@ -113,7 +114,8 @@ def _unlabelled_curves(raw: DictConfig, point: dict[str, Any]) -> list[Curve]:
         # A receiver that no case touches, such as an unquantised one when cases set the bits, is one curve.
         touched = any(_touches(key, raw, family) for key in acting)
         for index, label in enumerate(cases if touched else list(cases)[:1]):
-            curves.append(_curve(configs[label], family, (label if touched else "", index), point))
+            curve = _curve(configs[label], family, (label if touched else "", index), point)
+            curves.append(as_it_ran(curve, {key: cases[label][key] for key in cases[label] if key in acting}))
     return curves
 
 

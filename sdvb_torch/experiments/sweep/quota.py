@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from sdvb_torch.results.counts.statistics import Tally
 from sdvb_torch.results.settings.schema import ShardConfig, StopConfig
 
+# Along these, stop.floor may skip the rest of a curve.
+HELPING_AXES = ("scenario.snr_db", "scenario.ebn0_db", "adc.bits")
+
 
 @dataclass(frozen=True)
 class Quota:

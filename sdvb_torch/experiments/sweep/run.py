@@ -22,7 +22,8 @@ from sdvb_torch.experiments.sweep.ignored import warn_of_ignored
 from sdvb_torch.experiments.sweep.labels import filled
 from sdvb_torch.experiments.sweep.monte_carlo import MonteCarlo
 from sdvb_torch.experiments.sweep.plan import plan_curves, plan_points, typed
-from sdvb_torch.experiments.sweep.quota import Quota
+from sdvb_torch.experiments.sweep.quota import HELPING_AXES, Quota
+from sdvb_torch.experiments.sweep.replay import has_changed, was_wrong
 from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.spectrum import measure_spectrum
@@ -38,6 +39,8 @@ from sdvb_torch.results.report.summary import publish
 from sdvb_torch.results.settings.identity import EXTENDING_KEYS, KIND, added_receivers, first_difference
 from sdvb_torch.results.settings.schema import SweepConfig
 
+# No time left is shown: a point with few errors takes many times as long as those before it.
+_BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} curve points [{elapsed}{postfix}]"
 SAVE_SECONDS = 1.0
 SAVING_SHARE = 0.01  # of the time; a run with many points is saved less often
 
@@ -151,6 +154,7 @@ class _Sweep:
         return [self.records[place] for place in self.blanks if place in self.records]
 
     def run(self, board: Board) -> None:
+        self._drop_stale()
         if reused := sum(record.channels > 0 for record in self.records.values()):
             print(
                 f"reusing the counts of {reused} of {len(self.blanks)} curve points in {self.folder.path}; "
@@ -161,21 +165,62 @@ class _Sweep:
         board.clear()
         with (
             start_workers(self.device) as workers,
-            tqdm(total=len(self.blanks), unit="curve point", disable=None) as bar,
+            tqdm(total=len(self.blanks), bar_format=_BAR, disable=None) as bar,
         ):
             try:
                 for point in self.points:
                     bar.set_description(f"{self.config.sweep.axis}={point.value}")
-                    with warnings.catch_warnings():  # the checks have given them
-                        warnings.simplefilter("ignore", UserWarning)
-                        groups = list(by_scenario(point, self.config, self.device))
-                    for source, runners in groups:
+                    for source, runners in self._groups(point):
                         self._run_scenario(point, source, runners, workers, bar)
                     board.log_point(
                         [record for record in self.ordered_records() if record.value == point.value]
                     )
             finally:
                 self._save()
+        skipped = [record for record in self.ordered_records() if record.skipped]
+        for name in dict.fromkeys(record.receiver for record in skipped):
+            values = ", ".join(str(record.value) for record in skipped if record.receiver == name)
+            print(f"{name} fell below stop.floor, so it skipped {self.config.sweep.axis} = {values}")
+
+    def _groups(self, point: Point) -> list[tuple[Source, list[Runner]]]:
+        with warnings.catch_warnings():  # the checks have given them
+            warnings.simplefilter("ignore", UserWarning)
+            return list(by_scenario(point, self.config, self.device))
+
+    def _drop_stale(self) -> None:
+        """Such curves start again, and the folder's earlier state is set aside."""
+        is_old, stale = self.folder.earlier_version in (1, 2), dict[tuple[str, int], str]()
+        is_doubtful = is_old or any(record.sketch for record in self.records.values())
+        with start_workers(self.device) as workers:
+            for point in self.points if is_doubtful else ():
+                for source, runner in (
+                    (s, runner) for s, runners in self._groups(point) for runner in runners
+                ):
+                    record = self.records.get(_blank_record(runner.curve, point).place)
+                    if record is None or not record.channels or record.place[1:] in stale:
+                        continue
+                    if is_old and was_wrong(record, runner, source):
+                        stale[record.place[1:]] = (
+                            f"{record.receiver} was counted wrongly by an earlier release"
+                        )
+                    elif record.sketch:
+                        runner.receiver = runner.receiver.replaced(adc=self.steps.adc(runner, source))
+                        if workers.pool.submit(has_changed, record, runner, source).result():
+                            stale[record.place[1:]] = self._changed(record)
+        if stale:
+            print(*(f"{reason}, so it starts again" for reason in stale.values()), sep="\n")
+            set_aside(self.folder.path)
+            self.records = {place: record for place, record in self.records.items() if place[1:] not in stale}
+            self.steps.keep_only(_known_steps(self.points, self._progress()))
+
+    def _changed(self, record: Record) -> str:
+        reason = f"{record.receiver} gives other outputs than when it was counted"
+        if self.config.output_dir is not None:
+            raise ValueError(
+                f"{self.folder.path} holds a different run: {reason}, so your code or its data have changed. "
+                "Choose another output_dir, or set the old results aside with restart=true"
+            )
+        return reason
 
     def _run_scenario(
         self, point: Point, source: Source, runners: list[Runner], workers: Workers, bar: tqdm
@@ -198,7 +243,8 @@ class _Sweep:
         )
         for record in simulation.run(self.steps, self.config.sweep.trace_channels):
             self._keep(record, bar)
-        self.ended |= {b.place[1:] for b in blanks if quota.is_below_floor(self.records[b.place].tallies)}
+        if self.config.sweep.axis in HELPING_AXES:
+            self.ended |= {b.place[1:] for b in blanks if quota.is_below_floor(self.records[b.place].tallies)}
         self.finished |= {
             r.curve.key: self.records[blank.place] for r, blank in zip(runners, blanks, strict=True)
         }

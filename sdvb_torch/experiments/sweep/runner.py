@@ -1,7 +1,10 @@
 """The `Receiver` behind a curve, as a sweep builds and runs it."""
 
 import time
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,6 +13,7 @@ from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.experiments.config.building import training_conditions
 from sdvb_torch.experiments.config.keys import idle_settings
 from sdvb_torch.experiments.config.modules import check_pilots, make_receiver
+from sdvb_torch.experiments.inputs.digests import file_digest
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.receivers.checkpoint import warn_if_different
@@ -45,7 +49,10 @@ class Runner:
 
     def timed(self, converted: Converted, **options: Any) -> tuple[Detection, float]:
         if not self.is_warm:  # keeps compilation out of the timing
-            self.receiver.shared(Converted(converted.trials.of_channels(slice(1)), converted.adc))
+            try:
+                self.receiver.shared(Converted(converted.trials.of_channels(slice(1)), converted.adc))
+            except ValueError as error:
+                raise ValueError(f"the receiver {self.curve.family}: {error}") from error
             self.is_warm = True
         started = time.perf_counter()
         detection = self.receiver.shared(converted, **options)
@@ -62,4 +69,21 @@ class Runner:
         conditions = {"pilots": 0} | {key: value for key, value in conditions.items() if key not in idle}
         if curve.adc_module is not None:  # its step and steering are given in other terms
             conditions = {key: value for key, value in conditions.items() if not key.startswith("ste")}
+        if curve.scenario.channel_file and trained_for.get("channel_file"):
+            if _is_training_data(curve.scenario, trained_for):
+                warnings.warn(
+                    f"{name} was trained on the channels of {curve.scenario.channel_file}, so its results "
+                    "on them are too good: sweep a file of other drops",
+                    stacklevel=1,
+                )
+            conditions = {key: value for key, value in conditions.items() if not key.startswith("channel_f")}
+            del conditions["channel_variable"], conditions["channel_axes"]
         warn_if_different(name, training_conditions(ScenarioConfig(), None) | trained_for, conditions)
+
+
+def _is_training_data(scenario: ScenarioConfig, trained_for: Mapping[str, Any]) -> bool:
+    """Checkpoints of earlier releases have the file's name alone."""
+    used, trained = (Path(str(n)).expanduser() for n in (scenario.channel_file, trained_for["channel_file"]))
+    digest = trained_for.get("channel_digest") or (trained.is_file() and file_digest(trained))
+    variables = {scenario.channel_variable, trained_for.get("channel_variable")} - {None}
+    return digest == file_digest(used) and len(variables) < 2

@@ -35,6 +35,9 @@ class Steps:
         self._rules: dict[str, StepRule] = {}
         self._lock = threading.Lock()
 
+    def keep_only(self, known: dict[str, float]) -> None:
+        self._known = known
+
     def adc(self, runner: Runner, source: Source) -> SigmaDeltaADC | None:
         curve = runner.curve
         if curve.adc is None or curve.adc_module is not None:

@@ -4,6 +4,7 @@ import copy
 import io
 import math
 import time
+import warnings
 from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
@@ -70,7 +71,13 @@ def run_training(raw: DictConfig, chosen: Collection[str] = (), command: str = "
     with RunFolder(folder_for(settings, inputs), settings, inputs).claimed(free=["train.steps"]) as folder:
         _Trainer(config, task, folder, command).run()
         best = folder.path / "best.pt"
-        has_steps = "adc" in read_checkpoint(best)  # not if release 1.2.0 wrote it
+        has_steps = "adc" in (content := read_checkpoint(best))  # not if release 1.2.0 wrote it
+        if content["step"] == 0:
+            warnings.warn(
+                "training never beat the initial weights, so best.pt and the result hold those: "
+                "try a lower train.learning_rate, or more train.steps",
+                stacklevel=1,
+            )
         receiver = load_receiver(best, None if has_steps else task.scenarios[-1], task.receiver)
     training = Training(folder.path, receiver.detector)
     training.receiver = receiver
@@ -172,6 +179,8 @@ class _Trainer:
         conditions = training_conditions(config.scenario, task.adc_config, task.receiver.needs_pilots)
         content = make_checkpoint(task.receiver, config.detector, config.estimator, task.constellation)
         content["trained_for"] = conditions | {"snrs_db": config.train.snrs_db}
+        if digest := self.folder.state["inputs"].get("the digest of scenario.channel_file"):
+            content["trained_for"]["channel_digest"] = digest
         if (adc := task.receiver.adc) is not None:
             steps = [each.step.item() for each in task.adcs if each is not None]
             content["adc"] = StoredADC(adc.order, adc.bits, adc.steering.item(), steps)._asdict()

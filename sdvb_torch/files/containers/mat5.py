@@ -44,8 +44,7 @@ class _Variable:
         file.seek(start)
         kind, size = struct.unpack(f"{order}II", file.read(8))
         self.end, self._inflater = start + 8 + size, zlib.decompressobj() if kind == _COMPRESSED else None
-        if self.end > file.seek(0, 2):
-            raise EOFError("a variable ends early")
+        self.is_compressed = kind == _COMPRESSED
         file.seek(start + 8 if self._inflater else start)
 
     def _some(self, most: int) -> bytes:
@@ -83,17 +82,26 @@ class _Variable:
         while self._inflater and self._some(_CHUNK):
             pass
 
-    def numbers(self, most: int = 2**20) -> np.ndarray:
-        """The next element, of at most `most` numbers."""
+    def _tag(self) -> tuple[np.dtype, int, bytearray | None]:
+        """Of the next element: its type, its size, and its bytes if they lie in the tag itself."""
         self.go_to(self.position + -self.position % 8)
         tag = self.read(8)
         kind, size = struct.unpack(f"{self.order}II", tag)
         dtype = np.dtype(self.order + _STORED[kind & 0xFFFF])
-        if kind >> 16:  # up to four bytes lie in the tag itself
-            return np.frombuffer(tag[4 : 4 + (kind >> 16)], dtype)
+        return (dtype, 0, tag[4 : 4 + (kind >> 16)]) if kind >> 16 else (dtype, size, None)
+
+    def numbers(self, most: int = 2**20, are_flags: bool = False) -> np.ndarray:
+        """The next element, of at most `most` numbers."""
+        dtype, size, inside = self._tag()
         if size > most * dtype.itemsize:
             raise ValueError("an array is larger than its header says")
-        return np.frombuffer(self.read(size), dtype)
+        data = self.read(size) if inside is None else inside
+        # MATLAB calls the bytes of a logical sparse array doubles.
+        return np.frombuffer(data, "u1" if are_flags and set(data) <= {1} else dtype)
+
+    def skip(self) -> None:
+        size = self._tag()[1]
+        self.go_to(self.position + size)
 
     def text(self) -> str:
         return self.numbers().tobytes().decode()
@@ -129,9 +137,12 @@ def mat5(path: Path) -> Container:
             raise ValueError("it has no MATLAB header")
         while start < path.stat().st_size:
             variable = _Variable(file, start, order)
-            name, node, _ = _matrix(variable, 0)
+            name, node, size = _matrix(variable, 0)
             tree |= {name: node} if name else {}  # the nameless one holds the objects' data
-            start = variable.end
+            end = variable.end if variable.is_compressed else start + size
+            if end > path.stat().st_size:
+                raise EOFError("a variable ends early")
+            start = end if variable.is_compressed else end + -size % 8
 
     @contextmanager
     def opened() -> Iterator[_Cursor]:
@@ -157,7 +168,7 @@ def _version_4(path: Path) -> Container:
 
 
 def _matrix(variable: _Variable, depth: int) -> tuple[str, Node, int]:
-    """Its name, what it is, and where it ends."""
+    """Its name, what it is, and where it ends. Octave states too great a size for short text."""
     size = struct.unpack(f"{variable.order}II", variable.read(8))[1]
     end = variable.position + size
     if size == 0:
@@ -169,28 +180,18 @@ def _matrix(variable: _Variable, depth: int) -> tuple[str, Node, int]:
         return name, other(f"MATLAB {matlab_class}"), end
     shape, name = tuple(variable.numbers().tolist()), variable.text()
     if code in (_CELL, _STRUCT) and depth < MAX_DEPTH:
-        return name, _nested(variable, code, shape, depth), end
+        return name, _nested(variable, code, shape, depth), variable.position
     if code not in (_CHAR, _SPARSE, *NUMERIC_CLASSES):
         return name, other("MATLAB object or function"), end
-    kind = (
-        "text"
-        if code == _CHAR
-        else "logical"
-        if flags & _LOGICAL
-        else "complex"
-        if flags & _COMPLEX
-        else "real"
-    )
-    what = (
-        "logical"
-        if flags & _LOGICAL
-        else NUMERIC_CLASSES.get(code, "char" if code == _CHAR else "sparse double")
-    )
-    return (
-        name,
-        Entry(shape, kind, what, partial(_values, variable.start, variable.position, shape, flags)),
-        end,
-    )
+    read = partial(_values, variable.start, variable.position, end, shape, flags)
+    if code == _CHAR:
+        if variable.position + 8 <= end:
+            variable.skip()
+        return name, Entry(shape, "text", "char", read), variable.position
+    if flags & _LOGICAL:
+        return name, Entry(shape, "logical", "logical", read), end
+    kind = "complex" if flags & _COMPLEX else "real"
+    return name, Entry(shape, kind, NUMERIC_CLASSES.get(code, "sparse double"), read), end
 
 
 def _nested(variable: _Variable, code: int, shape: tuple[int, ...], depth: int) -> Node:
@@ -208,13 +209,20 @@ def _nested(variable: _Variable, code: int, shape: tuple[int, ...], depth: int) 
     return structs[0] if len(structs) == 1 else Cells(shape, structs)
 
 
-def _values(start: int, position: int, shape: tuple[int, ...], flags: int, cursor: _Cursor) -> np.ndarray:
+def _values(
+    start: int, position: int, end: int, shape: tuple[int, ...], flags: int, cursor: _Cursor
+) -> np.ndarray:
     variable, code, count = cursor.at(start, position), flags & 0xFF, math.prod(shape)
     if code == _CHAR:
-        return variable.numbers(4 * count).astype("u4")
-    indices = [variable.numbers(count + 1) for _ in range(2 * (code == _SPARSE))]
+        codes = variable.numbers(4 * count).astype("u4")
+        return codes.reshape(shape, order="F") if codes.size == count else codes
+    first = variable.numbers(count + 1)
+    # Octave gives a logical sparse array the class of a full one.
+    is_sparse = code == _SPARSE or (flags & _LOGICAL and variable.position + 8 < end)
+    indices = [first, variable.numbers(count + 1)] if is_sparse else []
+    values = variable.numbers(count + 1, bool(flags & _LOGICAL)) if is_sparse else first
     # MATLAB stores whole numbers in the smallest type that holds them.
-    values = variable.numbers(count + 1).astype(NUMERIC_CLASSES.get(code, "double"), copy=False)
+    values = values.astype(NUMERIC_CLASSES.get(code, "double"), copy=False)
     values = joined(values, variable.numbers(count + 1)) if flags & _COMPLEX else values
     return dense(shape, values, *indices) if indices else values.reshape(shape, order="F")
 

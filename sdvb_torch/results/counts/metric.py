@@ -70,7 +70,6 @@ class Metric:
     needs = "terms that are not None"
     # Real terms are summed in fixed point, so that the order of the channels does not matter.
     fraction_bits = 100
-    stake = 0.0  # see Tally
 
     @property
     def short(self) -> str:
@@ -86,6 +85,10 @@ class Metric:
         Of bool, they give an error rate: the share that is true. Of real numbers, they give the mean.
         """
         raise NotImplementedError(f"the metric {type(self).__name__} needs a method terms(reception)")
+
+    def stakes(self, reception: Reception) -> Tensor | float:
+        # For each channel or for all; see Tally.
+        return 0.0
 
     def rescaling(self, reception: Reception) -> tuple[float, float]:
         # The metric is the first plus the second times the terms' mean.

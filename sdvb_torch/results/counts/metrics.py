@@ -51,11 +51,11 @@ def _wrong_information(reception: Reception) -> Tensor | None:
 
 
 class Rate(Metric):
-    """1 - E log2(1 + exp(-LLR sign)) for each bit of a symbol: what a decoder gets from these LLRs."""
+    """The entropy less E log2(1 + exp(-LLR sign)) for each bit: what a decoder gets from these LLRs."""
 
     name, label = "rate", "Achievable rate (bits a symbol)"
     needs = "soft outputs, such as KBest gives, and bit labels"
-    falls, fraction_bits, stake = False, 40, 1.0
+    falls, fraction_bits = False, 40
 
     def terms(self, reception: Reception) -> Tensor | None:
         constellation = reception.detection.constellation
@@ -65,9 +65,14 @@ class Rate(Metric):
         losses = softplus(llrs.where(~constellation.labels[reception.trials.indices], -llrs))
         return (losses.mean((1, 2, 3), dtype=torch.float64) / math.log(2)).clamp_max(2**22)
 
+    def stakes(self, reception: Reception) -> Tensor:
+        """A wrong bit costs as much as its LLR is sure. The root is set by simulated coverage."""
+        gaps = reception.detection.log_probs.topk(2).values.diff().neg().clamp_max(2**20)
+        return gaps.mean((1, 2, 3)).sqrt().ceil().clamp_min(1)
+
     def rescaling(self, reception: Reception) -> tuple[float, float]:
-        bits = reception.scenario.constellation.bits_per_symbol
-        return bits, -bits
+        constellation = reception.scenario.constellation
+        return round(constellation.entropy, 12), -constellation.bits_per_symbol
 
 
 class ChannelError(Metric):
@@ -75,7 +80,7 @@ class ChannelError(Metric):
 
     name, short, label = "nmse", "NMSE", "Channel estimate's NMSE"
     needs = "an estimator or a joint detector"
-    fraction_bits, stake = 40, 1.0
+    fraction_bits = 40
 
     def terms(self, reception: Reception) -> Tensor | None:
         estimate, scenario = reception.detection.channel, reception.scenario
@@ -84,6 +89,9 @@ class ChannelError(Metric):
         gains = scenario._gains if reception.user is None else scenario._gains[reception.user]
         energy = scenario.path_gain * float(gains.sum())
         return power(estimate - reception.trials.channel).sum((1, 2), dtype=torch.float64) / energy
+
+    def stakes(self, reception: Reception) -> float:
+        return 1.0
 
 
 class Overloads(Metric):
@@ -117,7 +125,7 @@ class OfUser(Metric):
             raise ValueError(f"{whole.name} cannot be had for each user")
         self.whole, self.user, self.name = whole, user, f"{whole.name}_user{user}"
         self.label, self.falls, self.needs = f"{whole.label} of user {user}", whole.falls, whole.needs
-        self.fraction_bits, self.stake = whole.fraction_bits, whole.stake
+        self.fraction_bits = whole.fraction_bits
 
     @property
     def short(self) -> str:
@@ -129,6 +137,9 @@ class OfUser(Metric):
 
     def terms(self, reception: Reception) -> Tensor | Counts | None:
         return self.whole.terms(reception.of_user(self.user - 1))
+
+    def stakes(self, reception: Reception) -> Tensor | float:
+        return self.whole.stakes(reception.of_user(self.user - 1))
 
     def rescaling(self, reception: Reception) -> tuple[float, float]:
         return self.whole.rescaling(reception)

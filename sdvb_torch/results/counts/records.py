@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from sdvb_torch.results.counts.sketch import Sketch
 from sdvb_torch.results.counts.statistics import Tally
 
 Place = tuple[str, str, int]  # the point, the receiver's key and the case; labels may change
@@ -28,6 +29,7 @@ class Record:
     seconds: float = 0.0  # in the detector, as a share of the wall clock
     best_rate: float = 0.0  # vectors a second in the fastest batch
     convergence: dict[str, list[float]] | None = None
+    sketch: Sketch | None = None  # where the counts depend on a user's code
 
     @property
     def place(self) -> Place:

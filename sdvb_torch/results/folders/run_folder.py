@@ -82,6 +82,7 @@ class RunFolder:
         }
         self.progress: Any = None
         self.earlier_config: dict[str, Any] | None = None
+        self.earlier_version: int | None = None
 
     @contextmanager
     def claimed(self, free: Collection[str] = ()) -> Iterator["RunFolder"]:
@@ -130,6 +131,7 @@ class RunFolder:
                 stacklevel=1,
             )
         self.progress, self.earlier_config = earlier["progress"], earlier["config"]
+        self.earlier_version = earlier["version"]
 
     def save(self, progress: Any) -> None:
         self.progress = progress

@@ -1,7 +1,7 @@
 """What the tables of a run's points and of its crossings hold."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from sdvb_torch.results.folders.tables import Row
 from sdvb_torch.results.report.crossings import Crossing
@@ -41,10 +41,17 @@ def _cells(curve: Series, row: Row, metric: str, rate: float | None) -> dict[str
         "pilot overload": shown(row.get("pilot_overload_rate"), ".2%"),
         "exact": shown(exact and int(1e4 * exact) / 1e4, ".2%"),  # rounded down: 100 % means all
         "vectors/s": shown(rate, ",.0f"),
+        "state": "unfinished" * is_unfinished(row),
     }
 
 
-def crossings_table(by_target: Mapping[float, Mapping[str, Crossing]], short_name: str, axis: str) -> Table:
+def is_unfinished(row: Row) -> bool:
+    return row.get("done") == 0
+
+
+def crossings_table(
+    by_target: Mapping[float, Mapping[str, Crossing]], short_name: str, axis: str, unfinished: Collection[str]
+) -> Table:
     quantity = "Eb/N0" if axis == "scenario.ebn0_db" else "SNR"
     head, lines = ["receiver"], defaultdict[str, list[str]](list)
     for target, crossings in by_target.items():
@@ -52,4 +59,4 @@ def crossings_table(by_target: Mapping[float, Mapping[str, Crossing]], short_nam
         for name, found in crossings.items():
             value, low, high = ("?" if number is None else f"{number:.2f}" for number in found)
             lines[name] += ["no crossing", ""] if found.value is None else [value, f"{low} to {high}"]
-    return [head, *([name, *cells] for name, cells in lines.items())]
+    return [head, *([name + " (unfinished)" * (name in unfinished), *cells] for name, cells in lines.items())]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,18 @@ _END_MARK: dict[str, Any] = {"marker": r"$\downarrow$", "linestyle": "", "marker
 Entries = list[tuple[str, Line2D]]
 
 
+class _Styled(Figure):
+    """Matplotlib chooses how to embed fonts, and makes some ticks, only when a figure is saved."""
+
+    def __init__(self, *arguments: Any, style: str, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._style = style
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(STYLES[self._style].parameters):
+            super().savefig(*arguments, **options)
+
+
 def save(series: list[Series], settings: PlotConfig, stem: Path) -> Path:
     with matplotlib.rc_context(STYLES[settings.style].parameters):
         picture = _save(_figure(Figure, series, settings), stem)
@@ -39,7 +52,8 @@ def draw(series: list[Series], settings: PlotConfig, axes: Axes | None) -> Axes:
         from matplotlib import pyplot
 
         with matplotlib.rc_context(STYLES[settings.style].parameters):
-            return _figure(pyplot.figure, series, settings).axes[0]
+            make = partial(pyplot.figure, FigureClass=_Styled, style=settings.style)
+            return _figure(make, series, settings).axes[0]
     entries = _fill([axes], [""], series, settings)
     axes.set_title(literal(settings.title), fontsize="medium")
     _legend(axes, entries, replace(settings, legend="best") if settings.legend == "below" else settings, 1)

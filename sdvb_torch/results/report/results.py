@@ -16,7 +16,7 @@ from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED, split_user
 from sdvb_torch.results.folders.tables import Row
 from sdvb_torch.results.report import plots
 from sdvb_torch.results.report.crossings import Crossing, crossing
-from sdvb_torch.results.report.listings import crossings_table, points_table
+from sdvb_torch.results.report.listings import crossings_table, is_unfinished, points_table
 from sdvb_torch.results.report.runs import SPECTRUM, Run, differing_settings, gather
 from sdvb_torch.results.report.series import published, series_of, shown
 from sdvb_torch.results.report.style import check_plot
@@ -108,7 +108,8 @@ class Results:
     def snr_at(self, target: float, metric: str | None = None) -> dict[str, Crossing]:
         """For each curve, the SNR or Eb/N0 in dB at which `metric` first reaches `target`.
 
-        Each is (value, low, high). Error rates are interpolated in their logarithm. Nothing is extrapolated.
+        Each is (value, low, high). Error rates are interpolated in their logarithm, by a monotone cubic,
+        whose error the interval holds too. Nothing is extrapolated.
         """
         metric = self._checked(metric)
         check_number(
@@ -129,7 +130,9 @@ class Results:
         """`metric` at every point, or the SNRs at which it reaches `snr_at`; as text, or as `latex`."""
         metric, targets = self._checked(metric), [snr_at] if isinstance(snr_at, int | float) else snr_at
         if crossings := {target: self.snr_at(target, metric) for target in targets}:
-            table = crossings_table(crossings, self._runs[0].metric(metric).short, self.rows[0]["axis"])
+            unfinished = {c.name for c in series_of(self._runs, metric) if any(map(is_unfinished, c.rows))}
+            short = self._runs[0].metric(metric).short
+            table = crossings_table(crossings, short, self.rows[0]["axis"], unfinished)
         else:
             table = points_table(self._runs, metric, with_speed=not latex)
         return (as_latex if latex else as_text)(table)

@@ -43,14 +43,16 @@ class Series:
 
 def series_of(runs: Sequence[Run], metric: str) -> list[Series]:
     series: dict[tuple[str, str, str], Series] = {}
+    styles: dict[str, dict[str, Any]] = {}  # by label
     for run in runs:
         shown_as = run.metric(metric)
         for row in run.rows:
             label = row["receiver"].removesuffix(f", {row['case']}") if row["case"] else row["receiver"]
             for column, user in _columns(row, metric).items():
                 variant = ", ".join(filter(None, (row["case"], user, run.label)))
-                style = receiver_style(row["family"], run.config)
-                blank = Series(label, variant, run.label, style, shown_as, shown_as.falls)
+                if label not in styles:
+                    styles[label] = receiver_style(row["family"], run.config, list(styles.values()))
+                blank = Series(label, variant, run.label, styles[label], shown_as, shown_as.falls)
                 values = {f"y{end}": row.get(column + end) for end in ("", "_low", "_high")}
                 series.setdefault((run.label, row["receiver"], column), blank).rows.append(row | values)
     if any(row["y"] < 0 for curve in series.values() for row in curve.rows):

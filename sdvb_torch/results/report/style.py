@@ -156,10 +156,13 @@ def check_style(family: str, color: str | None, marker: str | None) -> None:
         raise ValueError(f"receivers.{family}.marker is not a matplotlib marker: {marker}") from None
 
 
-def receiver_style(family: str, config: dict[str, Any]) -> dict[str, Any]:
-    """From the receiver's config, or else from its key, so that it is the same in every plot."""
+def receiver_style(family: str, config: dict[str, Any], taken: list[dict[str, Any]]) -> dict[str, Any]:
+    """From the receiver's config, or else from its key: the same in every plot, unless it is `taken`."""
     own, number = config.get("receivers", {}).get(family, {}), zlib.crc32(family.encode())
-    return {
-        "color": own.get("color") or _COLORS[number % len(_COLORS)],
-        "marker": own.get("marker") or _MARKERS[number % len(_MARKERS)],
-    }
+    turns = range(number, number + len(_COLORS) * len(_MARKERS))
+    color = own.get("color")
+    options = [
+        {"color": color or _COLORS[n % len(_COLORS)], "marker": _MARKERS[n % len(_MARKERS)]} for n in turns
+    ]
+    wanted = options[0] | ({"marker": own["marker"]} if own.get("marker") else {})
+    return next((style for style in (wanted, *options) if style not in taken), wanted)

@@ -2,6 +2,8 @@
 
 import html
 import re
+import unicodedata
+import warnings
 
 Table = list[list[str]]
 
@@ -9,11 +11,33 @@ _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
+    **{letter: f"${letter}$" for letter in "<>|"},
+    **{letter: f"\\{letter}" for letter in "&%$#_{}"},
+    **{letter: f"{{{letter}}}" for letter in "[*"},  # either would belong to the \\ before it
+    "°": r"$^\circ$",
+    "\N{MINUS SIGN}": "$-$",
 }
-_LATEX |= {"λ": r"$\lambda$", "γ": r"$\gamma$", "°": r"$^\circ$", "±": r"$\pm$"}  # noqa: RUF001
-_LATEX |= {letter: f"\\{letter}" for letter in "&%$#_{}"}
+_SYMBOLS = "pm times cdot leq geq neq approx infty to mu partial"
+_LATEX |= {
+    sign: f"$\\{name}$"
+    for sign, name in zip("±\N{MULTIPLICATION SIGN}·≤≥≠≈∞→µ∂", _SYMBOLS.split(), strict=True)
+}
+_LATEX |= {chr(0x2080 + n): f"$_{n}$" for n in range(10)} | {s: f"$^{n}$" for n, s in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
+# LaTeX has no commands for the Greek letters that look like Latin ones.
+_GREEK = (
+    "Alpha=A Beta=B Epsilon=E Zeta=Z Eta=H Iota=I Kappa=K Mu=M Nu=N Omicron=O Rho=P Tau=T Chi=X omicron=o"
+)
+_AS_LATIN = dict(pair.split("=") for pair in _GREEK.split())
+
+
+def _latex_letter(letter: str) -> str:
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, "")):
+        name = greek[2].replace("LAMDA", "LAMBDA").lower()
+        name = name.capitalize() if greek[1] == "CAPITAL" else name
+        return _AS_LATIN.get(name, f"$\\{name}$")
+    if letter not in _LATEX and ord(letter) > 0x17F and not 0x2013 <= ord(letter) <= 0x201D:
+        warnings.warn(f"pdflatex cannot set the character {letter} in this table", stacklevel=2)
+    return _LATEX.get(letter, letter)
 
 
 def as_text(table: Table) -> str:
@@ -35,7 +59,7 @@ def as_latex(table: Table) -> str:
     """A tabular that needs no package."""
 
     def cell(text: str) -> str:
-        text = "".join(_LATEX.get(letter, letter) for letter in text)
+        text = "".join(map(_latex_letter, text))
         text = re.sub(r"\b(\d\.\d+)e([-+]\d+)\b", lambda m: f"${m[1]} \\cdot 10^{{{int(m[2])}}}$", text)
         return re.sub(r"(?<![\w{])-(?=\d)", "$-$", text)
 

@@ -10,6 +10,8 @@ import yaml
 
 PATH_KEYS = {"checkpoint", "channel_file", "channel_cov_file", "pilot_file", "channel_variable"}
 TEXT_KEYS = {*PATH_KEYS, "label", "name", "title", "output_dir", "file", "receiver", "marker", "color"}
+FRACTION_KEYS = {"code_rate", "spacing_wavelengths", "values"}
+FRACTION = r"(\d+) */ *([1-9]\d*)"
 MAX_RANGE = 10_000
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 RANGE = rf"{NUMBER}(?: *: *{NUMBER}){{1,2}}"
@@ -33,6 +35,12 @@ def spelled_range(text: str) -> list[Any] | None:
     if not 1 <= count <= MAX_RANGE:
         raise ValueError(f"the range {text}, as first:step:last, must have 1 to {MAX_RANGE:,} points")
     return [spelled_number(str(first + index * step)) for index in range(count)]
+
+
+def spelled_fraction(text: str, key: str) -> float | None:
+    """Only for some keys: elsewhere 1/2 may be a path, or an argument of a user's class."""
+    match = re.fullmatch(FRACTION, text) if key in FRACTION_KEYS else None
+    return None if match is None else int(match[1]) / int(match[2])
 
 
 def with_own_resolvers(text: str) -> str:
@@ -95,6 +103,8 @@ def _construct(loader: Any, node: Any, path: Path, key: str) -> Any:
         ]
     if node.tag.endswith(":null"):
         return None
+    if (fraction := spelled_fraction(node.value, key)) is not None:
+        return fraction
     # YAML 1.1 would read the label `007` as 7, `no` as false, the count `010` as 8, and `1:20` as 80.
     if key in (*TEXT_KEYS, "time") or node.style or node.tag.endswith(":timestamp"):
         return with_own_resolvers(node.value)

@@ -1,0 +1,85 @@
+"""Whether stored counts still hold.
+
+No digest can see all that a user's code depends on. So the first block of such a curve is replayed.
+"""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from sdvb_torch.core.tensors import power, real_parts
+from sdvb_torch.estimators.sdvb_jed import SDVBJED
+from sdvb_torch.experiments.sweep.measuring import by_channel, receptions
+from sdvb_torch.experiments.sweep.runner import Runner
+from sdvb_torch.experiments.sweep.source import Source
+from sdvb_torch.receivers.isolation import is_shipped
+from sdvb_torch.results.counts.records import Record
+from sdvb_torch.results.counts.sketch import GROUPS, INPUTS, Sketch, agree
+
+
+def runs_own_code(runner: Runner, source: Source) -> bool:
+    is_ours = is_shipped(runner.receiver) and all(metric.is_shipped for metric in source.metrics)
+    return not is_ours or callable(source.scenario.channel)
+
+
+def sketch_of(runner: Runner, source: Source, twice: bool = False) -> Sketch:
+    """Before calibration. If made `twice`, outputs that do not repeat are left out, with a warning."""
+    sketch = _sketch(runner, source)
+    if twice and not agree(sketch, _sketch(runner, source)):
+        warnings.warn(
+            f"{runner.curve.name} gives other outputs for the same inputs, as if it drew random numbers: its "
+            "counts do not repeat, and a change in its code may go unnoticed. Seed a generator in each call",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return {name: sketch[name] for name in INPUTS}
+    return sketch
+
+
+def has_changed(record: Record, runner: Runner, source: Source) -> bool:
+    stored = record.sketch
+    if stored is None or agree(stored, sketch_of(runner, source)):
+        return False
+    return not agree(stored, sketch_of(runner, source, twice=True))
+
+
+def was_wrong(record: Record, runner: Runner, source: Source) -> bool:
+    """Whether releases up to 1.2.0, which wrote versions 1 and 2 of the state, got these counts wrong."""
+    scenario, receiver = source.scenario, runner.receiver
+    if runner.curve.scenario.priors and "rate" in record.tallies:
+        return True
+    if not receiver.needs_pilots or scenario._pilots is None:
+        return False
+    return (
+        any(isinstance(part, SDVBJED) and not part.plain for part in receiver.modules())
+        or abs(float(power(scenario._pilots).mean()) / scenario.constellation.energy - 1) > 1e-3
+        or (receiver.knows_covariance and not isinstance(scenario.channel, str))
+    )
+
+
+def _sketch(runner: Runner, source: Source) -> Sketch:
+    ((_, reception, _),) = receptions(source.draw([0]), [runner], source)
+    detection, shape = reception.detection, reception.samples.shape[:2]
+    by_vector = {
+        "samples": reception.samples,
+        "outputs": detection.log_probs.clamp_min(-1e6).asinh() if detection.is_soft else detection.indices,
+    }
+    of_channels = {"channel": reception.trials.known_channel, "estimate": detection.channel}
+    for metric in (metric for metric in source.metrics if not metric.is_shipped):
+        of_channels[f"metric {metric.name}"] = (by_channel(metric, reception) or [None])[0]
+    rows = {name: _projected(values.flatten(0, 1)) for name, values in by_vector.items()}
+    rows |= {
+        name: _projected(v).repeat_interleave(shape[1]) for name, v in of_channels.items() if v is not None
+    }
+    groups = min(GROUPS, shape.numel())
+    return {
+        name: [float(f"{part.sum():.6g}") for part in row.tensor_split(groups)] for name, row in rows.items()
+    }
+
+
+def _projected(values: Tensor) -> Tensor:
+    """One number for each index of the first axis."""
+    parts = (real_parts(values) if values.is_complex() else values).detach().to("cpu", torch.float64)
+    parts = parts.reshape(len(values), -1)
+    return parts @ (torch.arange(parts.shape[1], dtype=torch.float64, device="cpu") ** 2).cos()
