@@ -308,7 +308,7 @@ class Scenario(ScenarioSettings):
         return moments.covariance(is_pooled)
 
     def folds_of(self, rows: Tensor | None) -> Tensor | None:
-        """For each of its own channels, which of `held_out_covs` to tell. None if `column_cov` serves."""
+        # For each of its own channels, which of `held_out_covs` to tell. None if `column_cov` serves.
         if rows is None or self.channel_cov is not None:
             return None
         return rows // self._survey.slices % sampled.FOLDS

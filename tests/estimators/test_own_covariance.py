@@ -49,7 +49,7 @@ def test_a_drop_is_left_out_of_its_covariance_with_all_its_slices(tmp_path, slic
     np.save(tmp_path / "h.npy", np.stack([white * 1j**turn for turn in range(slices)], 1))
     np.save(tmp_path / "few.npy", white[:10, None])
     np.save(tmp_path / "R.npy", np.eye(32))
-    words = ["receivers=[lmmse_kbest]", "receivers.lmmse_kbest.quantized=false", "scenario.antennas=32"]
+    words = ["receivers=[lmmse_kbest]", "+receivers.lmmse_kbest.quantized=false", "scenario.antennas=32"]
     words += ["scenario.pilots=4", "scenario.channel_axes=BSNK", "scenario.normalization=average"]
     words += ["sweep.values=[-5]", "stop.min_channels=24", "adc.step_sigmas=null"]
     bound = 1 / (1 + 10**-0.5)
@@ -114,4 +114,4 @@ def test_a_sweep_on_the_training_file_gets_a_warning_and_one_on_other_drops_none
             "scenario.normalization=column",
         )
         notes = [str(note.message) for note in recwarn if "trained" in str(note.message)]
-        assert ["trained on the channels of" in note for note in notes] == [True] * (name == "renamed")
+        assert ["trained on the channels of" in note for note in notes] == [True] * (name == "renamed"), notes

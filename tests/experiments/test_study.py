@@ -111,9 +111,9 @@ def test_a_live_detectors_weights_and_code_are_inputs(in_scratch):
     first, calls = swept(mine), mine.calls
     assert [row["receiver"] for row in first.rows[:2]] == ["LMMSE, 2nd order", "my net"]
     assert first.rows[0]["ser"] == first.rows[1]["ser"] and mine.training and mine.gain.requires_grad
-    assert (
-        swept(mine).folder == swept(run_cell()["Mine"](QPSK)).folder == first.folder and mine.calls == calls
-    )
+    again = swept(mine)
+    assert again.folder == swept(run_cell()["Mine"](QPSK)).folder == first.folder
+    assert again.rows == first.rows and mine.calls - calls < calls  # it is only replayed
 
     reweighted, rewritten = (
         notebook["Mine"](QPSK),

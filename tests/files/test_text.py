@@ -19,7 +19,7 @@ SPELLINGS = {
     "quoted commas": '"1,5+2i","-0,25-0,001i"\n3i,-4\n"10-2,5i","0,5+0,5i"',
     "displayed": "% H\n 1.5 + 2i   -0.25 - 0.001i\n 0 + 3i   -4\n 10 - 2.5i   0.5 + 0.5i\n",
     "spaces and commas": "1.5 + 2i, -0.25 - 0.001i\n3i, -4\n10 - 2.5i, 0.5 + 0.5i\n",
-    "paired parts": "Re(h1)\tIm(h1)\tRe(h2)\tIm(h2)\n1,5\t2\t-0,25\t-0,001\n0\t3\t-4\t0\n10\t-2,5\t0,5\t0,5\n",
+    "paired parts": "Re(a)\tIm(a)\tRe(b)\tIm(b)\n1,5\t2\t-0,25\t-0,001\n0\t3\t-4\t0\n10\t-2,5\t0,5\t0,5\n",
     "halves": "# h1_real h2_real h1_imag h2_imag\n1.5 -0.25 2 -0.001\n0 -4 3 0\n10 0.5 -2.5 0.5\n",
     "I and Q": "I1,Q1,I2,Q2\r1.5,2,-0.25,-0.001\r0,3,-4,0\r10,-2.5,0.5,0.5\r",
 }
@@ -83,7 +83,7 @@ def test_a_table_folds_several_channels_and_their_parts(tmp_path):
     }
     for axes, table in tables.items():
         np.savetxt(path := tmp_path / f"{axes.replace('/', '_')}.csv", table.numpy(), delimiter=",")
-        assert torch.equal(read(path, axes=axes), channels)
+        assert np.array_equal(read(path, axes=axes), channels)
     with pytest.raises(ValueError, match="BN/K has channels below each other"):
         read(path)
     with pytest.raises(ValueError, match="does not fit the shape"):
