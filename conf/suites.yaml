@@ -30,6 +30,9 @@ beyond:
   rate:
   coded:
   coded_bits:
+  iterative:
+  iterative_pilots:
+  published_iterative:
   pilots:
   pilot_length:
   beyond_paper:

@@ -38,7 +38,7 @@ from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.moved import forward_old_names
 from sdvb_torch.receivers.calibration import Calibrated, calibrate
 from sdvb_torch.receivers.checkpoint import ScenarioWarning, load_detector
-from sdvb_torch.receivers.code import LDPCCode
+from sdvb_torch.receivers.code import Decoding, LDPCCode
 from sdvb_torch.receivers.loading import load_receiver
 from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.receivers.step_tuning import tuned_step
@@ -63,6 +63,7 @@ __all__ = [
     "Calibrated",
     "Constellation",
     "Coupling",
+    "Decoding",
     "DetNet",
     "Detection",
     "Detector",

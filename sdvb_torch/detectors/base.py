@@ -21,10 +21,18 @@ Forward = TypeVar("Forward", bound=Callable[..., Detection])
 
 # Double precision reaches this much further than single, and nothing is trusted beyond the second.
 DOUBLE_GAIN_DB, MAX_LEVEL_DB = 87.0, 140.0
+PROPAGATION_LIMIT_DB = 44.0  # for all that find cavities by subtraction
 
 
 class Detector(nn.Module):
-    """An `nn.Module` from `Observation` to `Detection`, built from a constellation and keywords."""
+    """An `nn.Module` from `Observation` to `Detection`, built from a constellation and keywords.
+
+    Attributes:
+        reads_priors: whether its logits include `prior_llrs`. A class with its own `forward` says so anew.
+        takes_posterior: whether rounds give it the decoder's posterior LLRs, and not the extrinsic ones.
+    """
+
+    reads_priors = takes_posterior = False
 
     # The level ||H||^2 / noise variance, the SNR times N, above which a shipped detector computes in
     # double precision. None if it does not read the noise.
@@ -36,8 +44,25 @@ class Detector(nn.Module):
             raise TypeError(f"constellation must be a Constellation, got {type(constellation).__name__}")
         self.constellation = constellation
 
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if any(getattr(given, "prior_llrs", None) is not None for given in (*arguments, *options.values())):
+            check_reads_priors(self)
+        return super().__call__(*arguments, **options)
+
     def forward(self, observation: Any) -> Detection:
         raise NotImplementedError
+
+
+def check_reads_priors(detector: nn.Module) -> None:
+    """A declaration does not pass to a subclass that replaces `forward`."""
+    owners = (vars(owner) for owner in (detector, *type(detector).__mro__))
+    nearest = next(names for names in owners if "reads_priors" in names or "forward" in names)
+    if "reads_priors" not in nearest or not detector.reads_priors:
+        raise ValueError(
+            f"{type(getattr(detector, 'detector', detector)).__name__} does not read prior LLRs, as rounds "
+            "need: take the unbiased LMMSE, EP, SDEP, SDVB, KBest or JED, or declare reads_priors = True on "
+            "a detector of your own that does"
+        )
 
 
 def built_in(forward: Forward) -> Forward:
@@ -78,6 +103,8 @@ def _folded(observation: Observation) -> Observation:
     folded = copy.copy(observation)
     folded.samples, folded.channel = observation.samples.flatten(0, 1)[None], channel
     folded.sent = None if observation.sent is None else observation.sent.flatten(0, 1)[None]
+    folded.prior_llrs = None if observation.prior_llrs is None else observation.prior_llrs.flatten(0, 1)[None]
+    folded._kept = None
     return folded
 
 
@@ -86,6 +113,7 @@ def _needs_double(detector: Detector, observation: Observation) -> Tensor | None
     limit, noise, adc = detector._single_limit_db, observation.noise_cov, observation.adc
     if limit is None or noise is None or not holds_data(observation.channel):
         return None
+    limit = limit if observation.prior_llrs is None else min(limit, PROPAGATION_LIMIT_DB)
     norms = torch.linalg.vector_norm(real_parts(observation.channel.detach()).flatten(1), dim=1)
     variances = noise_diagonal(noise.detach()).amin(-1).expand_as(norms)
     norm, variance = np.array(torch.stack([norms, variances]).tolist())

@@ -2,10 +2,13 @@
 
 from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
-from sdvb_torch.detectors.base import Detector, built_in
+from sdvb_torch.detectors.base import PROPAGATION_LIMIT_DB, Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import propagation
+from sdvb_torch.inference.priors import llrs_of
+from sdvb_torch.inference.symbols import Evidence
+from sdvb_torch.inference.whitening import NormalEquations
 from sdvb_torch.link.constellation import Constellation
 
 
@@ -20,7 +23,8 @@ class EP(Detector):
         backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
     """
 
-    _single_limit_db = 44.0
+    reads_priors = True
+    _single_limit_db = PROPAGATION_LIMIT_DB
 
     def __init__(
         self, constellation: Constellation, iterations: int = 30, damping: float = 0.03, backend: str = "auto"
@@ -32,10 +36,16 @@ class EP(Detector):
 
     @built_in
     def forward(self, observation: Observation) -> Detection:
-        gram, matched = (
-            observation.linear_model().normal_equations(self.backend).to(observation.samples.dtype)
-        )
-        run = find_kernel("ep", self.backend, matched, gram) or propagation.run
+        prior = observation.prior(self.constellation)
         settings = propagation.SymbolSettings(self.iterations, self.damping)
-        evidence = run(gram, matched, self.constellation.like(matched), settings)
-        return Detection(evidence.logits(self.constellation), self.constellation)
+        evidence = cavities(observation.equations(self.backend), prior, settings, self.backend)
+        return Detection(evidence.logits(prior), self.constellation)
+
+
+def cavities(
+    equations: NormalEquations, prior: Constellation, settings: propagation.SymbolSettings, backend: str
+) -> Evidence:
+    """In the precision of `prior`."""
+    gram, matched = equations.to(prior.points.dtype)
+    run = find_kernel("ep", backend, matched, gram, *llrs_of(prior)) or propagation.run
+    return run(gram, matched, prior, settings)

@@ -15,6 +15,8 @@ from sdvb_torch.inference.whitening import (
     variance_if_white,
 )
 
+SUREST_LLR = 1e20  # stands for infinity
+
 
 def checked_signals(**given: object) -> list[Tensor]:
     """Complex, on one device and in one precision: double if any has it."""
@@ -26,6 +28,25 @@ def checked_signals(**given: object) -> list[Tensor]:
     for name, signal in zip(tensors, signals, strict=True):
         check_amplitudes(name, signal)
     return signals
+
+
+def checked_llrs(llrs: object, samples: Tensor, users: int) -> Tensor | None:
+    """In the precision of the samples."""
+    if llrs is None:
+        return None
+    if not isinstance(llrs, Tensor) or not llrs.is_floating_point():
+        raise TypeError(
+            f"prior_llrs must be a real tensor, got {getattr(llrs, 'dtype', type(llrs).__name__)}"
+        )
+    if llrs.shape[:-1] != (shape := (*samples.shape[:2], users)):
+        raise ValueError(
+            f"prior_llrs must be [B, T, K, bits] with {list(shape)} first, not {list(llrs.shape)}"
+        )
+    if llrs.device != samples.device:
+        raise ValueError(f"samples is on {samples.device} but prior_llrs is on {llrs.device}")
+    if holds_data(llrs) and llrs.isnan().any():
+        raise ValueError("prior_llrs contains NaN")
+    return llrs.to(samples.dtype.to_real()).clamp(-SUREST_LLR, SUREST_LLR)
 
 
 def check_adc(adc: object) -> SigmaDeltaADC | None:

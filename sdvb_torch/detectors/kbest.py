@@ -10,7 +10,7 @@ from sdvb_torch.detectors.lmmse import linear_evidence
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import list_search
 from sdvb_torch.inference.tree import sorted_tree
-from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.constellation import LOG_ZERO, Constellation
 
 # The mass outside a list, in lists of its worst survivor. From 5 to 25, rates hardly differ at any QAM size.
 MISSED_LISTS = 10
@@ -26,9 +26,12 @@ class KBest(Detector):
             `ML`'s decision and the exact marginals. "filled" is "sum" mixed with `LMMSE`'s
             probabilities, by the share of the posterior that the list seems to miss. Take it for a decoder.
         missing_penalty: a point that no survivor takes counts as this much less likely than the
-            best path, in nats, or as the worst survivor if that is less likely still.
+            best path, in nats, or as the worst survivor if that is less likely still. With prior LLRs it
+            does not act, and every list is filled.
         backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
     """
+
+    reads_priors = True
 
     def __init__(
         self,
@@ -47,16 +50,17 @@ class KBest(Detector):
 
     @built_in
     def forward(self, observation: Observation) -> Detection:
-        equations = observation.linear_model().normal_equations(self.backend)
-        tree, layers = sorted_tree(equations, self.constellation, self.backend, observation.samples.dtype)
+        equations, prior = observation.equations(self.backend), observation.prior(self.constellation)
+        tree, layers = sorted_tree(equations, prior, self.backend, observation.samples.dtype)
         costs, worst = (find_kernel("kbest", self.backend, *tree) or list_search.run)(
             tree, self.paths, self.soft != "max"
         )
+        costs, worst = costs.gather(2, layers[:, None, :, None].expand_as(costs)), worst[..., None, None]
+        # A fixed penalty would cut the priors off, and so turn the extrinsic LLRs against them.
+        has_llrs = observation.prior_llrs is not None
         # Every survivor costs no more than the worst, so the limit acts on missing points alone.
-        costs = costs.minimum(worst.clamp_min(self.missing_penalty)[..., None, None])
-        logits, prior = -costs.gather(2, layers[:, None, :, None].expand_as(costs)), self.constellation
-        if self.soft == "filled" and self.paths < len(prior) ** observation.users:
-            filling = linear_evidence(equations, prior, observation.samples.dtype).logits(prior)
-            missed = math.log(MISSED_LISTS * self.paths) - worst
-            logits = logits.logaddexp(normalised(filling) + missed[..., None, None])
-        return Detection(logits, prior)
+        logits = -costs.minimum(worst.clamp_min(-LOG_ZERO if has_llrs else self.missing_penalty))
+        if (self.soft == "filled" or has_llrs) and self.paths < len(prior) ** observation.users:
+            filling = normalised(linear_evidence(equations, prior).logits(prior))
+            logits = logits.logaddexp(filling + (math.log(MISSED_LISTS * self.paths) - worst))
+        return Detection(logits, self.constellation)

@@ -8,16 +8,22 @@ from sdvb_torch.core.checks import check_choice, check_flag
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.ep import cavities
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.inference.priors import Informed
+from sdvb_torch.inference.propagation import SymbolSettings
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.whitening import LinearModel, NormalEquations, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
 COUPLED_CORRECTION = 1.13  # the paper's zeta
+CANCELLATION = SymbolSettings(passes=1, damping=0.0, start=1.0, is_circular=True)  # MMSE-PIC, as a pass of EP
 
 
 class LMMSE(Detector):
     """The LMMSE estimate of s from y = H s + n - D e, demapped user by user (paper, section II-C).
+
+    With prior LLRs it is MMSE-PIC, which needs the unbiased estimate.
 
     Args:
         noise_model: "true" gives e the variance step^2 / 6 of the actual quantiser. "paper" uses
@@ -26,6 +32,8 @@ class LMMSE(Detector):
         unbiased: remove the estimate's shrinkage before demapping. The default is True, and False
             with the paper's noise model, since the paper names no such step.
     """
+
+    takes_posterior = True
 
     def __init__(
         self, constellation: Constellation, noise_model: str = "true", unbiased: bool | None = None
@@ -36,12 +44,15 @@ class LMMSE(Detector):
         self.noise_model = check_choice("noise_model", model, ("true", "paper"))
         self.unbiased = self.noise_model == "true" if unbiased is None else check_flag("unbiased", unbiased)
 
+    @property
+    def reads_priors(self) -> bool:  # type: ignore[override]
+        return self.unbiased
+
     @built_in
     def forward(self, observation: Observation) -> Detection:
-        prior = self.constellation
-        model = self._paper_model(observation) if self.noise_model == "paper" else observation.linear_model()
-        evidence = linear_evidence(model.normal_equations(), prior, observation.samples.dtype, self.unbiased)
-        return Detection(evidence.logits(prior), prior)
+        prior, is_paper = observation.prior(self.constellation), self.noise_model == "paper"
+        equations = self._paper_model(observation).normal_equations() if is_paper else observation.equations()
+        return Detection(linear_evidence(equations, prior, self.unbiased).logits(prior), self.constellation)
 
     def _paper_model(self, observation: Observation) -> LinearModel:
         adc, noise = observation.adc, observation.known_noise()
@@ -61,9 +72,11 @@ class LMMSE(Detector):
         return observation.linear_model()._replace(error_variances=factor * input_power)
 
 
-def linear_evidence(
-    equations: NormalEquations, prior: Constellation, dtype: torch.dtype, unbiased: bool = True
-) -> Evidence:
+def linear_evidence(equations: NormalEquations, prior: Constellation, unbiased: bool = True) -> Evidence:
+    """In the precision of `prior`."""
+    if isinstance(prior, Informed):
+        return cavities(equations, prior, CANCELLATION, "auto")
+    dtype = prior.points.dtype
     estimate, covariance = equations.gaussian_posterior(prior.mean, prior.variance)
     precision = 1 / covariance.diagonal(dim1=-2, dim2=-1).real[:, None]
     linear = estimate * precision

@@ -37,6 +37,8 @@ class ML(Detector):
         backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
     """
 
+    reads_priors = True
+
     def __init__(self, constellation: Constellation, max_nodes: int = 100_000, backend: str = "auto") -> None:
         super().__init__(constellation)
         self.max_nodes = check_count("max_nodes", max_nodes, 1, 2**53)
@@ -45,8 +47,10 @@ class ML(Detector):
     @built_in
     @torch.no_grad()
     def forward(self, observation: Observation) -> Detection:
-        equations = observation.linear_model().normal_equations(self.backend)
-        tree, layers = sorted_tree(equations, self.constellation, self.backend, torch.complex128)
+        equations = observation.equations(self.backend)
+        tree, layers = sorted_tree(
+            equations, observation.prior(self.constellation), self.backend, torch.complex128
+        )
         paths = Paths.unknown(tree)
         if kernel := find_kernel("sphere", self.backend, *tree):
             paths, exact = kernel(tree, paths, min(FIRST_NODES, self.max_nodes))
@@ -78,7 +82,7 @@ class ML(Detector):
         k_best = find_kernel("kbest", self.backend, *tree) or list_search.run
         for group in places.split(size) if len(places) else ():
             where = group[:, :1], group[:, 1:]
-            part = tree._replace(targets=tree.targets[where], triangle=tree.triangle[group[:, 0]])
+            part = Tree(tree.targets[where], tree.triangle[group[:, 0]], tree.points, tree.costs_at(*where))
             known = Paths(paths.choices[where], paths.costs[where])
             for length in lengths:
                 known = known.or_better(Paths.through(part, k_best(part, length)[0].argmin(-1)))

@@ -9,8 +9,16 @@ from torch import Tensor
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import converted
-from sdvb_torch.detectors.front_end import check_adc, checked_covariance, checked_signals, disturbance
+from sdvb_torch.detectors.front_end import (
+    check_adc,
+    checked_covariance,
+    checked_llrs,
+    checked_signals,
+    disturbance,
+)
+from sdvb_torch.inference.priors import informed
 from sdvb_torch.inference.whitening import LinearModel, NormalEquations, Whitened, differs_by_channel
+from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
 
 
@@ -27,6 +35,8 @@ class Observation:
         noise_cov: of n, as a variance or [N, N], or one for each channel: [B] or [B, N, N]. The VB
             detectors do without it.
         sent: the true symbol indices [B, T, K], which only genie bounds read.
+        prior_llrs: ln P(1) / P(0) of each bit, [B, T, K, bits]. The result's `llrs` less these are extrinsic.
+            A detector refuses them unless its `reads_priors` is true.
     """
 
     samples: Tensor
@@ -34,6 +44,8 @@ class Observation:
     adc: SigmaDeltaADC | None
     noise_cov: Tensor | None
     sent: Tensor | None
+    prior_llrs: Tensor | None = None
+    _kept: list[NormalEquations] | None = None  # between rounds; empty until a detector asks
 
     def __init__(
         self,
@@ -43,10 +55,12 @@ class Observation:
         noise_cov: Tensor | float | None = None,
         *,
         sent: Tensor | None = None,
+        prior_llrs: Tensor | None = None,
     ) -> None:
         self.samples, self.channel = checked_signals(samples=samples, channel=channel)
         _check_shapes(self.samples, self.channel, sent)
         self.adc, self.sent = check_adc(adc), sent
+        self.prior_llrs = checked_llrs(prior_llrs, self.samples, self.users)
         batch, square = (len(samples),), (samples.shape[-1],) * 2
         self.noise_cov = checked_covariance(
             "noise_cov", noise_cov, self.samples, [(), square, batch, batch + square]
@@ -68,18 +82,37 @@ class Observation:
         part = copy.copy(self)
         part.samples, part.channel = self.samples[rows], self.channel[rows]
         part.sent = None if self.sent is None else self.sent[rows]
+        part.prior_llrs = None if self.prior_llrs is None else self.prior_llrs[rows]
+        if self._kept is not None:
+            part._kept = [NormalEquations(gram[rows], matched[rows]) for gram, matched in self._kept]
         if self.noise_cov is not None and differs_by_channel(self.noise_cov):
             part.noise_cov = self.noise_cov[rows]
         return part
 
     def in_double(self) -> "Observation":
         promoted = copy.copy(self)
+        promoted._kept = None
         promoted.samples, promoted.channel = (
             converted(t, torch.complex128) for t in (self.samples, self.channel)
         )
         if self.noise_cov is not None:
             promoted.noise_cov = self.noise_cov.to(torch.promote_types(self.noise_cov.dtype, torch.float64))
         return promoted
+
+    def prior(self, constellation: Constellation) -> Constellation:
+        llrs = None if self.prior_llrs is None else self.prior_llrs.to(self.samples.dtype.to_real())
+        return informed(constellation.like(self.samples), llrs)
+
+    def keeping_equations(self) -> "Observation":
+        twin = copy.copy(self)
+        twin._kept = []
+        return twin
+
+    def equations(self, backend: str = "auto") -> NormalEquations:
+        kept = [] if self._kept is None else self._kept
+        if not kept:
+            kept.append(self.linear_model().normal_equations(backend))
+        return kept[0]
 
     def known_noise(self) -> Tensor:
         if self.noise_cov is None:

@@ -8,6 +8,7 @@ from sdvb_torch.detectors.ep import EP
 from sdvb_torch.detectors.front_end import bin_settings
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import bin_propagation
+from sdvb_torch.inference.priors import llrs_of
 from sdvb_torch.inference.propagation import SymbolSettings
 from sdvb_torch.inference.whitening import variance_if_white
 from sdvb_torch.link.constellation import Constellation
@@ -28,6 +29,7 @@ class SDEP(Detector):
         backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
     """
 
+    reads_priors = True
     _single_limit_db = 36.0
 
     def __init__(
@@ -58,8 +60,9 @@ class SDEP(Detector):
         problem = bin_propagation.BinProblem(samples, observation.channel, noise, *bin_settings(samples, adc))
         if noise.ndim > 1 and self.backend == "numba":
             raise ValueError("backend='numba' needs white noise; use backend='auto' for a coloured noise_cov")
-        run = (None if noise.ndim > 1 else find_kernel("sdep", self.backend, *problem)) or bin_propagation.run
+        prior = observation.prior(self.constellation)
+        kernel = None if noise.ndim > 1 else find_kernel("sdep", self.backend, *problem, *llrs_of(prior))
         symbols = SymbolSettings(self.symbol_iterations, self.symbol_damping)
         settings = bin_propagation.BinSettings(self.iterations, self.damping, self.warm_up, symbols)
-        evidence = run(problem, self.constellation.like(samples), settings)
-        return Detection(evidence.logits(self.constellation), self.constellation)
+        evidence = (kernel or bin_propagation.run)(problem, prior, settings)
+        return Detection(evidence.logits(prior), self.constellation)

@@ -10,6 +10,7 @@ from sdvb_torch.detectors.detection import Detection, Trace
 from sdvb_torch.detectors.front_end import bin_settings
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import variational
+from sdvb_torch.inference.priors import llrs_of
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import MOMENTS
 from sdvb_torch.link.constellation import Constellation
@@ -27,13 +28,14 @@ class SDVB(Detector):
             relative change of gamma falls below this; 0 runs every iteration.
         schedule: "sequential" is the paper's antenna order; "interleaved" takes order + 1 groups.
         backend: "auto" takes a fused kernel where one can do the job. Gradients are fused on the CPU,
-            with exact moments and no trace.
+            with exact moments, and no trace or prior LLRs.
         moments: "exact", or the paper's "logistic" approximation.
         prior_shape, prior_rate: alpha and beta of the Gamma prior on gamma.
         checkpointing: the torch path recomputes each iteration in the backward pass, which bounds
             training memory. The fused backward pass always does.
     """
 
+    reads_priors = True
     _single_limit_db = None
 
     def __init__(
@@ -66,9 +68,9 @@ class SDVB(Detector):
     @built_in
     def forward(self, observation: Observation, trace: bool = False) -> Detection:
         """Detects an `observation`. With `trace`, the result's `trace` holds every iteration."""
-        problem = self._problem(observation)
+        problem, prior = self._problem(observation), observation.prior(self.constellation)
         settings = variational.Settings(
-            self.constellation.like(observation.samples),
+            prior,
             self.tolerance,
             self.schedule,
             self.moments,
@@ -76,17 +78,14 @@ class SDVB(Detector):
             self.prior_rate,
             trace,
         )
-        kernel = find_kernel(
-            "sdvb", self.backend, *problem, differentiable=self.moments == "exact" and not trace
-        )
+        has_backward = self.moments == "exact" and not trace and observation.prior_llrs is None
+        kernel = find_kernel("sdvb", self.backend, *problem, *llrs_of(prior), differentiable=has_backward)
         history = (
             kernel(problem, settings) if kernel else variational.run(problem, settings, self.checkpointing)
         )
 
         def logits(iteration: int) -> Tensor:
-            return Evidence.circular(history.linear[iteration], history.precision[iteration]).logits(
-                self.constellation
-            )
+            return Evidence.circular(history.linear[iteration], history.precision[iteration]).logits(prior)
 
         course = None
         if trace:

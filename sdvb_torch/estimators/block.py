@@ -11,7 +11,13 @@ from torch import Tensor
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_number
 from sdvb_torch.core.tensors import holds_data, power
-from sdvb_torch.detectors.front_end import check_adc, checked_covariance, checked_signals, disturbance
+from sdvb_torch.detectors.front_end import (
+    check_adc,
+    checked_covariance,
+    checked_llrs,
+    checked_signals,
+    disturbance,
+)
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.channel_posterior import Rows
 from sdvb_torch.inference.toeplitz_fit import signal_covariance
@@ -45,6 +51,7 @@ class Block:
         channel_cov: E h h^H, as [N, N] or one for each user [K, N, N]. None if it is not known.
         symbol_energy: E |s|^2 of the data. A joint detector or a `Receiver` takes it from its constellation.
             Otherwise the default is the pilots' mean power, with a warning unless that is 1.
+        prior_llrs: of the data, as for an `Observation`.
     """
 
     samples: Tensor
@@ -54,6 +61,7 @@ class Block:
     noise_cov: Tensor | None
     channel_cov: Tensor | None
     symbol_energy: float | None = None
+    prior_llrs: Tensor | None = None
 
     def __init__(
         self,
@@ -65,6 +73,7 @@ class Block:
         channel_cov: Tensor | None = None,
         *,
         symbol_energy: float | None = None,
+        prior_llrs: Tensor | None = None,
     ) -> None:
         if symbol_energy is not None:
             self.symbol_energy = check_number("symbol_energy", symbol_energy, positive=True)
@@ -89,6 +98,7 @@ class Block:
         )
         if holds_data(pilots) and not pilots.any(0).all():
             raise ValueError("pilots has a column of zeros: each user must send something")
+        self.prior_llrs = checked_llrs(prior_llrs, samples, self.users)
         square = (samples.shape[-1],) * 2
         self.noise_cov = checked_covariance("noise_cov", noise_cov, self.samples, [(), square])
         # In double precision: its small eigenvalues tell where there is no signal.
@@ -118,6 +128,12 @@ class Block:
         block.symbol_energy = constellation.energy
         return block
 
+    def of_channels(self, rows: Tensor | slice) -> "Block":
+        part = copy.copy(self)
+        part.samples, part.pilot_samples = self.samples[rows], self.pilot_samples[rows]
+        part.prior_llrs = None if self.prior_llrs is None else self.prior_llrs[rows]
+        return part
+
     def data_energy(self) -> Tensor | float:
         if self.symbol_energy is not None:
             return self.symbol_energy
@@ -142,7 +158,7 @@ class Block:
             error = self.data_energy() * torch.as_tensor(estimate.error_cov, device=noise.device)
             are_white = noise.ndim < 2 and error.ndim < 2
             noise = noise + error if are_white else as_matrix(noise, antennas) + as_matrix(error, antennas)
-        return Observation(self.samples, estimate.channel, self.adc, noise)
+        return Observation(self.samples, estimate.channel, self.adc, noise, prior_llrs=self.prior_llrs)
 
     def disturbance_cov(self) -> Tensor:
         """R + (step^2 / 6) D D^H, [N, N] in complex128."""

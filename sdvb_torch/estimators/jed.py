@@ -22,13 +22,16 @@ class JED(JointDetector):
     It works in the few directions that hold the channel's energy, where the rows of H are
     independent. Each vector is detected with an estimate from which its own part is taken out, so that
     a wrong decision cannot confirm itself. Without `channel_cov` it learns one Toeplitz covariance
-    and the users' gains from each block. The result's `channel` is the last estimate.
+    and the users' gains from each block. The result's `channel` is the last estimate. Prior LLRs
+    enter each detection, and so the soft symbols that H is estimated from.
 
     Args:
         rounds: how often H is estimated again.
-        paths: those of the `KBest`, with summed likelihoods, that makes the last decision.
+        paths, soft: those of the `KBest` that makes the last decision. A decoder is best served by "filled".
         iterations, damping, backend: those of the `EP` in each round.
     """
+
+    reads_priors = True
 
     def __init__(
         self,
@@ -38,11 +41,13 @@ class JED(JointDetector):
         iterations: int = 8,
         damping: float = 0.1,
         backend: str = "auto",
+        *,
+        soft: str = "sum",
     ) -> None:
         super().__init__(constellation)
         self.rounds = check_count("rounds", rounds, 0, 100)
         self.inner = EP(constellation, iterations, damping, backend)
-        self.last = KBest(constellation, paths, backend=backend, soft="sum")
+        self.last = KBest(constellation, paths, backend=backend, soft=soft)
 
     @plain_arithmetic()
     def forward(self, block: Block) -> Detection:
@@ -55,17 +60,17 @@ class JED(JointDetector):
             rows.analysis @ block.pilot_samples.to(pilots).mT @ pilots.conj(),
         )
         means, covariances = rows.posterior(gram, matched)
-        soft = None
+        soft, llrs = None, block.prior_llrs
         for _ in range(self.rounds):
             if block.channel_cov is None:
                 rows = rows.with_gains_from(means, covariances)
-            soft = self._detect(self.inner, samples, means, covariances, soft).moments()
+            soft = self._detect(self.inner, samples, means, covariances, soft, llrs).moments()
             symbols, variances = soft[0].to(pilots), soft[1].sum(1, dtype=torch.float64)
             data_gram = symbols.mH @ symbols + torch.diag_embed(variances)
             means, covariances = rows.posterior(
                 gram + data_gram, matched + samples.to(pilots).mT @ symbols.conj()
             )
-        detection = self._detect(self.last, samples, means, covariances, soft)
+        detection = self._detect(self.last, samples, means, covariances, soft, llrs)
         detection.channel = (rows.synthesis @ means).to(dtype)
         return detection
 
@@ -76,14 +81,17 @@ class JED(JointDetector):
         means: Tensor,
         covariances: Tensor,
         soft: tuple[Tensor, Tensor] | None,
+        llrs: Tensor | None,
     ) -> Detection:
         means, covariances = means.to(samples), covariances.to(samples)
         # The estimate's error is noise in each direction.
         scales = (1 + self.constellation.energy * covariances.diagonal(dim1=-2, dim2=-1).real.sum(-1)).rsqrt()
         if soft is None:
-            return detector(Observation(samples * scales[:, None], means * scales[..., None], None, 1.0))
+            scaled = samples * scales[:, None], means * scales[..., None]
+            return detector(Observation(*scaled, None, 1.0, prior_llrs=llrs))
         own = _left_out(samples, means, covariances, *soft) * scales[:, None, :, None]
         alone = Observation((samples * scales[:, None]).flatten(0, 1)[:, None], own.flatten(0, 1), None, 1.0)
+        alone.prior_llrs = None if llrs is None else llrs.flatten(0, 1)[:, None]
         return detector(alone).as_for(samples.shape[:2], samples.dtype)
 
 

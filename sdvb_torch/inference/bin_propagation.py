@@ -14,6 +14,7 @@ from sdvb_torch.converters.shaping import shaping_matrix
 from sdvb_torch.core.tensors import halved, power, real_parts
 from sdvb_torch.inference.block_cholesky import BlockCholesky
 from sdvb_torch.inference.linalg import loading, raise_if_failed, real_matrix
+from sdvb_torch.inference.priors import of_half
 from sdvb_torch.inference.propagation import SymbolPosterior, SymbolSettings, initial_sites, refine_symbols
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import bin_sides, gaussian_moments
@@ -129,7 +130,7 @@ def run(problem: BinProblem, constellation: Constellation, settings: BinSettings
     parts = (
         problem._replace(samples=y, channel=h, noise_cov=n) for (y, h), n in zip(halves, noises, strict=True)
     )
-    results = [run(part, constellation, settings) for part in parts]
+    results = [run(part, of_half(constellation, axis, half), settings) for half, part in enumerate(parts)]
     return Evidence(*(torch.cat(parts, axis) for parts in zip(*results, strict=True)))
 
 
@@ -143,9 +144,6 @@ def _propagate(problem: BinProblem, constellation: Constellation, settings: BinS
     )
     # The first pass is plain EP: every e is uniform in a closed bin.
     linear, precision = torch.zeros_like(blocks.samples), torch.ones_like(blocks.samples) / flat_variance
-    sites = initial_sites(
-        constellation, problem.samples.new_empty(*sides.shape[:2], problem.channel.shape[-1])
-    )
     channel = blocks.channel.expand(*sides.shape[:-1], -1)
     failed = torch.zeros((), dtype=torch.bool, device=sides.device)
 
@@ -155,6 +153,8 @@ def _propagate(problem: BinProblem, constellation: Constellation, settings: BinS
         whitened = factor.solve_lower(torch.cat([channel, blocks.samples + blocks.shape(mean)], dim=-1))
         products = whitened.flatten(-3, -2).mT @ whitened.flatten(-3, -2)
         gram, matched = products[..., :-1, :-1], products[..., -1, :-1]
+        if done == 0:
+            sites = initial_sites(gram, matched, constellation, settings.symbols)
         rule = HELD if done < settings.warm_up else settings.symbols
         sites, symbols = refine_symbols(gram, matched, sites, constellation, rule)
         failed = failed | factor.failed | symbols.failed

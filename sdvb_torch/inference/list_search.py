@@ -33,7 +33,8 @@ def survivors(tree: Tree, paths: int) -> tuple[Tensor, Tensor]:
     choices = costs.new_zeros((*costs.shape, 0), dtype=torch.long)
     for layer in range(tree.triangle.shape[-1]):
         column = tree.triangle[:, None, None, layer:, layer]
-        children = costs[..., None] + power(remainders[..., :1] - column[..., :1] * points) + tree.point_costs
+        own = tree.costs_at(slice(None), slice(None), layer, None)
+        children = costs[..., None] + power(remainders[..., :1] - column[..., :1] * points) + own
         costs, kept = children.flatten(-2).topk(
             min(paths, costs.shape[-1] * size), largest=False, sorted=False
         )

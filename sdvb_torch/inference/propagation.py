@@ -11,7 +11,8 @@ from torch import Tensor
 
 from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.inference.linalg import inverse_root, loading, raise_if_failed, real_matrix
-from sdvb_torch.inference.symbols import Evidence
+from sdvb_torch.inference.priors import Informed
+from sdvb_torch.inference.symbols import Evidence, prior_moments
 from sdvb_torch.link.constellation import Constellation
 
 WHAT_FAILED = "the symbols' posterior precision"
@@ -26,6 +27,8 @@ MIN_PRECISION = 1e-3
 class SymbolSettings(NamedTuple):
     passes: int
     damping: float  # the weight of a site's new value
+    start: float = INITIAL_PRECISION
+    is_circular: bool = False  # whether sites that start from prior LLRs are alike in both dimensions
 
 
 class SymbolPosterior(NamedTuple):
@@ -37,10 +40,16 @@ class SymbolPosterior(NamedTuple):
     failed: Tensor
 
 
-def initial_sites(constellation: Constellation, like: Tensor) -> Evidence:
-    """For `like` [..., K]: a circular Gaussian around the prior's mean."""
-    precision = like.real.new_full(like.shape, INITIAL_PRECISION / constellation.variance)
-    return Evidence.circular(constellation.mean * precision, precision)
+def initial_sites(gram: Tensor, matched: Tensor, prior: Constellation, settings: SymbolSettings) -> Evidence:
+    """A Gaussian around the prior's mean."""
+    if not isinstance(prior, Informed):
+        precision = torch.full_like(matched[..., ::2], settings.start / prior.variance)
+        return Evidence.circular(prior.mean * precision, precision)
+    mean, variance = prior_moments(prior)
+    variance = variance.mean(-1, keepdim=True) if settings.is_circular else variance
+    most = MAX_CONFIDENCE * (gram.diagonal(dim1=-2, dim2=-1).unflatten(-1, (-1, 2)) + 2 / prior.variance)
+    precision = 1 / torch.maximum(variance / settings.start, 1 / most)
+    return Evidence(mean * precision, precision)
 
 
 def matching_sites(
@@ -81,7 +90,7 @@ def refine_symbols(
 def run(gram: Tensor, matched: Tensor, constellation: Constellation, settings: SymbolSettings) -> Evidence:
     """From the complex normal equations of a whitened model: gram [B, K, K], matched [B, T, K]."""
     real_gram, real_matched = 2 * real_matrix(gram)[:, None], 2 * real_parts(matched).flatten(-2)
-    sites = initial_sites(constellation, matched)
+    sites = initial_sites(real_gram, real_matched, constellation, settings)
     _, posterior = refine_symbols(real_gram, real_matched, sites, constellation, settings)
     raise_if_failed(posterior.failed, WHAT_FAILED)
     return posterior.cavity

@@ -26,7 +26,8 @@ class Paths(NamedTuple):
     @classmethod
     def through(cls, tree: Tree, choices: Tensor) -> "Paths":
         misfit = power(tree.targets - tree.points[choices] @ tree.triangle.mT)
-        return cls(choices, (misfit + tree.point_costs[choices]).sum(-1))
+        own = tree.point_costs.expand(*choices.shape, -1).gather(-1, choices[..., None])[..., 0]
+        return cls(choices, (misfit + own).sum(-1))
 
     def or_better(self, other: "Paths") -> "Paths":
         better = other.costs < self.costs
@@ -71,7 +72,8 @@ def _children(tree: Tree, nodes: _Nodes, radius: Tensor) -> _Nodes:
     channel, vector = nodes.vector // tree.targets.shape[1], nodes.vector % tree.targets.shape[1]
     row = tree.triangle[channel, layer, : layer + 1]
     remainder = tree.targets[channel, vector, layer] - (row[:, :-1] * tree.points[nodes.choices]).sum(-1)
-    costs = nodes.cost[:, None] + power(remainder[:, None] - row[:, -1:] * tree.points) + tree.point_costs
+    costs = nodes.cost[:, None] + power(remainder[:, None] - row[:, -1:] * tree.points)
+    costs = costs + tree.costs_at(channel, vector, layer)
     parent, point = (costs < radius[nodes.vector, None]).nonzero(as_tuple=True)
     return _Nodes(
         nodes.vector[parent], costs[parent, point], torch.cat([nodes.choices[parent], point[:, None]], 1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.tensors import real_parts
+from sdvb_torch.inference.priors import Informed, candidates
 from sdvb_torch.link.constellation import Constellation
 
 
@@ -31,8 +32,11 @@ class Evidence(NamedTuple):
         logits = torch.addmm(constellation.log_priors[:, None], parts, self.linear.reshape(-1, 2).T)
         squares = parts.square().sum_to_size(len(parts), self.precision.shape[-1])
         logits = torch.addmm(logits, -0.5 * squares, self.precision.reshape(-1, squares.shape[1]).T)
+        logits = logits.view(-1, *self.linear.shape[:-1])
         # The points stay on the slowest axis in memory, where torch's reductions vectorise.
-        return logits.view(-1, *self.linear.shape[:-1]).movedim(0, -1)
+        return (logits + constellation.point_logs if isinstance(constellation, Informed) else logits).movedim(
+            0, -1
+        )
 
     def moments(self, constellation: Constellation) -> tuple[Tensor, Tensor]:
         """The posterior's mean and variance in each real dimension, both [..., 2]."""
@@ -43,11 +47,18 @@ class Evidence(NamedTuple):
         return mean, (weights * (levels - mean).square()).sum(0)
 
 
+def prior_moments(prior: Informed) -> tuple[Tensor, Tensor]:
+    """In each real dimension, both [B, T, K, 2]."""
+    nothing = prior.llrs.new_zeros(*prior.llrs.shape[:-1], 2)
+    return Evidence(nothing, nothing).moments(prior)
+
+
 class UserMeans:
     """`Evidence.circular`'s mean in few operations, for a loop over the users of `precision` [..., K]."""
 
     def __init__(self, constellation: Constellation, precision: Tensor) -> None:
         self._levels, log_priors, self._is_joint = _candidates(constellation, precision)
+        log_priors = log_priors.movedim(-2, 0) if isinstance(constellation, Informed) else log_priors
         self._offsets = (
             log_priors - self._levels.square() * precision.movedim(-1, 0)[:, None, ..., None]
         ).unbind()
@@ -62,15 +73,9 @@ def _candidates(constellation: Constellation, like: Tensor) -> tuple[Tensor, Ten
 
     Candidates go on the leading axis: reductions over a short last axis are slow.
     """
-    constellation, shape = constellation.like(like), (-1, *[1] * (like.ndim - 1), 2)
-    if constellation.grid is not None:
-        levels, log_priors = (table.T.contiguous().view(shape) for table in constellation.grid)
-        return levels, log_priors, False
-    return (
-        real_parts(constellation.points).view(shape),
-        constellation.log_priors.view(*shape[:-1], 1) / 2,
-        True,
-    )
+    levels, log_priors, is_joint = candidates(constellation.like(like))
+    shape = (-1, *[1] * (like.ndim - 1), 2)
+    return levels.view(shape), log_priors.view(shape) if log_priors.ndim == 2 else log_priors, is_joint
 
 
 def _weights(logits: Tensor, is_joint: bool) -> Tensor:

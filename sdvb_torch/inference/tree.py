@@ -8,6 +8,7 @@ from torch import Tensor
 from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.tensors import power
 from sdvb_torch.inference.linalg import raise_if_failed
+from sdvb_torch.inference.priors import Informed
 from sdvb_torch.inference.whitening import NormalEquations
 from sdvb_torch.link.constellation import Constellation
 
@@ -22,7 +23,15 @@ class Tree(NamedTuple):
     targets: Tensor  # [B, T, K]
     triangle: Tensor  # [B, K, K], lower triangular; layer 0 is decided first
     points: Tensor  # [M]
-    point_costs: Tensor  # [M]; the least is 0, so that a path's cost never falls
+    point_costs: Tensor  # [M], or [B, T, K, M]; the least is 0, so that a path's cost never falls
+
+    def costs_at(self, *place: Tensor | slice | int | None) -> Tensor:
+        """The points' costs at that channel, vector and layer."""
+        return self.point_costs if self.point_costs.ndim == 1 else self.point_costs[place]
+
+    def as_table(self) -> Tensor:
+        """The points' costs for a kernel: [B T, K, M], or [1, 1, M]."""
+        return self.point_costs[None, None] if self.point_costs.ndim == 1 else self.point_costs.flatten(0, 1)
 
 
 def sorted_tree(
@@ -37,7 +46,10 @@ def sorted_tree(
     run = find_kernel("tree", backend, *equations) or build
     targets, triangle, order = run(equations, prior.mean, prior.variance)
     costs = -prior.log_priors - power(prior.points - prior.mean) / prior.variance
-    return Tree(targets.to(dtype), triangle.to(dtype), prior.points, costs - costs.min()), order.argsort(-1)
+    if isinstance(prior, Informed):
+        costs = (costs - prior.point_logs.movedim(0, -1)).take_along_dim(order[:, None, :, None], 2)
+    costs = costs - costs.amin(-1, keepdim=True)
+    return Tree(targets.to(dtype), triangle.to(dtype), prior.points, costs), order.argsort(-1)
 
 
 def build(equations: NormalEquations, mean: complex, variance: float) -> tuple[Tensor, Tensor, Tensor]:

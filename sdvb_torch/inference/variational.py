@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from sdvb_torch.core.tensors import from_parts, holds_data, power, real_parts
-from sdvb_torch.inference.symbols import Evidence, UserMeans
+from sdvb_torch.inference.priors import Informed
+from sdvb_torch.inference.symbols import Evidence, UserMeans, prior_moments
 from sdvb_torch.inference.truncated import MOMENTS, bin_sides
 from sdvb_torch.link.constellation import Constellation
 
@@ -150,8 +151,11 @@ class CoordinateAscent:
 
         prior = settings.constellation
         symbols = problem.samples.new_full((*problem.samples.shape[:2], self.gram.shape[-1]), prior.mean)
-        residual = problem.samples - symbols @ problem.channel.mT
         spread = (prior.variance * self.column_energy.sum(-1)).expand(symbols.shape[:2])
+        if isinstance(prior, Informed):
+            mean, variance = prior_moments(prior)
+            symbols, spread = from_parts(mean), (variance.sum(-1) * self.column_energy).sum(-1)
+        residual = problem.samples - symbols @ problem.channel.mT
         self.start = State(residual, torch.zeros_like(residual), symbols, spread)
         # Keeps gamma finite when the fit is perfect.
         rounding = torch.finfo(spread.dtype).eps ** 2

@@ -340,7 +340,8 @@ class Scenario(ScenarioSettings):
             rows = torch.randperm(len(model), generator=generator, device="cpu")[:most]
             return judged(model[rows.to(model.device)], rows // self._survey.slices)
         assert isinstance(model, OwnModel)
-        for count in (ample // self.users, ample):
+        pooled = sampled.MOST_CHANNELS // self.users
+        for count in (pooled, max(pooled, ample)):
             fading = model.sample(self.antennas, self.users, max(count, LEAST_SAMPLE))
             if (found := judged(fading, torch.arange(len(fading), device="cpu")))[1]:
                 break

@@ -1,5 +1,6 @@
 """One scale on a detector's log-probabilities, so that they mean what they say."""
 
+import copy
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -9,7 +10,9 @@ from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_count, check_number
-from sdvb_torch.detectors.detection import Detection
+from sdvb_torch.detectors.base import check_reads_priors
+from sdvb_torch.detectors.detection import Detection, normalised
+from sdvb_torch.inference.priors import Informed
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.receiver import Receiver, as_receiver
@@ -19,7 +22,10 @@ TUNING_VECTORS, MIN_TUNING_CHANNELS = 8192, 32
 
 
 class Calibrated(nn.Module):
-    """`detector` with its log-probabilities times `scale`, normalised again. Decisions do not change."""
+    """`detector` with its log-probabilities times `scale`, normalised again. Decisions do not change.
+
+    Prior LLRs are not scaled, so with them decisions may.
+    """
 
     def __init__(self, detector: nn.Module, scale: float) -> None:
         super().__init__()
@@ -28,12 +34,26 @@ class Calibrated(nn.Module):
         self.detector, self.scale = detector, check_number("scale", scale, positive=True)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("takes_block", "needs_sent", "constellation", "trained_for"):
+        if name in ("takes_block", "needs_sent", "constellation", "trained_for", "takes_posterior"):
             return getattr(self.detector, name)
         return super().__getattr__(name)
 
+    @property
+    def reads_priors(self) -> bool:
+        check_reads_priors(self.detector)
+        return True
+
     def forward(self, *arguments: Any, **options: Any) -> Detection:
-        return self.detector(*arguments, **options).scaled(self.scale)
+        detection = self.detector(*arguments, **options)
+        llrs = getattr(next(iter((*arguments, *options.values()))), "prior_llrs", None)
+        if llrs is None:
+            return detection.scaled(self.scale)
+        check_reads_priors(self.detector)
+        priors = Informed(detection.constellation, llrs).point_logs.movedim(0, -1)
+        result = copy.copy(detection)
+        result.log_probs = normalised(priors.lerp(detection.log_probs, self.scale))
+        result.indices = result.log_probs.detach().max(-1).indices
+        return result
 
 
 @torch.no_grad()
@@ -68,7 +88,7 @@ def fitted_scale(
 ) -> float | None:
     """None for a receiver without soft outputs."""
     channels = max(-(-vectors // scenario.vectors_per_channel), MIN_TUNING_CHANNELS)
-    source, uncoded = TuningTrials(scenario, "tuning", channels, device, dtype), receiver.replaced(code=None)
+    source, uncoded = TuningTrials(scenario, "tuning", channels, device, dtype), receiver.uncoded()
     results = []
     for trials in map(source.draw, range(-(-channels // source.block_size))):
         results.append((uncoded.shared(Converted(trials, uncoded.adc)), trials.indices))

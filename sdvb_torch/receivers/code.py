@@ -1,45 +1,116 @@
 """The 5G LDPC code. Each user sends one codeword over the vectors of a channel."""
 
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.checks import MAX_ITERATIONS, check_count
+from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
+from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.core.tensors import holds_data
+from sdvb_torch.inference import belief_propagation
+from sdvb_torch.inference.belief_propagation import MAX_LLR, Graph, Settings
+
+SCHEDULES, RULES = ("flooding", "layered"), ("exact", "min_sum")
+GROUP_EDGES = 2**23  # of the codewords that `decode` takes at once
+
+
+class Decoding(NamedTuple):
+    """LLRs are ln P(1) / P(0).
+
+    Attributes:
+        llrs: of the coded bits, [..., n]. Less the decoder's input, they are extrinsic.
+        information_llrs: [..., k].
+        holds: [...], whether the decisions meet every parity check.
+        messages: the decoder's state, to go on from.
+    """
+
+    llrs: Tensor
+    information_llrs: Tensor
+    holds: Tensor
+    messages: Tensor
 
 
 @dataclass(frozen=True)
 class LDPCCode:
-    """With the standard's rate matching, and its interleaver over the bits of a symbol. It needs Sionna.
+    """With the standard's rate matching, and its interleaver over the bits of a symbol. Sionna builds it.
 
     Attributes:
         information, length: k and n, in bits.
         symbol_bits: those of the constellation.
-        iterations: of belief propagation.
+        iterations: of belief propagation, in each call or round.
+        schedule: "flooding" agrees with Sionna's decoder. "layered" converges about twice as fast, and
+            stops a codeword once its checks hold.
+        rule: at the checks, "exact" or the plain "min_sum".
+        backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
     """
 
     information: int
     length: int
     symbol_bits: int = 2
     iterations: int = 20
+    schedule: str = "flooding"
+    rule: str = field(default="exact", kw_only=True)
+    backend: str = field(default="auto", kw_only=True)
 
     def __post_init__(self) -> None:
         check_count("iterations", self.iterations, 1, MAX_ITERATIONS)
-        _blocks(self, torch.device("cpu"))
+        check_choice("schedule", self.schedule, SCHEDULES)
+        check_choice("rule", self.rule, RULES)
+        check_choice("backend", self.backend, CPU_BACKENDS)
+        _structure(*self._sizes, torch.device("cpu"))
+
+    @property
+    def _sizes(self) -> tuple[int, int, int]:
+        return self.information, self.length, self.symbol_bits
 
     def encode(self, bits: Tensor) -> Tensor:
         """From `bits` [..., k] to [..., n] of bool."""
-        return _blocks(self, bits.device)[0](bits.float()).bool()
+        return _structure(*self._sizes, bits.device).encoder(bits.float()).bool()
 
     def decode(self, llrs: Tensor) -> Tensor:
         """From `llrs` [..., n], as ln P(1) / P(0), to [..., k] of bool."""
-        return _blocks(self, llrs.device)[1](llrs.clamp(-1e6, 1e6).float()).bool()
+        size = max(GROUP_EDGES // len(_structure(*self._sizes, llrs.device).graphs["layered"].variables), 16)
+        groups = llrs.detach().reshape(-1, llrs.shape[-1]).split(size)
+        decided = torch.cat([self.soft_decode(group.float()).information_llrs >= 0 for group in groups])
+        return decided.view(*llrs.shape[:-1], self.information)
+
+    @plain_arithmetic()
+    def soft_decode(self, llrs: Tensor, messages: Tensor | None = None) -> Decoding:
+        """From `llrs` [..., n], and perhaps the `messages` of an earlier `Decoding`. Gradients pass.
+
+        It takes an LLR as at most 20. The kernel serves single precision.
+        """
+        structure, shape = _structure(*self._sizes, llrs.device), llrs.shape[:-1]
+        graph, llrs = structure.graphs[self.schedule], llrs if llrs.dtype == torch.float64 else llrs.float()
+        if llrs.shape[-1:] != (self.length,):
+            raise ValueError(f"llrs must be [..., {self.length}], got {list(llrs.shape)}")
+        if messages is not None and messages.shape != (*shape, len(graph.variables)):
+            raise ValueError(f"messages {list(messages.shape)} are not of this code and these codewords")
+        given = -llrs.reshape(-1, self.length).clamp(-MAX_LLR, MAX_LLR)
+        if holds_data(given) and given.sum().isnan():
+            raise ValueError("llrs contains NaN")
+        inputs = given.new_zeros(len(given), structure.variables).index_copy(1, structure.sent, given)
+        earlier = () if messages is None else (messages.reshape(len(given), -1).to(given),)
+        if llrs.dtype == torch.float64 and self.backend == "numba":
+            raise ValueError("backend='numba' decodes in single precision; use backend='auto' or 'torch'")
+        kernel = None if llrs.dtype == torch.float64 else find_kernel("ldpc", self.backend, inputs, *earlier)
+        settings = Settings(self.iterations, self.schedule == "layered", self.rule == "min_sum")
+        totals, messages, holds = (kernel or belief_propagation.run)(graph, settings, inputs, *earlier)
+        return Decoding(
+            llrs + (given - totals.index_select(1, structure.sent)).view_as(llrs),
+            -totals[:, : self.information].reshape(*shape, self.information),
+            holds.view(shape),
+            messages.reshape(*shape, len(graph.variables)),
+        )
 
     def decodes(self, sent: "LDPCCode | None") -> bool:
-        return sent is not None and replace(sent, iterations=self.iterations) == self
+        return sent is not None and sent._sizes == self._sizes
 
     def indices(self, bits: Tensor) -> Tensor:
         """From the users' `bits` [B, K, k] to the symbols that `Scenario.draw` takes, [B, T, K]."""
@@ -48,28 +119,52 @@ class LDPCCode:
         return (labels * weights).sum(-1).mT.contiguous()
 
 
+class _Structure(NamedTuple):
+    """The graph has no filler bits, which are known, and no checks whose parity bit is not sent."""
+
+    encoder: Any
+    graphs: dict[str, Graph]  # by schedule
+    variables: int
+    sent: Tensor  # [n]: each coded bit's variable
+
+
 @lru_cache(maxsize=8)
-def _blocks(code: LDPCCode, device: torch.device) -> tuple[Any, Any]:
+def _structure(k: int, n: int, symbol_bits: int, device: torch.device) -> _Structure:
+    encoder = _encoder(k, n, symbol_bits, device)
+    lift, punctured = int(encoder.z), 2 * int(encoder.z)
+    checks = max(punctured + n - k, 4 * lift)  # the four core layers share their parity bits
+    matrix = encoder.pcm.tocsr()[:checks][:, np.r_[:k, encoder.k_ldpc : encoder.k_ldpc + checks]]
+    layers = {"flooding": np.zeros(checks, int), "layered": np.arange(checks) // lift}
+    graphs = {name: Graph.of(matrix.indptr, matrix.indices, layers[name], device) for name in SCHEDULES}
+    sent = punctured + torch.as_tensor(encoder.out_int, dtype=torch.long, device=device)
+    if device.type == "cpu":
+        # Min-sum leaves a bit that it cannot reach at exactly zero.
+        sure = torch.zeros(1, k + checks, dtype=torch.float32, device=device).index_fill(1, sent, 1.0)
+        if (
+            not belief_propagation.run(graphs["flooding"], Settings(20, False, True), sure)
+            .totals[0, :k]
+            .all()
+        ):
+            raise ValueError(
+                f"the ({n}, {k}) code fails even without noise, since its few parity "
+                "bits do not give the punctured ones: take a lower rate or a longer code"
+            )
+    return _Structure(encoder, graphs, k + checks, sent)
+
+
+def _encoder(k: int, n: int, symbol_bits: int, device: torch.device) -> Any:
     # Importing Sionna seeds torch's generators, those of every GPU too.
     with torch.random.fork_rng(
         devices=[] if "sionna.phy" in sys.modules else range(torch.cuda.device_count())
     ):
         try:
-            from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+            from sionna.phy.fec.ldpc import LDPC5GEncoder
         except ImportError:
             raise ValueError("a coded link needs Sionna: pip install '.[sionna]', or sionna-no-rt") from None
-        common = {"precision": "single", "device": str(device)}
         try:
-            encoder = LDPC5GEncoder(code.information, code.length, code.symbol_bits, **common)
+            encoder = LDPC5GEncoder(k, n, symbol_bits, precision="single", device=str(device))
         except ValueError as error:
-            raise ValueError(f"({code.length}, {code.information}) is no 5G LDPC code: {error}") from None
-        decoder = LDPC5GDecoder(encoder, num_iter=code.iterations, **common)
+            raise ValueError(f"({n}, {k}) is no 5G LDPC code: {error}") from None
     # Sionna builds a block on its first call, which threads must not race for.
-    ones = torch.ones(1, code.information, dtype=torch.float32, device=device)
-    decoder(llrs := 40 * encoder(ones) - 20)
-    if not LDPC5GDecoder(encoder, num_iter=50, **common)(llrs).all():
-        raise ValueError(
-            f"the ({code.length}, {code.information}) code fails even without noise, since its few parity "
-            "bits do not give the punctured ones: take a lower rate or a longer code"
-        )
-    return encoder, decoder
+    encoder(torch.zeros(1, k, dtype=torch.float32, device=device))
+    return encoder

@@ -27,6 +27,7 @@ def copied(inputs: Inputs) -> Inputs:
     """An object with copies of its tensors."""
     twin = copy.copy(inputs)
     vars(twin).update({name: part.clone() for name, part in vars(inputs).items() if isinstance(part, Tensor)})
+    vars(twin).pop("_kept", None)  # what was computed from them
     return twin
 
 

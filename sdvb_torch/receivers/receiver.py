@@ -1,23 +1,28 @@
 """The chain from the ADC to the bits. Nothing else knows the order of its stages."""
 
 import copy
+from functools import partial
 from typing import Any, Self
 
 from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.core.checks import check_flag
+from sdvb_torch.core.checks import check_count, check_flag
+from sdvb_torch.detectors.base import check_reads_priors
 from sdvb_torch.detectors.detection import Detection, in_groups
 from sdvb_torch.detectors.front_end import check_adc
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.link.scenario import Trials
+from sdvb_torch.receivers.caveats import warn_if_weak
 from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.isolation import copied, for_use_by
+from sdvb_torch.receivers.rounds import decoded
 
-_PARTS = ("detector", "adc", "estimator", "code", "knows_covariance")
+_PARTS = ("detector", "adc", "estimator", "code", "rounds", "knows_covariance")
+MAX_ROUNDS = 1000
 
 
 class Receiver(nn.Module):
@@ -30,6 +35,8 @@ class Receiver(nn.Module):
         adc: None leaves the samples unquantised.
         estimator: from a `Block` to an `Estimate`. Without one, a plain detector is given the channel.
         code: an `LDPCCode`; the result then has `information`.
+        rounds: passes between the detector and the decoder, at most; a channel stops once every user's
+            checks hold. `information` and `channel` are the last round's, and the rest is the first's.
         knows_covariance: whether an estimator or a joint detector is told the channels' covariance.
     """
 
@@ -39,12 +46,13 @@ class Receiver(nn.Module):
         adc: SigmaDeltaADC | None = None,
         estimator: nn.Module | None = None,
         code: LDPCCode | None = None,
+        rounds: int = 1,
         *,
         knows_covariance: bool = True,
     ) -> None:
         super().__init__()
         self.detector, self.adc, self.estimator, self.code = detector, adc, estimator, code
-        self.knows_covariance = knows_covariance
+        self.rounds, self.knows_covariance = rounds, knows_covariance
         self._check()
 
     def _check(self) -> None:
@@ -58,6 +66,10 @@ class Receiver(nn.Module):
             raise TypeError(f"code must be an LDPCCode or None, got {type(self.code).__name__}")
         if is_joint(self.detector) and self.estimator is not None:
             raise ValueError(f"the detector {self._name} is joint, and takes no estimator")
+        if check_count("rounds", self.rounds, 1, MAX_ROUNDS) > 1:
+            if self.code is None:
+                raise ValueError("rounds pass beliefs to a decoder, so they need a code: scenario.code_rate")
+            check_reads_priors(self.detector)
         check_adc(self.adc)
         check_flag("knows_covariance", self.knows_covariance)
 
@@ -80,6 +92,10 @@ class Receiver(nn.Module):
             setattr(twin, name, part)
         twin._check()
         return twin
+
+    def uncoded(self) -> Self:
+        # What calibration, step tuning and training fit: the first pass.
+        return self.replaced(code=None, rounds=1)
 
     def forward(self, trials: Trials | Converted, **options: Any) -> Detection:
         """Converts `trials` and detects them. `options` go to the detector."""
@@ -122,34 +138,39 @@ class Receiver(nn.Module):
             raise ValueError(
                 "this receiver has an ADC, but the samples name none: give them adc=receiver.adc"
             )
+        warn_if_weak(self.detector, samples.adc, self.code is not None, self.rounds)
+        if samples.prior_llrs is not None and self.code is not None:
+            raise ValueError("a receiver with a code takes its priors from the decoder: leave prior_llrs out")
+        seen: Any = samples
         if isinstance(samples, Block):
-            samples = samples.carrying(getattr(self.detector, "constellation", None))
-        seen, shape = samples, samples.samples.shape[:2]
-        if self.estimator is not None and isinstance(samples, Block):
-            seen = samples.observation(self.estimator(for_use_by(self.estimator, samples)))
-            seen.sent = sent
-        detection = self.detector(for_use_by(self.detector, seen), **options)
-        if not isinstance(detection, Detection) or detection.indices.shape != (*shape, seen.users):
-            raise ValueError(f"{self._name} must return an sdvb_torch.Detection for [B, T, K] symbols")
-        if seen is not samples and isinstance(seen, Observation):
+            seen = samples = samples.carrying(getattr(self.detector, "constellation", None))
+            if self.estimator is not None:
+                seen = samples.observation(self.estimator(for_use_by(self.estimator, samples)))
+                seen.sent = sent
+        if self.rounds > 1 and isinstance(seen, Observation):
+            seen = seen.keeping_equations()
+        detection = self._detected(seen, **options)
+        if self.estimator is not None:
             detection.channel = seen.channel
-        if self.code is not None:
-            if not detection.is_soft:
-                raise ValueError(
-                    f"{self._name} gives hard decisions only, and a decoder needs LLRs: use KBest"
-                )
-            detection.information = self._decoded(detection.llrs, self.code)
-        return detection
+        if self.code is None:
+            return detection
+        if not detection.is_soft:
+            raise ValueError(f"{self._name} gives hard decisions only, and a decoder needs LLRs: use KBest")
+        feeds_posterior = getattr(self.detector, "takes_posterior", False)
+        return decoded(
+            detection, seen, partial(self._detected, **options), self.code, self.rounds, feeds_posterior
+        )
 
-    @staticmethod
-    def _decoded(llrs: Tensor, code: LDPCCode) -> Tensor:
-        _, vectors, _, bits = llrs.shape
-        if (vectors * bits, bits) != (code.length, code.symbol_bits):
-            raise ValueError(
-                f"the code takes {code.length} bits in symbols of {code.symbol_bits}, "
-                f"but a channel has {vectors} vectors of {bits}"
-            )
-        return code.decode(llrs.detach().transpose(1, 2).flatten(2))
+    def _detected(self, seen: Observation | Block, **options: Any) -> Detection:
+        if seen.prior_llrs is not None:
+            check_reads_priors(self.detector)
+        detection = self.detector(for_use_by(self.detector, seen), **options)
+        if not isinstance(detection, Detection) or detection.indices.shape != (
+            *seen.samples.shape[:2],
+            seen.users,
+        ):
+            raise ValueError(f"{self._name} must return an sdvb_torch.Detection for [B, T, K] symbols")
+        return detection
 
 
 def as_receiver(module: nn.Module) -> Receiver:

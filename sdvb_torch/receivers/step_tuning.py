@@ -109,7 +109,7 @@ class StepSearch:
         """The receiver's ADC has the default step."""
         default = receiver.adc
         assert default is not None
-        self._trials, self._default, self._receiver = trials, default, receiver.replaced(code=None)
+        self._trials, self._default, self._receiver = trials, default, receiver.uncoded()
         octaves = math.log2(HIGHEST_SIGMAS * trials.scenario.input_deviation / default.base_step)
         self._highest = PER_OCTAVE * max(round(octaves), 2)
         self._measured: dict[int, list[_Errors]] = {}

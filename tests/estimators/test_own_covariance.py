@@ -28,7 +28,7 @@ def test_the_noise_that_a_detector_is_told_does_not_go_by_the_pilots_power(ampli
     estimate = sd.LMMSEEstimator()(block)
     residual = trials.received - QPSK.points[trials.indices] @ estimate.channel.mT
     told = block.observation(estimate).noise_cov.diagonal().real.mean()
-    assert told == pytest.approx(residual.abs().square().mean(), rel=0.03)
+    assert told == pytest.approx(float(residual.abs().square().mean()), rel=0.03)
     assert nmse(sd.LMMSEEstimator()(sd.Block.of(trials)).channel, trials) < 1.15 * nmse(
         estimate.channel, trials
     )
@@ -104,7 +104,11 @@ def test_a_sweep_on_the_training_file_gets_a_warning_and_one_on_other_drops_none
     settings = {"scenario": scenario, "adc.step_sigmas": 1, "train": loop}
     folder = sd.train("oampnet2_qpsk", settings, output_dir=tmp_path / "net").folder
     (tmp_path / "train.npy").rename(tmp_path / "renamed.npy")
-    words = "receivers=[oampnet2]", f"receivers.oampnet2.detector.checkpoint={folder / 'best.pt'}"
+    words = (
+        "receivers=[oampnet2]",
+        "scenario.spacing_wavelengths=1/6",
+        f"receivers.oampnet2.detector.checkpoint={folder / 'best.pt'}",
+    )
     for name in ("test", "renamed"):
         recwarn.clear()
         sweep(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from sdvb_torch.experiments.benchmark import decoding
 from sdvb_torch.experiments.benchmark.sweeps import sweep_cost
 from sdvb_torch.experiments.benchmark.timing import Rates
 from sdvb_torch.experiments.benchmark.workloads import (
@@ -82,6 +83,26 @@ def _speed_targets(rates: Rates, sers: dict[str, float]) -> Iterator[str]:
             yield _target(f"SER of {name} / the most accurate {peer}", sers[name] / best_ser, most=1)
 
 
+def _decoder_targets(device: torch.device, quick: bool) -> Iterator[str]:
+    rates, blers = decoding.decoder_rates(device, quick)
+    for name, least, goal in (("flooding", 25, 50), ("layered", 80, 200)):
+        title = f"`{name}`, at {rates.median(name):,.0f} codewords/s / {decoding.PEER}"
+        yield _target(title, rates.ratio(name, rates.fastest(decoding.PEER)), least, goal=goal)
+        yield _target(f"its BLER of {blers[name]:.3g} / Sionna's", blers[name] / blers[decoding.PEER], most=1)
+    if not quick:
+        yield _target("`coded`, minutes", sweep_cost("conf=coded", f"device={device}").seconds / 60, most=1.5)
+        words = (
+            "receivers=[ep2]",
+            "+receivers.ep2.rounds=2",
+            "scenario.code_length=26000",
+            "scenario.code_rate=0.32",
+        )
+        long = sweep_cost(
+            "conf=coded", *words, "sweep.values=[-7.5]", "stop.max_channels=8", f"device={device}"
+        )
+        yield _target("rounds with n = 26,000, peak host memory in GB", long.peak_gigabytes, most=2)
+
+
 def _sweep_targets(device: torch.device) -> Iterator[str]:
     fresh = fresh_channel_rates(device)
     name = f"{ML_SWEEP}, at {fresh.median(ML_SWEEP):,.0f} channels/s: MFLOP a channel"
@@ -129,6 +150,7 @@ def run_benchmark(device_name: str, quick: bool, output: Path | None) -> None:
         "| --- | ---: | --- | --- |",
         *_speed_targets(rates, sers),
     ]
+    lines += _decoder_targets(device, quick) if PEER_EP in rates else []
     lines += [] if quick else _sweep_targets(device)
     print("\n".join(lines))
     if output:

@@ -21,7 +21,7 @@ from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.own_model import OwnModel
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.building import typed_flags
-from sdvb_torch.receivers.code import LDPCCode
+from sdvb_torch.receivers.code import RULES, SCHEDULES, LDPCCode
 from sdvb_torch.results.settings.schema import CODE_KEYS, PLAIN_FIELDS, ScenarioConfig
 
 _models: ContextVar[dict[str, OwnModel]] = ContextVar("models")
@@ -130,7 +130,10 @@ def code_for(config: ScenarioConfig, constellation: Constellation) -> LDPCCode |
             "coded bits are equally likely, so scenario.priors cannot go with scenario.code_rate"
         )
     iterations = check_count("scenario.decoder_iterations", config.decoder_iterations, 1, MAX_ITERATIONS)
-    return LDPCCode(information_bits(config), config.code_length, constellation.bits_per_symbol, iterations)
+    schedule = check_choice("scenario.decoder_schedule", config.decoder_schedule, SCHEDULES)
+    rule = check_choice("scenario.decoder_rule", config.decoder_rule, RULES)
+    sizes = information_bits(config), config.code_length, constellation.bits_per_symbol
+    return LDPCCode(*sizes, iterations, schedule, rule=rule)
 
 
 @contextmanager

@@ -67,6 +67,8 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
         (settings["scenario.ebn0_db"] is not None, "scenario.ebn0_db is set", ["snr_db"]),
     ]
     idle = {f"scenario.{name}": reason for applies, reason, names in rules if applies for name in names}
+    if settings.get("decoder_iterations") is not None:
+        idle["scenario.decoder_iterations"] = "the receivers have decoder_iterations of their own"
     scaling = "scenario.circuit.temperature_kelvin", "scenario.circuit.bandwidth_hz"
     idle |= dict.fromkeys(scaling, "it only scales the noise, which the SNR sets")
     if not is_coupled:

@@ -84,8 +84,8 @@ def _check_metrics(source: Source, runners: list[Runner], config: SweepConfig) -
         raise ValueError(
             f"stop.metric takes one column, such as {config.stop.metric[len(EACH_USER) :]}_user1"
         )
-    if "bler" in _asked_for(config) and source.code is None:
-        raise ValueError("the metric bler needs scenario.code_rate")
+    if source.code is None and (coded := _asked_for(config) & {"bler", "throughput"}):
+        raise ValueError(f"the metric {min(coded)} needs scenario.code_rate")
     if (
         source.code is None
         and "rate" not in _asked_for(config)

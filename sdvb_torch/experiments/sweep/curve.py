@@ -25,6 +25,8 @@ class Curve:
     estimator: dict[str, Any] | None
     knows_covariance: bool
     calibrate: bool
+    rounds: int | None = None
+    decoder_iterations: int | None = None
     adc_module: str | None = None  # the fingerprint of a live receiver's ADC, which `adc` only describes
 
     @cached_property

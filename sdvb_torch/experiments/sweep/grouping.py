@@ -59,7 +59,7 @@ class Grouping:
 
 
 def _is_eligible(receiver: Receiver, source: Source) -> bool:
-    """One trial cannot vouch for code that is not ours. A decoder's time would dwarf the gain."""
+    """One trial cannot vouch for code that is not ours. Rounds regroup the channels, which may round otherwise."""
     scenario = source.scenario
     if source.device.type != "cpu" or source.code is not None or not isinstance(scenario.channel, str):
         return False

@@ -50,6 +50,7 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     "vb": lambda c, s: ["MF-VB" if c.adc is None else "SD-VB" if c.adc.order else "MF-QVB", "VB"],
     "order": lambda c, s: [_ORDERS.get(c.adc.order if c.adc else None)],
     "adc": lambda c, s: [_ORDERS.get(c.adc.order) if c.adc else None],
+    "rounds": lambda c, s: [f"{c.rounds} rounds" if (c.rounds or 1) > 1 else "1 round"],
     "bits": lambda c, s: [_bits(c.adc.bits) if c.adc else None],
     "step": lambda c, s: [
         f"{c.adc.step_scale:g} times the step" * (c.adc.step_scale != 1) if c.adc else None

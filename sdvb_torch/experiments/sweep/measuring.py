@@ -121,9 +121,9 @@ def by_channel(metric: Metric, reception: Reception) -> tuple[Tensor, Tally] | N
             f"the metric {metric.name} must give a real or bool tensor [B={channels}, ...], not {found}"
         )
     terms = terms.reshape(channels, -1)
-    if terms.dtype == torch.bool:
-        return terms.sum(1), Tally(terms.shape[1])
     offset, factor = metric.rescaling(reception)
+    if terms.dtype == torch.bool:
+        return terms.sum(1), Tally(terms.shape[1], offset=offset, factor=factor)
     return terms.double().mean(1), Tally(2**metric.fraction_bits, is_mean=True, offset=offset, factor=factor)
 
 

@@ -167,5 +167,7 @@ def _curve(config: SweepConfig, family: str, case: tuple[str, int], point: dict[
         receiver.estimator,
         receiver.knows_covariance,
         calibrate,
+        receiver.rounds,
+        receiver.decoder_iterations,
     )
     return inherited(curve, receiver.inherits or ())

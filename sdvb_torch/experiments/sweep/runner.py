@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from sdvb_torch.experiments.inputs.digests import file_digest
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.receivers.checkpoint import warn_if_different
+from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.results.settings.schema import ScenarioConfig
@@ -41,9 +42,14 @@ class Runner:
                 f"{name} decodes a code that is not sent: set scenario.code_length={code.length} and "
                 f"code_rate={code.information / code.length:.6g}, with {code.symbol_bits} bits a symbol"
             )
-        receiver = receiver.replaced(
-            code=receiver.code or source.code, knows_covariance=curve.knows_covariance
-        )
+        try:
+            receiver = receiver.replaced(
+                code=_with_iterations(receiver.code or source.code, curve.decoder_iterations),
+                rounds=receiver.rounds if curve.rounds is None else curve.rounds,
+                knows_covariance=curve.knows_covariance,
+            )
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from error
         check_pilots(name, receiver, curve.scenario)
         return cls(curve, receiver.eval().to(source.device))
 
@@ -79,6 +85,14 @@ class Runner:
             conditions = {key: value for key, value in conditions.items() if not key.startswith("channel_f")}
             del conditions["channel_variable"], conditions["channel_axes"]
         warn_if_different(name, training_conditions(ScenarioConfig(), None) | trained_for, conditions)
+
+
+def _with_iterations(code: LDPCCode | None, iterations: int | None) -> LDPCCode | None:
+    if iterations is None:
+        return code
+    if code is None:
+        raise ValueError("decoder_iterations needs scenario.code_rate")
+    return replace(code, iterations=iterations)
 
 
 def _is_training_data(scenario: ScenarioConfig, trained_for: Mapping[str, Any]) -> bool:

@@ -76,7 +76,7 @@ class Task:
             "the detector", config.detector, config.estimator, first.constellation, self.seed
         )
         self.is_whole = is_live_receiver(config.detector)
-        receiver = copy.deepcopy(receiver).replaced(code=None).to(device)
+        receiver = copy.deepcopy(receiver).uncoded().to(device)
         if not self.is_whole:
             receiver = receiver.replaced(knows_covariance=config.knows_covariance)
         check_pilots("this receiver", receiver, config.scenario)

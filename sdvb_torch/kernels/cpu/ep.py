@@ -8,14 +8,13 @@ from torch import Tensor
 
 from sdvb_torch.inference.linalg import loading, raise_if_failed
 from sdvb_torch.inference.propagation import (
-    INITIAL_PRECISION,
     MAX_CONFIDENCE,
     MIN_PRECISION,
     WHAT_FAILED,
     SymbolSettings,
 )
 from sdvb_torch.inference.symbols import Evidence
-from sdvb_torch.kernels.cpu.buffers import Buffer, new_lanes, new_pairs, tile_width
+from sdvb_torch.kernels.cpu.buffers import Buffer, both, new_lanes, new_pairs, tile_width
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, kernel, routine, share
 from sdvb_torch.kernels.cpu.lanes import (
     Value,
@@ -29,7 +28,7 @@ from sdvb_torch.kernels.cpu.lanes import (
     sqrt,
     zero_like,
 )
-from sdvb_torch.kernels.cpu.moments import Alphabet, symbol_moments
+from sdvb_torch.kernels.cpu.moments import Alphabet, new_priors, prior_moments, read_priors, symbol_moments
 from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 from sdvb_torch.link.constellation import Constellation
 
@@ -39,6 +38,8 @@ class Rule(NamedTuple):
 
     passes: int
     damping: float
+    start: float
+    is_circular: bool
     prior_mean: complex
     prior_precision: float
     loading: float
@@ -58,6 +59,7 @@ class Symbols(NamedTuple):
     vectors: Buffer  # [2, n]: MEAN, VARIANCE
     sites: Buffer  # pairs [2 K]: linear, then precision
     cavity: Buffer  # the same
+    priors: Buffer
 
 
 MEAN, VARIANCE = range(2)
@@ -101,7 +103,7 @@ def _detect(
     vectors, users, _ = matched.shape
     width, symbols, staging = (
         tile_width(matched),
-        new_symbols(matched, users),
+        new_symbols(matched, users, alphabet),
         new_pairs(matched, (users * users,)),
     )
     for tile in share(part, parts, -(-vectors // width)):
@@ -115,13 +117,14 @@ def _detect(
         for k in range(users):
             symbols.gram[2 * users, 2 * k] = 2.0 * real(staging[k])
             symbols.gram[2 * users, 2 * k + 1] = 2.0 * imag(staging[k])
-        reset_sites(symbols, rule, users)
+        read_priors(symbols.priors, alphabet, first, count)
+        reset_sites(symbols, alphabet, rule, users)
         failed[first] = not refine_symbols(symbols, alphabet, rule, users)
         write_pairs(cavities, symbols.cavity, first, count)
 
 
 @allocating
-def new_symbols(like: np.ndarray, users: int) -> Symbols:
+def new_symbols(like: np.ndarray, users: int, alphabet: Alphabet) -> Symbols:
     square = (2 * users + 5, 2 * users + 5)
     return Symbols(
         new_lanes(like, square),
@@ -130,6 +133,7 @@ def new_symbols(like: np.ndarray, users: int) -> Symbols:
         new_lanes(like, (2, square[1])),
         new_pairs(like, (2 * users,)),
         new_pairs(like, (2 * users,)),
+        new_priors(alphabet),
     )
 
 
@@ -140,12 +144,21 @@ def put_complex(matrix: Buffer, row: int, column: int, value: Value) -> None:
     matrix[2 * row + 1, 2 * column], matrix[2 * row + 1, 2 * column + 1] = imag(value), real(value)
 
 
-@inlined
-def reset_sites(symbols: Symbols, rule: Rule, users: int) -> None:
+@routine
+def reset_sites(symbols: Symbols, alphabet: Alphabet, rule: Rule, users: int) -> None:
+    gram, sites = symbols.gram, symbols.sites
     for k in range(users):
-        symbols.sites[users + k] = INITIAL_PRECISION * rule.prior_precision
-        precision = real(symbols.sites[users + k])
-        symbols.sites[k] = join(rule.prior_mean.real * precision, rule.prior_mean.imag * precision)
+        sites[users + k] = rule.start * rule.prior_precision
+        precision = real(sites[users + k])
+        sites[k] = join(rule.prior_mean.real * precision, rule.prior_mean.imag * precision)
+        if alphabet.stride:
+            mean, variance = prior_moments(alphabet, symbols.priors, k)
+            variance = 0.5 * join(both(variance), both(variance)) if rule.is_circular else variance
+            most = MAX_CONFIDENCE * (
+                join(gram[2 * k, 2 * k], gram[2 * k + 1, 2 * k + 1]) + rule.prior_precision
+            )
+            sites[users + k] = 1.0 / maximum(variance / rule.start, 1.0 / most)
+            sites[k] = mean * sites[users + k]
 
 
 @routine
@@ -164,7 +177,7 @@ def refine_symbols(symbols: Symbols, alphabet: Alphabet, rule: Rule, users: int)
             precision = maximum(precision - sites[users + k], 0.0)
             symbols.cavity[k], symbols.cavity[users + k] = linear, precision
 
-            mean, variance = symbol_moments(alphabet, linear, precision)
+            mean, variance = symbol_moments(alphabet, symbols.priors, k, linear, precision)
             narrowest = 1.0 / (MAX_CONFIDENCE * (precision + rule.prior_precision))
             new_precision = 1.0 / maximum(variance, narrowest) - precision
             new_precision = maximum(new_precision, MIN_PRECISION * rule.prior_precision)

@@ -49,7 +49,7 @@ def run(tree: Tree, paths: int, summed: bool = False) -> tuple[Tensor, Tensor]:
     through = tree.point_costs.new_empty(*tree.targets.shape, len(tree.points))
     worst = tree.point_costs.new_empty(tree.targets.shape[:2])
     paths = min(paths, len(tree.points) ** tree.targets.shape[-1])
-    inputs = tree.targets.flatten(0, 1), tree.triangle, tree.points, tree.point_costs
+    inputs = tree.targets.flatten(0, 1), tree.triangle, tree.points, tree.as_table()
     job = Job._make([*map(as_array, (*inputs, through.flatten(0, 1), worst.flatten())), paths, summed])
     _search(min(worst.numel(), through.numel() * paths // CHILDREN_PER_PART), job)
     return through, worst
@@ -78,17 +78,17 @@ def _search(part: int, parts: int, job: Job) -> None:
         read_row(search.columns, layers, job.targets[vector])
         for block in range(blocks):
             search.remainders[0, block, 0] = get_block(search.columns, layers, block)
-        _descend(job, search)
+        _descend(job, search, job.point_costs[min(vector, len(job.point_costs) - 1)])
         job.worst[vector] = _soft_outputs(job.through[vector], search, job.summed)
 
 
 @routine
-def _descend(job: Job, search: Search) -> None:
+def _descend(job: Job, search: Search, point_costs: np.ndarray) -> None:
     layers, threshold = len(search.parents), job.targets.dtype.type(4)
     search.heads.entries[1, 0, 0] = 0
     for layer in range(layers):
         alive = search.alive[layer]
-        groups = _expand(job, search, layer, alive)
+        groups = _expand(job, search, layer, alive, point_costs[min(layer, len(point_costs) - 1)])
         wanted = search.alive[layer + 1] = min(job.paths, alive * len(job.points))
         if wanted < alive * len(job.points):
             low, threshold = _thresholds(search.children, groups * len(job.points), wanted, threshold)
@@ -102,7 +102,7 @@ def _descend(job: Job, search: Search) -> None:
 
 
 @inlined
-def _expand(job: Job, search: Search, layer: int, alive: int) -> int:
+def _expand(job: Job, search: Search, layer: int, alive: int, point_costs: np.ndarray) -> int:
     width, heads = tile_width(job.targets), search.heads
     groups, lane = -(-alive // width), np.uint64(layer % width)
     remainders = search.remainders.array[layer & 1, layer // width]
@@ -115,7 +115,7 @@ def _expand(job: Job, search: Search, layer: int, alive: int) -> int:
         heads.entries[1, 0, p] = np.inf
     gain = search.columns.entries[layer, 0, layer]
     for m in range(len(job.points)):
-        re, im, extra = gain * job.points[m, 0], gain * job.points[m, 1], job.point_costs[m]
+        re, im, extra = gain * job.points[m, 0], gain * job.points[m, 1], point_costs[m]
         for group in range(groups):
             a, b = heads.blocks[0, 0, group] - re, heads.blocks[0, 1, group] - im
             search.children[m * groups + group] = fma(a, a, fma(b, b, heads.blocks[1, 0, group] + extra))

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.polynomial.chebyshev import chebpts1
 from numpy.polynomial.polynomial import polyvander
 from scipy.special import erfcx
 
+from sdvb_torch.inference.priors import candidates
 from sdvb_torch.inference.truncated import (
     FARTHEST,
     LOGISTIC_SLOPE,
@@ -17,8 +17,8 @@ from sdvb_torch.inference.truncated import (
     narrow_limit,
     tail_coefficients,
 )
-from sdvb_torch.kernels.cpu.buffers import both, shared_pairs
-from sdvb_torch.kernels.cpu.compiling import as_array, inlined, routine
+from sdvb_torch.kernels.cpu.buffers import Buffer, both, new_pairs, shared_pairs
+from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, routine
 from sdvb_torch.kernels.cpu.elementary import bell, by_precision, exp, kept, polynomial
 from sdvb_torch.kernels.cpu.lanes import (
     Value,
@@ -36,6 +36,7 @@ from sdvb_torch.kernels.cpu.lanes import (
     where,
     zero_like,
 )
+from sdvb_torch.kernels.cpu.transposing import read_pairs
 from sdvb_torch.link.constellation import Constellation
 
 # The textbook moments serve bins that begin within this many deviations and are at least this wide.
@@ -204,18 +205,33 @@ def logistic_moments(
 
 
 class Alphabet(NamedTuple):
-    """Candidates [count, 2] with their log-priors. On a grid each dimension decides alone."""
+    """`priors.Candidates`."""
 
-    levels: np.ndarray
-    log_priors: np.ndarray
+    levels: np.ndarray  # [C, 2]
+    log_priors: np.ndarray  # [1, C, 2], or if it is informed [B T, K C, 2]
     on_grid: bool
+    stride: int  # from one user's log-priors to the next; 0 unless it is informed
 
     @classmethod
-    def of(cls, constellation: Constellation) -> "Alphabet":
-        if constellation.grid is not None:
-            return cls(as_array(constellation.grid.levels.T), as_array(constellation.grid.log_priors.T), True)
-        halves = torch.stack([constellation.log_priors / 2] * 2, dim=-1)
-        return cls(as_array(constellation.points), as_array(halves), False)
+    def of(cls, prior: Constellation) -> "Alphabet":
+        levels, log_priors, is_joint = candidates(prior)
+        if log_priors.ndim == 2:
+            return cls(as_array(levels), as_array(log_priors[None]), not is_joint, 0)
+        by_vector = log_priors.movedim(0, 3).flatten(2, 3).flatten(0, 1)
+        return cls(as_array(levels), as_array(by_vector), not is_joint, len(levels))
+
+
+@allocating
+def new_priors(alphabet: Alphabet) -> Buffer:
+    priors = new_pairs(alphabet.levels, (alphabet.log_priors.shape[1],))
+    read_pairs(priors, alphabet.log_priors, np.int64(0), np.int64(1), np.int64(1))
+    return priors
+
+
+@inlined
+def read_priors(priors: Buffer, alphabet: Alphabet, first: int, count: int) -> None:
+    if alphabet.stride:
+        read_pairs(priors, alphabet.log_priors, first, count, np.int64(1))
 
 
 @inlined
@@ -225,24 +241,32 @@ def logit_of(level: Value, log_prior: Value, on_grid: bool, linear: Value, preci
 
 
 @inlined
-def symbol_moments(alphabet: Alphabet, linear: Value, precision: Value) -> tuple[Value, Value]:
+def symbol_moments(
+    alphabet: Alphabet, priors: Buffer, user: int, linear: Value, precision: Value
+) -> tuple[Value, Value]:
     """`Evidence.moments` for pairs."""
-    levels, log_priors = shared_pairs(alphabet.levels), shared_pairs(alphabet.log_priors)
+    levels, own = shared_pairs(alphabet.levels), user * alphabet.stride
     best = levels[0]
-    peak = logit_of(best, log_priors[0], alphabet.on_grid, linear, precision)
+    peak = logit_of(best, priors[own], alphabet.on_grid, linear, precision)
     if len(alphabet.levels) == 2:
-        lead = peak - logit_of(levels[1], log_priors[1], alphabet.on_grid, linear, precision)
+        lead = peak - logit_of(levels[1], priors[own + 1], alphabet.on_grid, linear, precision)
         odds, gap = exp(negated(absolute(lead))), where(lead < 0.0, best - levels[1], levels[1] - best)
         shift = gap * odds / (1.0 + odds)
         return where(lead < 0.0, levels[1], best) + shift, shift * (gap - shift)
     for m in range(1, len(alphabet.levels)):
-        logit = logit_of(levels[m], log_priors[m], alphabet.on_grid, linear, precision)
+        logit = logit_of(levels[m], priors[own + m], alphabet.on_grid, linear, precision)
         best, peak = where(logit > peak, levels[m], best), maximum(logit, peak)
     # Moments about the best point keep a small variance accurate.
     mass = first = second = zero_like(best)
     for m in range(len(alphabet.levels)):
-        weight = exp(logit_of(levels[m], log_priors[m], alphabet.on_grid, linear, precision) - peak)
+        weight = exp(logit_of(levels[m], priors[own + m], alphabet.on_grid, linear, precision) - peak)
         offset = levels[m] - best
         mass, first, second = mass + weight, fma(weight, offset, first), fma(weight * offset, offset, second)
     shift = first / mass
     return best + shift, fnma(shift, shift, second / mass)
+
+
+@routine
+def prior_moments(alphabet: Alphabet, priors: Buffer, user: int) -> tuple[Value, Value]:
+    nothing = zero_like(priors[0])
+    return symbol_moments(alphabet, priors, user, nothing, nothing)

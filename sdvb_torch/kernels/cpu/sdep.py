@@ -39,7 +39,7 @@ from sdvb_torch.kernels.cpu.ep import (
     reset_sites,
 )
 from sdvb_torch.kernels.cpu.lanes import Value, fma, fnma, imag, join, maximum, minimum, real, sqrt, zero_like
-from sdvb_torch.kernels.cpu.moments import Alphabet, bin_side, gaussian_moments
+from sdvb_torch.kernels.cpu.moments import Alphabet, bin_side, gaussian_moments, read_priors
 from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 from sdvb_torch.link.constellation import Constellation
 
@@ -101,7 +101,7 @@ def _detect(part: int, parts: int, job: Job, alphabet: Alphabet, held: Rule, rul
     vectors, antennas, _ = job.samples.shape
     users, band = job.channel.shape[1] // antennas, (2 * antennas, job.shaping.shape[1])
     columns = (2 * users + 4) // 4 * 4
-    symbols = new_symbols(like, users)
+    symbols = new_symbols(like, users, alphabet)
     tile = Tile(
         new_pairs(like, (antennas,)),
         new_pairs(like, (antennas * users,)),
@@ -121,13 +121,15 @@ def _detect(part: int, parts: int, job: Job, alphabet: Alphabet, held: Rule, rul
         read_pairs(tile.levels, job.levels, first, count, vectors // len(job.channel))
         for i in range(antennas):
             tile.sites[i, 0], tile.sites[i, 1] = 0.0, 3 / job.half_step**2
-        reset_sites(symbols, rule, users)
+        read_priors(symbols.priors, alphabet, first, count)
         sound = True
         for done in range(job.passes):
             if done:
                 _refine_bins(job, tile, symbols, users)
             sound &= _factor_noise(job, tile, 1 + EXTRA_LOADING * rule.loading)
             _normal_equations(job, tile, symbols.gram, users)
+            if not done:
+                reset_sites(symbols, alphabet, rule, users)
             sound &= refine_symbols(symbols, alphabet, held if done < job.warm_up else rule, users)
         job.failed[first] = not sound
         write_pairs(job.cavities, symbols.cavity, first, count)

@@ -8,6 +8,7 @@ from torch import Tensor
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import is_transformed, needs_gradient
 from sdvb_torch.inference import variational
+from sdvb_torch.inference.priors import of_vectors
 from sdvb_torch.inference.variational import History, Problem, Settings
 from sdvb_torch.kernels.cpu.compiling import kernel, share
 from sdvb_torch.kernels.cpu.moments import Alphabet
@@ -17,7 +18,7 @@ from sdvb_torch.kernels.cpu.tiling import Tiling
 
 
 def run(problem: Problem, settings: Settings) -> History:
-    """Gradients pass through `linear` and `precision`. They need exact moments, and no trace."""
+    """Gradients pass through `linear` and `precision`. They need exact moments, no trace and no LLRs."""
     if needs_gradient(*problem):
         return History(*_Differentiable.apply(settings, *problem))
     return History.unpacked(_packed(problem, settings))
@@ -31,13 +32,15 @@ def _packed(problem: Problem, settings: Settings) -> Tensor:
         tiling.tiles // 4, new_job(problem, settings, output), tiling, Alphabet.of(settings.constellation)
     )
     if rest.numel():
-        output[:, :, -rest.shape[1] :] = _packed(problem._replace(samples=rest), settings)
+        last = slice(None), slice(-rest.shape[1], None)
+        settings = settings._replace(constellation=of_vectors(settings.constellation, last))
+        output[:, :, last[1]] = _packed(problem._replace(samples=rest), settings)
     return output
 
 
 @kernel
 def _detect(part: int, parts: int, job: Job, tiling: Tiling, alphabet: Alphabet) -> None:
-    tile, indices = new_tile(job, tiling), share(part, parts, tiling.tiles)
+    tile, indices = new_tile(job, tiling, alphabet), share(part, parts, tiling.tiles)
     for index in indices:
         first, count = load(job, tiling, tile, index, index == indices.start)
         iterate(job, alphabet, tile, first, count, None)

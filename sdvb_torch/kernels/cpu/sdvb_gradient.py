@@ -109,7 +109,7 @@ def gradients(
 
 @kernel
 def _backward(part: int, parts: int, job: Job, tiling: Tiling, alphabet: Alphabet, arrays: Arrays) -> None:
-    tile, indices = new_tile(job, tiling), share(part, parts, tiling.tiles)
+    tile, indices = new_tile(job, tiling, alphabet), share(part, parts, tiling.tiles)
     tape, pulls = _new_buffers(job, tile, arrays)
     for index in indices:
         first, count = load(job, tiling, tile, index, index == indices.start)
@@ -209,7 +209,7 @@ def _reverse_symbols(
         )
         precision = join(gamma * energy, gamma * energy)
         evidence = 2.0 * fma(gamma, matched, memory * precision * symbol), 2.0 * precision
-        mean, variance = symbol_moments(alphabet, *evidence)
+        mean, variance = symbol_moments(alphabet, tile.priors, k, *evidence)
         retreat = tile.retreat[k] = step * (symbol - mean)
 
         on_retreat = pulls.matched[k] - pulls.symbols[k]

@@ -37,7 +37,10 @@ from sdvb_torch.kernels.cpu.moments import (
     bin_side,
     edge_densities,
     logistic_moments,
+    new_priors,
     placed_moments,
+    prior_moments,
+    read_priors,
     symbol_moments,
 )
 from sdvb_torch.kernels.cpu.products import (
@@ -85,6 +88,7 @@ class Tile(NamedTuple):
     scales: Buffer
     cuts: Buffer  # a row for each antenna of a stretch: its centre, then its `Cut`
     output: Buffer
+    priors: Buffer
 
 
 class Tape(NamedTuple):
@@ -118,7 +122,7 @@ def new_job(problem: Problem, settings: Settings, output: Tensor) -> Job:
 
 
 @allocating
-def new_tile(job: Job, tiling: Tiling) -> Tile:
+def new_tile(job: Job, tiling: Tiling, alphabet: Alphabet) -> Tile:
     like, (_, antennas, users, _) = job.samples, job.channel.shape
     channel = new_channel(like, antennas, users, tiling.shared)
     return Tile(
@@ -133,6 +137,7 @@ def new_tile(job: Job, tiling: Tiling) -> Tile:
         new_pairs(like, (3, 4)),
         new_pairs(like, (STRETCH * CUT_FIELDS,)),
         new_pairs(like, (2 * users + 1,)),
+        new_priors(alphabet),
     )
 
 
@@ -158,10 +163,15 @@ def iterate(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int, ta
         tile.errors[i] = 0.0
         tile.sides[i] = bin_side(tile.residual[i], job.open_threshold)
     spread = zero
+    read_priors(tile.priors, alphabet, first, count)
     for k in range(users):
-        tile.symbols[k], tile.retreat[k] = prior_mean, 0.0 - prior_mean
-        spread = fma(job.prior_variance, real(tile.gram[k, k]), spread)
-    biased_users = users if job.prior_mean[0, 0] or job.prior_mean[0, 1] else 0
+        mean, variance = prior_mean, zero + job.prior_variance
+        if alphabet.stride:
+            mean, variances = prior_moments(alphabet, tile.priors, k)
+            variance = both(variances)
+        tile.symbols[k], tile.retreat[k] = mean, 0.0 - mean
+        spread = fma(variance, real(tile.gram[k, k]), spread)
+    biased_users = users if alphabet.stride or job.prior_mean[0, 0] or job.prior_mean[0, 1] else 0
     misfit = spread_over_antennas(tile.residual, tile.channel, tile.retreat, biased_users)
     energy_floor = fma(epsilon(zero) ** 2, misfit + spread, TINY_ENERGY)
 
@@ -321,7 +331,7 @@ def _update_symbols(
         energy = real(tile.gram[k, k])
         precision = join(gamma * energy, gamma * energy)
         linear = fma(gamma, tile.matched[k], memory * precision * tile.symbols[k])
-        mean, variance = symbol_moments(alphabet, 2.0 * linear, 2.0 * precision)
+        mean, variance = symbol_moments(alphabet, tile.priors, k, 2.0 * linear, 2.0 * precision)
         retreat = step * (tile.symbols[k] - mean)
         tile.symbols[k] -= retreat
         tile.retreat[k] = retreat

@@ -114,7 +114,7 @@ def symbol_pulls(
     pulls: tuple[Value, Value],
 ) -> tuple[Value, Value]:
     """On the linear term and the precision of `symbol_moments`, from those on its mean and variance."""
-    levels, log_priors = shared_pairs(alphabet.levels), shared_pairs(alphabet.log_priors)
+    levels, log_priors = shared_pairs(alphabet.levels), shared_pairs(alphabet.log_priors[0])
     (linear, precision), (mean, variance) = evidence, moments
     peak = logit_of(levels[0], log_priors[0], alphabet.on_grid, linear, precision)
     for m in range(1, len(alphabet.levels)):

@@ -37,7 +37,7 @@ from sdvb_torch.kernels.cpu.lanes import (
 
 NODES_PER_PART = 2**18  # a budget of less than this is not worth a thread
 ROOT_COST = 1e-280  # so that a marked cost is never subnormal
-RE, IM, COST, NUMBER = range(4)  # in a group of `Stack.points`
+RE, IM, NUMBER = range(3)  # in a group of `Stack.points`
 REMAINDER = 1  # in a block of `Stack.rows`, after the column
 
 
@@ -62,7 +62,8 @@ class Stack(NamedTuple):
     taken: np.ndarray  # [K]: the cost of the child on the path; cheaper ones have been visited
     forks: np.ndarray  # the layers that have another child within the radius
     siblings: Buffer  # for each fork, `_dearer`
-    points: Buffer  # [groups, 4]
+    points: Buffer  # [groups, 3]
+    point_costs: Buffer  # [K, groups]
     row_length: int
     groups: int
     number_mask: np.uint64
@@ -72,7 +73,7 @@ def run(tree: Tree, known: Paths, max_nodes: int) -> tuple[Paths, Tensor]:
     best = Paths(*(field.clone(memory_format=torch.contiguous_format) for field in known))
     exact = torch.empty_like(best.costs, dtype=torch.bool)
     outputs = best.choices.flatten(0, 1), best.costs.flatten(), exact.flatten()
-    tensors = tree.targets.flatten(0, 1), tree.triangle, tree.points, tree.point_costs, *outputs
+    tensors = tree.targets.flatten(0, 1), tree.triangle, tree.points, tree.as_table(), *outputs
     parts = min(exact.numel(), exact.numel() * max_nodes // NODES_PER_PART)
     _search(parts, Job._make([*map(as_array, tensors), max_nodes]))
     return best, exact
@@ -85,6 +86,8 @@ def _search(part: int, parts: int, job: Job) -> None:
         if loaded != vector // per_channel:
             loaded = vector // per_channel
             _read_triangle(stack, job.triangles[loaded])
+        if len(job.point_costs) > 1:
+            _read_costs(stack, job.point_costs[vector])
         for k in range(len(stack.taken)):
             _put(stack, REMAINDER, k, job.targets[vector, k, 0], job.targets[vector, k, 1])
         job.costs[vector], job.exact[vector] = _descend(job, stack, job.choices[vector], job.costs[vector])
@@ -94,17 +97,30 @@ def _search(part: int, parts: int, job: Job) -> None:
 def _new_stack(job: Job) -> Stack:
     like, layers, size, width = job.targets, job.choices.shape[1], len(job.points), tile_width(job.targets)
     row_length, groups = 2 * -(-layers // width), -(-size // width)
-    points, mask = new_lanes(like, (4 * groups,)), np.uint64(0)
+    points, mask = new_lanes(like, (3 * groups,)), np.uint64(0)
     for m in range(groups * width):  # spare lanes repeat points
-        group, lane = points.array[m // width * 4 :], m % width
+        group, lane = points.array[m // width * 3 :], m % width
         group[RE, lane], group[IM, lane] = job.points[m % size]
-        group[COST, lane], group[NUMBER].view(np.uint64)[lane] = job.point_costs[m % size], m % size
+        group[NUMBER].view(np.uint64)[lane] = m % size
         mask |= np.uint64(m % size)
     rows, children = new_pairs(like, (layers * row_length,)), new_lanes(like, (layers * groups,))
     entries = shared_lanes(rows.array.reshape(-1, 1))
     gains, taken, forks = np.empty(layers), np.empty(layers), np.empty(layers, np.int64)
-    siblings = new_lanes(like, (layers,))
-    return Stack(rows, entries, gains, children, taken, forks, siblings, points, row_length, groups, mask)
+    siblings, costs = new_lanes(like, (layers,)), new_lanes(like, (layers * groups,))
+    stack = Stack(
+        rows, entries, gains, children, taken, forks, siblings, points, costs, row_length, groups, mask
+    )
+    _read_costs(stack, job.point_costs[0])
+    return stack
+
+
+@routine
+def _read_costs(stack: Stack, costs: np.ndarray) -> None:
+    width, size = tile_width(costs), costs.shape[1]
+    for layer in range(len(stack.taken)):
+        for m in range(stack.groups * width):
+            cost = costs[min(layer, len(costs) - 1), m % size]
+            stack.point_costs.array[layer * stack.groups + m // width, m % width] = cost
 
 
 @inlined
@@ -182,20 +198,20 @@ def _dearer(stack: Stack, layer: int, cost: float) -> Value:
 def _expand(stack: Stack, layer: int, remainder: Value, cost: float) -> Value:
     """Costs the children, and returns the cheapest on each lane."""
     gain, first = stack.gains[np.uint64(layer)], layer * stack.groups
-    nearest = stack.children[first] = _costs(stack, 0, remainder, gain, cost)
+    nearest = stack.children[first] = _costs(stack, first, 0, remainder, gain, cost)
     for group in range(1, stack.groups):
-        costs = stack.children[first + group] = _costs(stack, group, remainder, gain, cost)
+        costs = stack.children[first + group] = _costs(stack, first, group, remainder, gain, cost)
         nearest = minimum(costs, nearest)
     return nearest
 
 
 @inlined
-def _costs(stack: Stack, group: int, remainder: Value, gain: float, cost: float) -> Value:
+def _costs(stack: Stack, first: int, group: int, remainder: Value, gain: float, cost: float) -> Value:
     points = stack.points
-    a = fma(gain, points[4 * group + RE], real(remainder))
-    b = fma(gain, points[4 * group + IM], imag(remainder))
-    costs = fma(a, a, fma(b, b, points[4 * group + COST] + cost))
-    return spliced(costs, np.uint64(stack.number_mask).view(np.float64), points[4 * group + NUMBER])
+    a = fma(gain, points[3 * group + RE], real(remainder))
+    b = fma(gain, points[3 * group + IM], imag(remainder))
+    costs = fma(a, a, fma(b, b, stack.point_costs[first + group] + cost))
+    return spliced(costs, np.uint64(stack.number_mask).view(np.float64), points[3 * group + NUMBER])
 
 
 @inlined

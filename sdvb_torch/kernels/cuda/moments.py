@@ -83,15 +83,25 @@ def bin_moments(
 
 @triton.jit
 def symbol_moments(
-    alphabet: tl.tensor, size: tl.tensor, linear_re: tl.tensor, linear_im: tl.tensor, precision: tl.tensor
+    alphabet: tl.tensor,
+    size: tl.tensor,
+    point_logs: tl.tensor,
+    pitch: tl.tensor,
+    linear_re: tl.tensor,
+    linear_im: tl.tensor,
+    precision: tl.tensor,
 ) -> tuple[tl.tensor, ...]:
-    """The mean's two parts and the complex variance. `alphabet` [size, 3] holds points and log-priors."""
+    """The mean's two parts and the complex variance. `alphabet` [size, 3] holds points and log-priors.
+
+    Each thread's `point_logs` are added to those. They lie `pitch` apart, which is 0 if there are none.
+    """
     zero = tl.zeros_like(precision)
     peak, mass, mean_re, mean_im, scatter = zero - 1e35, zero, zero, zero, zero
     for m in range(size):
         re, im = tl.load(alphabet + 3 * m), tl.load(alphabet + 3 * m + 1)
         logit = (
             tl.load(alphabet + 3 * m + 2)
+            + tl.load(point_logs + m * pitch, pitch > 0, 0.0)
             + 2 * (re * linear_re + im * linear_im)
             - precision * (re * re + im * im)
         )

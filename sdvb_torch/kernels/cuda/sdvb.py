@@ -12,6 +12,7 @@ import triton.language as tl
 
 from sdvb_torch.core.tensors import from_parts, halved, real_parts
 from sdvb_torch.inference import variational
+from sdvb_torch.inference.priors import Informed, llrs_of, of_half
 from sdvb_torch.inference.variational import History, Problem, Settings
 from sdvb_torch.kernels.cuda.launching import MAX_OFFSET, WARP, Launch, as_floats
 from sdvb_torch.kernels.cuda.moments import bin_moments, symbol_moments
@@ -25,6 +26,7 @@ def run(problem: Problem, settings: Settings) -> History:
     (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
     slots = len(problem.controls) if settings.trace else 1
     per_vector = 2 * max(3 * antennas + 3 * users + 12, slots * (2 * users + 1))
+    per_vector = max(per_vector, users * len(settings.constellation) * len(llrs_of(settings.constellation)))
     largest = max((batch * vectors + BLOCK) * per_vector, 2 * batch * users * (max(antennas, users) + 4))
     if largest >= MAX_OFFSET:
         return _in_halves(problem, settings)
@@ -37,7 +39,11 @@ def run(problem: Problem, settings: Settings) -> History:
 def _in_halves(problem: Problem, settings: Settings) -> History:
     axis, halves = halved(problem.samples, problem.channel)
     results = [
-        run(problem._replace(samples=samples, channel=channel), settings) for samples, channel in halves
+        run(
+            problem._replace(samples=samples, channel=channel),
+            settings._replace(constellation=of_half(settings.constellation, axis, half)),
+        )
+        for half, (samples, channel) in enumerate(halves)
     ]
     return History(*(torch.cat(parts, axis + 1) for parts in zip(*results, strict=True)))
 
@@ -51,6 +57,11 @@ def prepare(problem: Problem, settings: Settings) -> Launch:
     samples = problem.controls.new_zeros(antennas, 2, threads)
     samples[..., : batch * vectors] = real_parts(problem.samples.flatten(0, 1)).permute(1, 2, 0)
 
+    point_logs = samples.new_zeros(1)
+    if isinstance(prior, Informed):
+        point_logs = samples.new_zeros(users, len(prior), threads)
+        point_logs[..., : batch * vectors] = prior.point_logs.flatten(1, 2).permute(2, 0, 1)
+
     def state(*rows: int) -> torch.Tensor:
         return samples.new_zeros(*rows, 2, threads)
 
@@ -62,6 +73,7 @@ def prepare(problem: Problem, settings: Settings) -> Launch:
         "bins": as_floats(torch.stack([problem.half_step, problem.open_threshold])),
         "controls": as_floats(problem.controls),
         "alphabet": torch.cat([real_parts(prior.points), prior.log_priors[:, None]], dim=-1),
+        "point_logs": point_logs,
         "residual": state(antennas + 2),
         "errors": state(antennas),
         "symbols": state(users),
@@ -76,6 +88,7 @@ def prepare(problem: Problem, settings: Settings) -> Launch:
         "iterations": len(problem.controls),
         "groups": len(variational.antenna_groups(antennas, taps, settings.schedule)),
         "traced": int(settings.trace),
+        "informed": int(isinstance(prior, Informed)),
         "mean_re": prior.mean.real,
         "mean_im": prior.mean.imag,
         "variance": prior.variance,
@@ -216,7 +229,17 @@ def _spread_over_antennas(
 
 # Sizes are not compiled in, so the variant that passed the self-check is the one that runs.
 @triton.jit(
-    do_not_specialize=["total", "vectors", "antennas", "users", "size", "iterations", "groups", "traced"]
+    do_not_specialize=[
+        "total",
+        "vectors",
+        "antennas",
+        "users",
+        "size",
+        "iterations",
+        "groups",
+        "traced",
+        "informed",
+    ]
 )
 def _detect(
     samples: tl.tensor,
@@ -226,6 +249,7 @@ def _detect(
     bins: tl.tensor,
     controls: tl.tensor,
     alphabet: tl.tensor,
+    point_logs: tl.tensor,
     residual: tl.tensor,
     errors: tl.tensor,
     symbols: tl.tensor,
@@ -240,6 +264,7 @@ def _detect(
     iterations: tl.tensor,
     groups: tl.tensor,
     traced: tl.tensor,
+    informed: tl.tensor,
     mean_re: tl.tensor,
     mean_im: tl.tensor,
     variance: tl.tensor,
@@ -263,10 +288,16 @@ def _detect(
 
     zero = tl.zeros([BLOCK], tl.float32)
     spread, previous, running = zero, zero, thread < total
+    point_logs, log_pitch = point_logs + thread * informed, pitch * informed
     for k in range(users):
-        _put(symbols, k, pitch, zero + mean_re, zero + mean_im)
-        _put(retreats, k, pitch, zero - mean_re, zero - mean_im)
-        spread += variance * tl.load(gram + 2 * k * (columns + 1))
+        start_re, start_im, doubt = zero + mean_re, zero + mean_im, zero + variance
+        if informed > 0:
+            start_re, start_im, doubt = symbol_moments(
+                alphabet, size, point_logs + k * size * log_pitch, log_pitch, zero, zero, zero
+            )
+        _put(symbols, k, pitch, start_re, start_im)
+        _put(retreats, k, pitch, -start_re, -start_im)
+        spread += doubt * tl.load(gram + 2 * k * (columns + 1))
     misfit = _spread_over_antennas(residual, samples, channel, retreats, pitch, antennas, users, columns)
     energy_floor = ROUNDING * (misfit + spread) + TINY_ENERGY
 
@@ -311,7 +342,9 @@ def _detect(
                 symbol_gamma * z_re + memory * precision * s_re,
                 symbol_gamma * z_im + memory * precision * s_im,
             )
-            new_re, new_im, uncertainty = symbol_moments(alphabet, size, z_re, z_im, precision)
+            new_re, new_im, uncertainty = symbol_moments(
+                alphabet, size, point_logs + k * size * log_pitch, log_pitch, z_re, z_im, precision
+            )
             back_re, back_im = step * (s_re - new_re), step * (s_im - new_im)
             _put(symbols, k, pitch, s_re - back_re, s_im - back_im)
             _put(retreats, k, pitch, back_re, back_im)

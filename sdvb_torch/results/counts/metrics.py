@@ -45,6 +45,20 @@ class BlockErrors(Metric):
         return None if (wrong := _wrong_information(reception)) is None else wrong.any(-1)
 
 
+class Throughput(BlockErrors):
+    """The information of the right codewords, summed over the users, for a vector of data or of pilots."""
+
+    name, short, label = "throughput", "throughput", "Throughput (bits a channel use)"
+    falls = False
+
+    def rescaling(self, reception: Reception) -> tuple[float, float]:
+        trials = reception.trials
+        assert trials.information is not None
+        slots = trials.indices.shape[1] + (0 if trials.pilots is None else len(trials.pilots))
+        most = trials.information[0].numel() / slots
+        return most, -most
+
+
 def _wrong_information(reception: Reception) -> Tensor | None:
     decoded, sent = reception.detection.information, reception.trials.information
     return None if decoded is None or sent is None else decoded ^ sent
@@ -142,7 +156,7 @@ class OfUser(Metric):
         return self.whole.stakes(reception.of_user(self.user - 1))
 
     def rescaling(self, reception: Reception) -> tuple[float, float]:
-        return self.whole.rescaling(reception)
+        return self.whole.rescaling(reception.of_user(self.user - 1))
 
 
 class Described(Metric):
@@ -161,7 +175,7 @@ _ALWAYS = [
     PilotOverloads(),
     ExactSearches(),
 ]
-SHIPPED: dict[str, Metric] = {metric.name: metric for metric in (*_ALWAYS, Rate())}
+SHIPPED: dict[str, Metric] = {metric.name: metric for metric in (*_ALWAYS, Rate(), Throughput())}
 
 
 def split_user(name: str) -> tuple[str, int | None]:

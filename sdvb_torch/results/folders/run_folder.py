@@ -36,7 +36,11 @@ _OUR_FILES = (
 _PLOTS = rf"({EACH_USER})?({{}}|cost|spectrum)(_user\d+)?(\.new)?\.(png|pdf|svg|dat)"
 _TABLES = r"(results\.new|timing(\.new)?)\.csv"
 # Shipped experiments never lose a receiver. With these, a run from before they came is still found.
-_GAINED_RECEIVERS = {"beyond_paper": {"receivers.ml"}, "learned_comparison": {"receivers.ml"}}
+_GAINED_RECEIVERS = {
+    "beyond_paper": {"receivers.ml"},
+    "learned_comparison": {"receivers.ml"},
+    "rate": {"receivers.kbest2_filled"},
+}
 
 
 def slug(text: str) -> str:

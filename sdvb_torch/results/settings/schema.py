@@ -57,6 +57,8 @@ class ScenarioConfig(_PlainFields):
     code_rate: float | None = None
     code_length: int = 480
     decoder_iterations: int = 20
+    decoder_schedule: str = "flooding"
+    decoder_rule: str = "exact"
     pilots: int = 0
     pilot_file: str | None = None
 
@@ -64,7 +66,7 @@ class ScenarioConfig(_PlainFields):
         return replace(self, **changes)
 
 
-CODE_KEYS = ("code_rate", "code_length", "decoder_iterations")
+CODE_KEYS = ("code_rate", "code_length", "decoder_iterations", "decoder_schedule", "decoder_rule")
 
 
 @dataclass
@@ -90,6 +92,8 @@ class ReceiverConfig:
     estimator: dict[str, Any] | None = None
     knows_covariance: bool = True
     inherits: list[str] | None = None
+    rounds: int | None = None  # by default a live receiver's own, or 1
+    decoder_iterations: int | None = None
 
 
 @dataclass
