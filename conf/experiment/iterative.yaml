@@ -19,7 +19,7 @@ receivers:
   pic_8: {label: "MMSE-PIC, {rounds}", detector: {_target_: sdvb_torch.LMMSE}, rounds: 8, color: "#005A41", marker: h}
   bound: {label: Single-user bound, quantized: false, detector: {_target_: sdvb_torch.SingleUserBound}, decoder_iterations: 80, color: "#999999", marker: +}
 sweep:
-  values: [-7.5:0.25:-4.5, -4:0.5:-2]
+  values: [-7.5, -7, -6.75, -6.5, -6.25, -6, -5.75, -5.5, -5.25, -5, -4.75, -4.5, -4.25, -4, -3.5, -3, -2.5, -2]
   metrics: [throughput]
   block_channels: 16
   trace_channels: 0

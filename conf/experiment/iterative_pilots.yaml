@@ -28,6 +28,10 @@ receivers:
     color: "#882255"
     marker: ^
   known_8: {label: "EP, channel known, {rounds}", detector: *ep, rounds: 8, color: "#332288", marker: ">"}
-sweep: {values: [-6.5:0.5:1], metrics: [throughput], block_channels: 8, trace_channels: 0}
+sweep:
+  values: [-6.5, -6, -5.5, -5, -4.5, -4, -3.5, -3, -2.5, -2, -1.5, -1, -0.5, 0, 1]
+  metrics: [throughput]
+  block_channels: 8
+  trace_channels: 0
 stop: {metric: bler, min_errors: 30, min_channels: 16, max_channels: 512, floor: 0.003}
 plot: {title: "{code}, {constellation}, {pilots}, {adc}, {bits}, {antennas}, {users}"}

@@ -59,3 +59,13 @@ def test_ml_meets_the_sphere_decoder_at_32x32():
     assert (
         5.26e-4 / 2.5 < (labels[detection.indices] != labels[trials.indices]).float().mean() < 5.26e-4 * 1.6
     )
+
+
+@pytest.mark.slow
+def test_sionnas_tutorial(tmp_path):
+    words = ["sweep.values=[2.03]", "stop.max_channels=1024"]
+    found = {
+        row["family"]: row["bler"] for row in sd.sweep("published_iterative", words, output_dir=tmp_path).rows
+    }
+    assert found["lmmse"] == pytest.approx(0.343, rel=0.15) and found["ep"] == pytest.approx(0.303, rel=0.25)
+    assert found["pic_3"] == pytest.approx(0.0127, rel=0.6) and found["pic_2"] < 0.2 * found["lmmse"]

@@ -47,6 +47,10 @@ def compare(device):
             assert 0 < (plain.trace.gamma[-1] == plain.trace.gamma[-2]).float().mean() < 1
             torch.testing.assert_close(fused.trace, plain.trace, rtol=1e-3, atol=1e-4)
 
+    observation, _ = observe(1, antennas=4, users=2, device=device)
+    observation.prior_llrs = 3 * torch.arange(96.0, device=device).cos().view(3, 8, 2, 2)
+    assert_same_posterior(*(sd.SDVB(QPSK, 2, backend=b)(observation) for b in ("triton", "torch")), 1e-3)
+
     # A batch that 32-bit offsets cannot span is split; here with an early stop and no trace.
     observation, _ = observe(None, channels=1, vectors_per_channel=66, antennas=2, users=1, device=device)
     limit, sdvb.MAX_OFFSET = sdvb.MAX_OFFSET, 5000

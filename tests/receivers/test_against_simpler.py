@@ -11,6 +11,7 @@ import sdvb_torch as sd
 from sdvb_torch.experiments.config.composing import CONF, SWEEP
 from sdvb_torch.experiments.config.modules import make_receiver
 from sdvb_torch.experiments.sweep.plan import plan_curves
+from sdvb_torch.receivers.calibration import best_scale
 
 CHANNELS = {
     "sector": {"antennas": 64, "users": 4, "center_deg": 20},
@@ -93,7 +94,11 @@ def test_every_receiver_keeps_up_with_lmmse_or_warns(name, channel):
                 detection = receiver.replaced(adc=adc)(trials)
             (ser, nmse), (simple_ser, simple_nmse) = errors(detection, trials), errors(simple, trials)
             is_behind = ser > 1.5 * simple_ser + 0.03 or nmse > 1.5 * simple_nmse
-            is_behind |= family == "kbest2_filled" and rate(detection, trials) < rate(simple, trials) - 0.03
+            if family == "kbest2_filled":  # behind 1 bit both need calibration
+                ours, linear = (
+                    rate(d.scaled(best_scale([(d, trials.indices)])), trials) for d in (detection, simple)
+                )
+                is_behind |= ours < linear - 0.03
             if is_behind and not notes:
                 trailing.append(
                     f"{family} {snr_db} dB {design}: {ser:.3f} {nmse:.2g}, {simple_ser:.3f} {simple_nmse:.2g}"

@@ -193,5 +193,5 @@ def test_a_bad_code_is_named(word, cause, tmp_path):
 
 def test_without_sionna_one_line_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.phy.fec.ldpc", None)
-    monkeypatch.setattr(code, "_blocks", code._blocks.__wrapped__)
+    monkeypatch.setattr(code, "_structure", code._structure.__wrapped__)
     assert "pip install" in refusal("sweep", "conf=coded")

@@ -55,7 +55,7 @@ def old_outputs(in_scratch):
     assert len(list(Path("outputs").iterdir())) == 3
 
 
-@pytest.mark.parametrize("version", ["run_v1", "run_v2"])
+@pytest.mark.parametrize("version", ["run_v1", "run_v2", "run_v3"])
 def test_a_run_folder_opens_whole_and_extends(version, tmp_path):
     shutil.copytree(DATA / version, tmp_path / "run")
     stored = rows(tmp_path / "run")
@@ -103,3 +103,12 @@ def test_a_stored_config_runs_again(tmp_path):
 def test_a_new_key_leaves_the_default_folders_name_alone(in_scratch):
     main(["sweep", *SMALL_SWEEP, "receivers=[lmmse1]"])
     assert [path.name for path in Path("outputs").iterdir()] == ["snr_sweep-efd7901c"]
+
+
+def test_stored_outputs_of_own_code_are_replayed_and_still_hold(tmp_path, monkeypatch, capsys):
+    shutil.copytree(DATA / "run_v3_own", tmp_path / "run")
+    monkeypatch.chdir(tmp_path / "run")
+    assert "sketch" in Path("state.json").read_text()
+    stored = rows(".")
+    main(["sweep", "conf=config.yaml", "output_dir=."])
+    assert old_columns(rows("."), stored) == stored and not Path("set-aside").exists()

@@ -94,13 +94,15 @@ def _decoder_targets(device: torch.device, quick: bool) -> Iterator[str]:
         words = (
             "receivers=[ep2]",
             "+receivers.ep2.rounds=2",
-            "scenario.code_length=26000",
-            "scenario.code_rate=0.32",
+            "scenario.code_length=25344",
+            "scenario.code_rate=1/3",
         )
         long = sweep_cost(
             "conf=coded", *words, "sweep.values=[-7.5]", "stop.max_channels=8", f"device={device}"
         )
-        yield _target("rounds with n = 26,000, peak host memory in GB", long.peak_gigabytes, most=2)
+        yield _target(
+            "rounds with the longest code, n = 25,344, peak host memory in GB", long.peak_gigabytes, most=2
+        )
 
 
 def _sweep_targets(device: torch.device) -> Iterator[str]:

@@ -59,7 +59,7 @@ class Grouping:
 
 
 def _is_eligible(receiver: Receiver, source: Source) -> bool:
-    """One trial cannot vouch for code that is not ours. Rounds regroup the channels, which may round otherwise."""
+    """One trial cannot vouch for code that is not ours. Nor for rounds, which regroup the channels."""
     scenario = source.scenario
     if source.device.type != "cpu" or source.code is not None or not isinstance(scenario.channel, str):
         return False

@@ -1,0 +1,193 @@
+name: iterative
+seed: 0
+device: auto
+output_dir: ref/iterative
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 100
+  snr_db: 12.0
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 20.0
+  spread_deg: 40.0
+  user_gains_db: null
+  channel_error_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  constellation: QPSK
+  points: null
+  priors: null
+  ebn0_db: null
+  channel: sector
+  normalization: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  skip_blocked: false
+  channel_cov_file: null
+  code_rate: 0.5
+  code_length: 480
+  decoder_iterations: 10
+  decoder_schedule: layered
+  decoder_rule: exact
+  pilots: 0
+  pilot_file: null
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: distortion
+  step_steering_deg: null
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  kbest:
+    label: K-best, filled, {rounds}
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+      soft: filled
+    decoder_iterations: 80
+    color: '#882255'
+    marker: d
+  ep_1:
+    label: EP, {rounds}
+    detector:
+      _target_: sdvb_torch.EP
+    calibrate: true
+    decoder_iterations: 80
+    color: '#88CCEE'
+    marker: v
+  ep_2:
+    label: EP, {rounds}
+    detector:
+      _target_: sdvb_torch.EP
+      iterations: 4
+      damping: 0.7
+    rounds: 2
+    decoder_iterations: 40
+    color: '#44AA99'
+    marker: <
+  ep_4:
+    label: EP, {rounds}
+    detector:
+      _target_: sdvb_torch.EP
+      iterations: 4
+      damping: 0.7
+    rounds: 4
+    decoder_iterations: 20
+    color: '#0072B2'
+    marker: ^
+  ep_8:
+    label: EP, {rounds}
+    detector:
+      _target_: sdvb_torch.EP
+      iterations: 4
+      damping: 0.7
+    rounds: 8
+    color: '#332288'
+    marker: '>'
+  vb_8:
+    label: '{vb}, {rounds}'
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 4
+    calibrate: true
+    rounds: 8
+    color: '#D55E00'
+    marker: o
+  pic_8:
+    label: MMSE-PIC, {rounds}
+    detector:
+      _target_: sdvb_torch.LMMSE
+    rounds: 8
+    color: '#005A41'
+    marker: h
+  bound:
+    label: Single-user bound
+    quantized: false
+    detector:
+      _target_: sdvb_torch.SingleUserBound
+    decoder_iterations: 80
+    color: '#999999'
+    marker: +
+sweep:
+  axis: scenario.snr_db
+  values:
+  - -7.5
+  - -7
+  - -6.75
+  - -6.5
+  - -6.25
+  - -6
+  - -5.75
+  - -5.5
+  - -5.25
+  - -5
+  - -4.75
+  - -4.5
+  - -4.25
+  - -4
+  - -3.5
+  - -3
+  - -2.5
+  - -2
+  cases: []
+  measure: ser
+  block_channels: 16
+  trace_channels: 0
+  metrics:
+  - throughput
+stop:
+  min_errors: 50
+  min_channels: 32
+  max_channels: 1024
+  metric: bler
+  floor: 0.002
+shard:
+  index: 0
+  count: 1
+plot:
+  title: LDPC (480, 240), QPSK, 2nd order, 3 bits, N = 128, K = 16
+  panels: false
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
+  own_metrics: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16

@@ -1,0 +1,2 @@
+def flat(streams, antennas, users):
+    return streams.normal(antennas, users)
