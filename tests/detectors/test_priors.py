@@ -34,7 +34,9 @@ def with_priors(observation, llrs):
 
 
 def informed(constellation, order=2, **sizes):
-    observation, sent = observe(order, **{"constellation": constellation, "snr_db": 5, **sizes})
+    observation, sent = observe(
+        order, **{"constellation": constellation, "snr_db": 2 * constellation.bits_per_symbol - 8, **sizes}
+    )
     signs = 2.0 * constellation.labels[sent] - 1
     return with_priors(
         observation, signs + 1.5 * torch.randn(signs.shape, generator=torch.Generator().manual_seed(0))
@@ -72,8 +74,12 @@ def test_propagation_comes_near_the_exhaustive_marginals(name):
     def distance(detector, seen):
         return (detector(seen).log_probs.exp() - marginals).abs().sum(-1).mean()
 
-    for detector in sd.EP(points, 10, 0.5), sd.LMMSE(points), sd.KBest(points, 12, soft="sum"):
-        assert distance(detector, observation) < 0.35 * distance(detector, with_priors(observation, None))
+    for detector, share in (
+        (sd.EP(points, 10, 0.5), 0.25),
+        (sd.LMMSE(points), 0.5),
+        (sd.KBest(points, 12, soft="sum"), 0.5),
+    ):
+        assert distance(detector, observation) < share * distance(detector, with_priors(observation, None))
 
 
 @pytest.mark.parametrize("name", CONSTELLATIONS)

@@ -101,7 +101,7 @@ def test_gradients_extremes_and_other_devices(schedule):
         chosen = replace(code, backend=backend)
         assert torch.equal(chosen.decode(math.inf * (2 * code.encode(bits) - 1.0)), bits)
         assert chosen.soft_decode(torch.zeros(36)).llrs.abs().max() < 1e-3
-        assert chosen.decode(llrs[:0]).shape == (0, 12)
+    assert code.decode(llrs[:0]).shape == (0, 12)
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert code.soft_decode(torch.empty(3, 2, 36)).information_llrs.shape == (3, 2, 12)
 

@@ -13,7 +13,7 @@ from sdvb_torch.results.report.results import Results
 def publish(folder: Path, config: dict[str, Any], records: Sequence[Record], board: Board) -> Results:
     write_results(folder, config["sweep"]["axis"], records)
     results = Results.read(folder)
-    usual = ["ser", "nmse", *["ber"] * ("bler" in results.metrics)]
+    usual = ["ser", "nmse", "throughput", *["ber"] * ("bler" in results.metrics)]
     usual += [own["name"] for own in config["plot"].get("own_metrics", ())]
     # A picture that an earlier run left would show fewer counts.
     others = [name for name in results.metrics if name in usual or (folder / f"{name}.png").exists()]
