@@ -24,7 +24,7 @@ from sdvb_torch.files.arrays import (
     check_destination,
     pointing_to_inspect,
 )
-from sdvb_torch.files.captures import read_block, read_capture, write_capture
+from sdvb_torch.files.captures import read_block, read_capture, read_priors, write_capture
 from sdvb_torch.files.levels import on_levels, warn_if_power_is_off
 from sdvb_torch.inference.whitening import differs_by_channel
 from sdvb_torch.link.constellation import Constellation
@@ -75,6 +75,8 @@ def detect_file(options: argparse.Namespace) -> None:
     for name, size in {"antennas": antennas, "users": users}.items():
         check_count(f"the number of {name}", size, 1, SIZE_LIMITS[name])
     check_count("the number of symbols", batch * vectors * users, 1, MAX_ELEMENTS)
+    if "prior_llrs" in file:
+        arrays["prior_llrs"] = read_priors(file, (batch, vectors, users, constellation.bits_per_symbol))
     if not uses_pilots:
         warn_if_blocked(survey(unrepeated(arrays["channel"])))
         warn_if_power_is_off(arrays["samples"], arrays["channel"], adc, noise, constellation)
@@ -90,7 +92,10 @@ def detect_file(options: argparse.Namespace) -> None:
             return receiver.detect(
                 Block(**part, adc=adc, noise_cov=noise, symbol_energy=constellation.energy)
             )
-        return receiver.detect(Observation(part["samples"][:, stretch], part["channel"], adc, noise))
+        priors = part["prior_llrs"][:, stretch] if "prior_llrs" in part else None
+        return receiver.detect(
+            Observation(part["samples"][:, stretch], part["channel"], adc, noise, prior_llrs=priors)
+        )
 
     # An estimate may rest on all of a channel's vectors, so they stay together.
     vector_step = vectors if uses_pilots else max(1, min(vectors, BATCH_SAMPLES // antennas))

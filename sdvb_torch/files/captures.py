@@ -161,6 +161,25 @@ def read_block(
     return arrays
 
 
+def read_priors(file: ArrayFile, shape: tuple[int, ...]) -> Tensor:
+    """`prior_llrs` as `shape` = (B, T, K, bits). Unless the file says otherwise, they lie as `llrs` do."""
+    entry, order = (
+        file.numeric_entry("prior_llrs"),
+        _order(file, "prior_llrs", None) or _AXES["llrs"][file.is_matlab],
+    )
+    fitting = [
+        layout
+        for layout in stated_layouts("prior_llrs_axes", order, "BTKQ", entry)
+        if tuple(extent(layout, entry.shape, letter) for letter in "BTKQ") == shape
+    ]
+    if not fitting or entry.kind != "real":
+        sizes = ", ".join(f"{letter} = {size}" for letter, size in zip("BTKQ", shape, strict=True))
+        raise ValueError(
+            f"{file.path}: prior_llrs {list(entry.shape)} must be real and {order}, with {sizes}"
+        )
+    return torch.from_numpy(rearranged(file.numbers("prior_llrs"), fitting[0], "BTKQ")).float()
+
+
 def _read(file: ArrayFile, variable: str, layout: str, role: str) -> Tensor:
     return torch.from_numpy(as_complex(rearranged(file.numbers(variable), layout, _TARGETS[role])))
 

@@ -3,12 +3,15 @@
 import copy
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch.nn.functional import logsigmoid
 
 import sdvb_torch as sd
-from tests.support import QPSK, SHAPED, assert_same_posterior, exhaustive_scores, observe
+from sdvb_torch.cli import main
+from sdvb_torch.files.captures import write_capture
+from tests.support import QPSK, SHAPED, assert_same_posterior, exhaustive_scores, observe, refusal
 
 QAM = sd.Constellation.qam(16)
 CONSTELLATIONS = {
@@ -179,3 +182,24 @@ def test_priors_are_read_or_refused():
     ):
         with pytest.raises(ValueError, match=cause):
             sd.EP(QPSK)(with_priors(observation, llrs))
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_detect_reads_the_priors_of_a_file(suffix, tmp_path):
+    seen, _ = informed(QPSK, None)
+    path, llrs = tmp_path / f"in{suffix}", seen.prior_llrs.numpy()
+    arrays = {
+        "samples": seen.samples,
+        "channel": seen.channel,
+        "noise_cov": seen.noise_cov,
+        "points": QPSK.points,
+    }
+    arrays["quantized"] = False
+    write_capture(path, arrays | {"prior_llrs": llrs.T if suffix == ".mat" else llrs})
+    main(["detect", str(path), "-o", str(tmp_path / "out.npz"), "--detector=ep"])
+    torch.testing.assert_close(
+        torch.from_numpy(np.load(tmp_path / "out.npz")["llrs"]), sd.EP(QPSK)(seen).llrs
+    )
+    assert "does not read" in refusal("detect", path, "-o", tmp_path / "no.npz", "--detector=lmmsevb")
+    write_capture(path := tmp_path / f"bad{suffix}", arrays | {"prior_llrs": llrs[:2]})
+    assert "B = 3, T = 8, K = 3, Q = 2" in refusal("detect", path, "-o", tmp_path / "no.npz")

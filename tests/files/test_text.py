@@ -123,3 +123,18 @@ def test_structs_text_and_sparse_flags_from_octave_7(version):
         == file._read(file.entry("s.L")).tolist()
         == [[1, 0], [0, 1], [1, 1]]
     )
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,(0.25)\n2,3\n", "'(0.25)' is not"),
+        ("1,2\n#DIV/0!,3\n", "line 2"),
+        ("re1,im1,re2,im2\n1,2,3,\n", "do not pair up"),
+    ],
+)
+def test_a_spreadsheets_marks_are_not_passed_over(text, cause, tmp_path):
+    (path := tmp_path / "h.csv").write_text(text)
+    with pytest.raises(ValueError) as refused:
+        sd.inspect_file(path)
+    assert cause in str(refused.value)

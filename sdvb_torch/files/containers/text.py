@@ -26,7 +26,7 @@ def table(path: Path) -> Container:
     # pandas and R write the rows' numbers or names under an empty head.
     first = int(header[:1] == [""])
     values = np.array([_row(path, line, first, len(lines[0][1])) for line in lines])
-    values = values if values.imag.any() else _paired(values.real, header[first:])
+    values = values if values.imag.any() else _paired(path, values.real, header[first:])
     kind = "complex" if np.iscomplexobj(values) else "real"
     return Container(
         {path.stem: Entry(values.shape, kind, f"{kind} table", lambda _: values)}, nullcontext, False
@@ -46,7 +46,11 @@ def _decoded(path: Path) -> str:
 
 def _lines(path: Path) -> list[Line]:
     text = re.split(r"\r\n|\r|\n", _decoded(path).replace("\u2212", "-").rstrip("\x1a"))
-    kept = [(n, line) for n, line in enumerate(text, 1) if not re.match(r"\s*([#%]|sep=|[\s,;]*$)", line)]
+    kept = [
+        (n, line)
+        for n, line in enumerate(text, 1)
+        if not re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|sep=|[\s,;]*$)", line)
+    ]
     if not kept:
         return []
     delimiter = _delimiter(kept[-1][1])
@@ -77,6 +81,8 @@ def _delimiter(line: str) -> str:
 
 
 def _number(cell: str) -> complex | None:
+    if re.fullmatch(r"\([^ijIJ]*\)", cell):  # a spreadsheet's negative number, perhaps
+        return None
     text = re.sub(r"\s*([-+])\s*", r"\1", cell.strip("() ").lower()).replace("+-", "-").replace(",", ".")
     try:
         return None if "_" in text else complex(re.sub(r"\*?i$", "j", text))
@@ -103,10 +109,12 @@ def _row(path: Path, line: Line, first: int, width: int) -> list[complex]:
     return values  # type: ignore[return-value]
 
 
-def _paired(values: np.ndarray, header: list[str]) -> np.ndarray:
+def _paired(path: Path, values: np.ndarray, header: list[str]) -> np.ndarray:
     """Columns that the header calls real and imaginary parts, each kind in its order."""
     found = [_PART.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()) for name in header]
     is_real = np.array([bool(part and (part[1] or part[2])) for part in found])
-    if not all(found) or not len(found) == values.shape[1] == 2 * is_real.sum():
+    if not all(found) or len(set(is_real)) < 2:
         return values
+    if not len(found) == values.shape[1] == 2 * is_real.sum():
+        raise Refusal(f"{path}: the header names real and imaginary parts, but the columns do not pair up")
     return values[:, is_real] + 1j * values[:, ~is_real]
