@@ -2,5 +2,5 @@
 label: "K-best, filled, {order}"
 adc: {order: 2}
 detector: {_target_: sdvb_torch.KBest, paths: 256, soft: filled}
-color: "#661100"
+color: "#DDAA33"
 marker: "*"

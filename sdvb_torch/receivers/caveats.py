@@ -1,6 +1,7 @@
 """Where a shipped detector is known to fall behind `LMMSE`, yet must stay as it was published."""
 
 import warnings
+from functools import cache
 
 from torch import nn
 
@@ -32,4 +33,10 @@ def warn_if_weak(detector: nn.Module, adc: SigmaDeltaADC | None, is_coded: bool,
             )
         else:
             continue
-        warnings.warn(reason, stacklevel=1)
+        say_once(reason)
+
+
+@cache
+def say_once(reason: str) -> None:
+    """Python's own memory of a warning ends whenever a filter changes, as in each point of a sweep."""
+    warnings.warn(reason, stacklevel=1)

@@ -12,6 +12,7 @@ from sdvb_torch.experiments.config.composing import CONF, SWEEP
 from sdvb_torch.experiments.config.modules import make_receiver
 from sdvb_torch.experiments.sweep.plan import plan_curves
 from sdvb_torch.receivers.calibration import best_scale
+from sdvb_torch.receivers.caveats import say_once
 
 CHANNELS = {
     "sector": {"antennas": 64, "users": 4, "center_deg": 20},
@@ -89,6 +90,7 @@ def test_every_receiver_keeps_up_with_lmmse_or_warns(name, channel):
         for family, receiver in receivers.items():
             estimator = receiver.estimator or (sd.LMMSEEstimator() if receiver.needs_pilots else None)
             simple = receiver.replaced(adc=adc, detector=sd.LMMSE(points), estimator=estimator)(trials)
+            say_once.cache_clear()
             with warnings.catch_warnings(record=True) as notes:
                 warnings.simplefilter("always")
                 detection = receiver.replaced(adc=adc)(trials)

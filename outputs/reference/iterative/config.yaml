@@ -1,7 +1,7 @@
 name: iterative
 seed: 0
 device: auto
-output_dir: ref/iterative
+output_dir: null
 precision: single
 restart: false
 scenario:

@@ -1,7 +1,7 @@
 name: iterative_pilots
 seed: 0
 device: auto
-output_dir: ref/iterative_pilots
+output_dir: null
 precision: single
 restart: false
 scenario:

@@ -1,7 +1,7 @@
 name: published_iterative
 seed: 0
 device: auto
-output_dir: ref/published_iterative
+output_dir: null
 precision: single
 restart: false
 scenario:
