@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 # The Triton that the pinned torch brings on CUDA, tested by `make test`; `make test-slow` tests a newer one.
 CUDA_TRITON := 3.7.1
-KERNEL_TESTS := tests/detectors tests/estimators tests/inference tests/link tests/converters tests/kernels/test_cpu.py tests/kernels/test_sdvb_gradient.py
+KERNEL_TESTS := tests/detectors tests/estimators tests/inference tests/link tests/converters tests/receivers/test_code.py tests/kernels/test_cpu.py tests/kernels/test_sdvb_gradient.py
 
 # Installs skip byte-compiling, so Python must keep what it compiles, or each process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
