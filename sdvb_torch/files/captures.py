@@ -163,10 +163,8 @@ def read_block(
 
 def read_priors(file: ArrayFile, shape: tuple[int, ...]) -> Tensor:
     """`prior_llrs` as `shape` = (B, T, K, bits). Unless the file says otherwise, they lie as `llrs` do."""
-    entry, order = (
-        file.numeric_entry("prior_llrs"),
-        _order(file, "prior_llrs", None) or _AXES["llrs"][file.is_matlab],
-    )
+    entry = file.numeric_entry("prior_llrs")
+    order = _order(file, "prior_llrs", None) or _AXES["llrs"][file.is_matlab]
     fitting = [
         layout
         for layout in stated_layouts("prior_llrs_axes", order, "BTKQ", entry)

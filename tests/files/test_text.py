@@ -61,12 +61,16 @@ def test_what_libraries_write_is_read(tmp_path, write):
         ("1,,2\n3,4,5", "line 1: '' is not"),
         ("a,b\n", "only a header"),
         ("", "no numbers"),
+        ("1,(0.25)\n2,3\n", r"'\(0\.25\)' is not"),
+        ("1,2\n#DIV/0!,3\n", "line 2"),
+        ("re1,im1,re2,im2\n1,2,3,\n", "do not pair up"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_line(tmp_path, text, message):
     (path := tmp_path / "H.csv").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        numbers(path)
+    for reader in (numbers, sd.inspect_file):
+        with pytest.raises(ValueError, match=message):
+            reader(path)
 
 
 def test_a_table_folds_several_channels_and_their_parts(tmp_path):
@@ -123,18 +127,3 @@ def test_structs_text_and_sparse_flags_from_octave_7(version):
         == file._read(file.entry("s.L")).tolist()
         == [[1, 0], [0, 1], [1, 1]]
     )
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("1,(0.25)\n2,3\n", "'(0.25)' is not"),
-        ("1,2\n#DIV/0!,3\n", "line 2"),
-        ("re1,im1,re2,im2\n1,2,3,\n", "do not pair up"),
-    ],
-)
-def test_a_spreadsheets_marks_are_not_passed_over(text, cause, tmp_path):
-    (path := tmp_path / "h.csv").write_text(text)
-    with pytest.raises(ValueError) as refused:
-        sd.inspect_file(path)
-    assert cause in str(refused.value)

@@ -12,6 +12,8 @@ from sdvb_torch.files.containers.entries import Container, Entry, Refusal
 
 MAX_BYTES = 2**30
 _PART = re.compile(r"(?<![a-z])(?:(real|re)|imag(?:inary)?|im)(?![a-z])|^(?:(i)|q)(?![a-z])")
+# A spreadsheet's failed cell, such as #N/A or #DIV/0!, starts no comment.
+_SKIPPED_LINE = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|sep=|[\s,;]*$)")
 
 Line = tuple[int, list[str]]  # its number in the file, and its cells
 
@@ -46,11 +48,7 @@ def _decoded(path: Path) -> str:
 
 def _lines(path: Path) -> list[Line]:
     text = re.split(r"\r\n|\r|\n", _decoded(path).replace("\u2212", "-").rstrip("\x1a"))
-    kept = [
-        (n, line)
-        for n, line in enumerate(text, 1)
-        if not re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|sep=|[\s,;]*$)", line)
-    ]
+    kept = [(n, line) for n, line in enumerate(text, 1) if not _SKIPPED_LINE.match(line)]
     if not kept:
         return []
     delimiter = _delimiter(kept[-1][1])
