@@ -43,6 +43,10 @@ beyond:
   learned_users:
   learned_spacing:
   learned_sector:
+converters:
+  sector_width:
+  planar:
+  tap_errors:
 claims:
   gamma_floor:
   varied_3_bits: conf=snr_sweep +cases=variations sweep.values=[0,10] stop.min_errors=100 stop.max_channels=512

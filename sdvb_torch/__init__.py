@@ -7,6 +7,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.hardware import HardwareErrors
+from sdvb_torch.converters.settings import designed_adc
 from sdvb_torch.converters.step_rule import default_step
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.detectors.base import Detector
@@ -70,6 +72,7 @@ __all__ = [
     "Estimate",
     "FBMDetNet",
     "GEPNet",
+    "HardwareErrors",
     "JointDetector",
     "KBest",
     "LDPCCode",
@@ -93,6 +96,7 @@ __all__ = [
     "__version__",
     "calibrate",
     "default_step",
+    "designed_adc",
     "inspect_file",
     "load_detector",
     "load_receiver",

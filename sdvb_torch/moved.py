@@ -1,4 +1,4 @@
-"""Modules that a release had under another name. Pickles, `_target_`s and fingerprints still use those."""
+"""What a release had under another name, or lacked. Pickles, `_target_`s and fingerprints go by that."""
 
 import importlib
 import sys
@@ -15,6 +15,19 @@ _MOVES = {
     "experiments.files": "files",
     "experiments.report": "results.report",
 }
+
+# Attributes that classes gained since 1.2.0. At their defaults they leave a fingerprint as it was.
+_LATER = {
+    "Scenario": ("rows", "elevation_deg", "elevation_spread_deg"),
+    "Sector": ("rows", "elevation_deg"),
+}
+
+
+def is_later_default(subject: object, name: str) -> bool:
+    kinds = (kind for kind in type(subject).__mro__ if kind.__module__.startswith("sdvb_torch."))
+    return any(
+        name in _LATER.get(k.__name__, ()) and getattr(subject, name) == getattr(k, name) for k in kinds
+    )
 
 
 def _renamed(module: str, names: dict[str, str]) -> str:

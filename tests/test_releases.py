@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import sdvb_torch as sd
+from sdvb_torch.experiments.inputs.fingerprint import fingerprint
 from tests.support import ROOT, observe, rows
 
 RELEASE = ROOT / "tests" / "data" / "release_1_2_0"
@@ -80,6 +81,12 @@ def test_pickled_objects_work():
     assert "holder" in repr(objects["results"]) and objects["results"].snr_at(0.1) == objects["crossing"]
     trials = torch.load(RELEASE / "trials.pt", weights_only=False)
     assert sd.JED(PROGRAM["QPSK"])(sd.Block.of(trials)).indices.shape == (1, 8, 4)
+
+
+def test_objects_that_a_live_module_may_hold_keep_the_fingerprints_of_that_release():
+    scenario = sd.Scenario(16, 4)
+    assert fingerprint(scenario) == "204e3f0e055a93c0" != fingerprint(sd.Scenario(16, 4, rows=2))
+    assert fingerprint(sd.SigmaDeltaADC(2, 3, 0.5, 0.1)) == "0399d5eb60735240"
 
 
 def test_public_names_keep_their_arguments():

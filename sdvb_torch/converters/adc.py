@@ -1,50 +1,23 @@
 """The few-bit spatial Sigma-Delta ADC."""
 
-from typing import NamedTuple
+import copy
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from sdvb_torch.converters.shaping import shape, shaping_taps
+from sdvb_torch.converters.hardware import HardwareErrors
+from sdvb_torch.converters.loop import Conversion, surrogate, torch_loop, warn_if_unstable
+from sdvb_torch.converters.shaping import Shaping, binomial_taps
 from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import check_amplitudes, check_choice, check_count, check_number
-from sdvb_torch.core.tensors import as_complex, from_parts, needs_gradient, real_parts
+from sdvb_torch.core.tensors import as_complex, from_parts, holds_data, needs_gradient, real_parts
 
-MAX_BITS = 16
-_OVERLOAD = 0.5001  # in steps: a larger error means an input beyond full scale
-
-
-class Conversion(NamedTuple):
-    """`samples` is y and `errors` is e = r - y, both [..., N]; `errors` carries no gradient."""
-
-    samples: Tensor
-    errors: Tensor
-    step: Tensor
-
-    @property
-    def overloaded(self) -> Tensor:
-        """[..., N, 2]: which real and imaginary quantiser inputs lay beyond full scale."""
-        return real_parts(self.errors).abs() > self.step * _OVERLOAD
-
-
-def count_overloads(conversion: Conversion) -> Tensor:
-    """`overloaded`, summed over a vector's quantisers, [...]."""
-    # In floating point, where torch vectorises the comparison and the sum.
-    return real_parts(conversion.errors).abs().gt_(conversion.step * _OVERLOAD).sum((-2, -1)).long()
-
-
-def torch_loop(inputs: Tensor, taps: Tensor, step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-    """Samples and errors, [V, N]. Real arithmetic in a fixed order lets the kernels match it bit for bit."""
-    top = 2 ** (bits - 1)
-    quarter_turn = torch.stack([-taps.imag, taps.imag], dim=-1)
-    samples: list[Tensor] = []
-    errors: list[Tensor] = []
-    for antenna, level in enumerate(real_parts(inputs).unbind(-2)):
-        for lag in range(1, min(len(taps), antenna + 1)):
-            level = level - (taps.real[lag] * errors[-lag] + quarter_turn[lag] * errors[-lag].flip(-1))
-        samples.append(((level / step).floor().clamp(-top, top - 1) + 0.5) * step)
-        errors.append(level - samples[-1])
-    return from_parts(torch.stack(samples, -2)), from_parts(torch.stack(errors, -2))
+MAX_BITS, MAX_LAGS, MAX_TAP = 16, 16, 1e6
+DIRECTIONS = ("rows", "columns", "both")
+_WILDEST_STEPS = 1e9  # stands for an error that has overflowed
 
 
 class SigmaDeltaADC(nn.Module):
@@ -52,6 +25,7 @@ class SigmaDeltaADC(nn.Module):
 
     Maps x [..., N] to y = x - D e, where D has the taps (1 - exp(-j steering) z^-1)^order.
     Order 0 is the conventional ADC; orders 1 and 2 are the paper's two architectures.
+    `from_taps` and `sdvb_torch.designed_adc` give other filters.
 
     Forward values are exact. Gradients follow a surrogate of the same equation: in range, e / step
     is a constant; where a quantiser overloads, its output level is the constant. At order 0 this
@@ -63,10 +37,18 @@ class SigmaDeltaADC(nn.Module):
         steering: phi in radians; the noise null lies where 2 pi d sin(theta) / lambda = phi.
         train_step, train_steering: make `log_step_scale` or `steering` a parameter.
         backend: "auto" takes a fused kernel; "torch", "numba" and "triton" force a path.
+        rows, along: a planar array's rows, and whether the error goes along "rows", "columns" or "both".
+        elevation_steering: phi down a column.
+        hardware: `HardwareErrors`, or None for a perfect converter.
     """
 
     log_step_scale: Tensor
     steering: Tensor
+    feedback: Tensor  # a filter's own taps after the first, as real and imaginary parts
+    # An instance holds these only where they differ, since stored runs know it by its attributes.
+    rows, along, elevation_steering = 1, "rows", 0.0
+    lags: tuple[int, ...] | None = None  # None for a binomial filter
+    hardware = HardwareErrors()
 
     def __init__(
         self,
@@ -78,6 +60,10 @@ class SigmaDeltaADC(nn.Module):
         train_step: bool = False,
         train_steering: bool = False,
         backend: str = "auto",
+        rows: int = 1,
+        along: str = "rows",
+        elevation_steering: float = 0.0,
+        hardware: HardwareErrors | None = None,
     ) -> None:
         super().__init__()
         self.order = check_count("order", order, 0, 2)
@@ -86,9 +72,45 @@ class SigmaDeltaADC(nn.Module):
         self.base_step = check_number("step", step, positive=True)
         self._register("log_step_scale", 0.0, train_step)
         self._register("steering", check_number("steering", steering), train_steering)
+        if check_choice("along", along, DIRECTIONS) != "rows" and rows == 1:
+            raise ValueError(f"along={along} is for a planar array: give its rows")
+        if check_count("rows", rows) > 1:
+            self.rows, self.along = int(rows), along
+            self.elevation_steering = check_number("elevation_steering", elevation_steering)
+        if not isinstance(hardware, HardwareErrors | None):
+            raise TypeError(f"hardware must be HardwareErrors or None, got {type(hardware).__name__}")
+        if hardware:
+            self.hardware = hardware
 
-    def _register(self, name: str, value: float, trainable: bool) -> None:
-        tensor = torch.tensor(value, dtype=torch.float64)
+    @classmethod
+    def from_taps(
+        cls,
+        taps: Any,
+        bits: int,
+        step: float,
+        *,
+        lags: Sequence[int] | None = None,
+        train_taps: bool = False,
+        **options: Any,
+    ) -> Self:
+        """With any filter. Its `order` is the number of taps after the first.
+
+        Args:
+            taps: 1 and then up to 16 numbers, D[j + lags[l], j] = taps[l]; or [N, L], a row for each j.
+            bits, step: as for the class.
+            lags: rising from 0; by default 0, 1, 2 and so on.
+            train_taps: make `feedback`, the taps after the first, a parameter.
+            options: `train_step`, `backend` and `hardware`.
+        """
+        if unknown := options.keys() - {"train_step", "backend", "hardware"}:
+            raise TypeError(f"from_taps takes no {unknown.pop()}: the taps alone set the filter")
+        shaping, adc = _checked_filter(taps, lags), cls(0, bits, step, **options)
+        adc.order, adc.lags = len(shaping.lags) - 1, shaping.lags
+        adc._register("feedback", real_parts(shaping.taps[:, 1:]), train_taps)
+        return adc
+
+    def _register(self, name: str, value: float | Tensor, trainable: bool) -> None:
+        tensor = torch.as_tensor(value, dtype=torch.float64).clone()
         if trainable:
             self.register_parameter(name, nn.Parameter(tensor))
         else:
@@ -105,44 +127,126 @@ class SigmaDeltaADC(nn.Module):
         """With its trained factor, if any."""
         return self.base_step * self.log_step_scale.exp()
 
+    @property
+    def taps(self) -> Tensor:
+        """As `from_taps` takes them. A planar binomial filter gives those along a row."""
+        if self.lags is None:
+            return binomial_taps(self.order, self.steering)
+        later = from_parts(self.feedback)
+        return torch.cat([later.new_ones(len(later), 1), later], -1).squeeze(0)
+
+    @property
+    def is_classic(self) -> bool:
+        # One of the paper's filters, along one line.
+        return self.order == 0 or (self.lags is None and self.rows == 1)
+
+    def stored_filter(self) -> dict[str, Any] | None:
+        # What `Shaping.from_json` reads. A binomial filter has none.
+        return Shaping(self.lags, torch.atleast_2d(self.taps)).to_json() if self.lags else None
+
+    def restore_filter(self, shaping: Shaping) -> None:
+        self.lags, self.feedback.data = (
+            shaping.lags,
+            real_parts(shaping.taps[:, 1:]).to(self.feedback).clone(),
+        )
+
+    def with_step(self, step: float) -> Self:
+        """A copy with another `step`."""
+        twin = copy.deepcopy(self)
+        twin.base_step = check_number("step", step, positive=True)
+        twin.log_step_scale.data.zero_()
+        return twin
+
+    def matrix(self, antennas: int) -> Tensor:
+        """The nominal D for that many `antennas`, [N, N] in complex128."""
+        like = self.steering.new_empty(check_count("antennas", antennas), dtype=torch.complex128)
+        return self.shaping_like(like).matrix(antennas)
+
     def step_like(self, signal: Tensor) -> Tensor:
         return self.step.to(signal.device, signal.dtype.to_real())
 
     def taps_like(self, signal: Tensor) -> Tensor:
-        return shaping_taps(self.order, self.steering).to(signal.device, signal.dtype.to_complex())
+        return self.taps.to(signal.device, signal.dtype.to_complex())
+
+    def shaping_like(self, signal: Tensor) -> Shaping:
+        taps, antennas = torch.atleast_2d(self.taps_like(signal)), signal.shape[-1]
+        if len(taps) not in (1, antennas):
+            raise ValueError(f"this ADC has taps for {len(taps)} antennas, not for {antennas}")
+        if self.rows == 1 or self.order == 0:
+            return Shaping(self.lags or tuple(range(taps.shape[1])), taps)
+        downward = binomial_taps(self.order, self.steering.new_tensor(self.elevation_steering)).to(taps)
+        down = downward[:1] if self.along == "rows" else downward
+        across = taps[0, :1] if self.along == "columns" else taps[0]
+        offsets = list(itertools.product(range(len(down)), range(len(across))))
+        return Shaping.on_grid(offsets, torch.outer(down, across).view(1, -1), self.rows, antennas)
 
     def open_threshold(self, signal: Tensor) -> Tensor:
         """Samples beyond this, in either direction, sit on an extreme level, whose bin is open."""
         return (2 ** (self.bits - 1) - 1) * self.step_like(signal).detach()
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self.convert(inputs).samples
+    def forward(self, inputs: Tensor, keys: Tensor | None = None) -> Tensor:
+        conversion = self.convert(inputs) if keys is None else self.convert(inputs, keys)
+        if not self.is_classic:
+            warn_if_unstable(conversion, "this ADC")
+        return conversion.samples
 
-    def convert(self, inputs: Tensor) -> Conversion:
-        """From `inputs` [..., N]: `samples` and `errors` of that shape, and `overloaded` [..., N, 2]."""
+    def convert(self, inputs: Tensor, keys: Tensor | None = None) -> Conversion:
+        """From `inputs` [..., N]: `samples` and `errors` of that shape, and `overloaded` [..., N, 2].
+
+        Hardware errors need `keys`, those of the `Trials`, and inputs [B, ..., N]. So does calling the ADC.
+        """
         inputs = as_complex("the ADC's input", inputs)
         if inputs.ndim == 0 or inputs.shape[-1] == 0:
             raise ValueError(f"the ADC's input must be [..., antennas], got shape {list(inputs.shape)}")
         check_amplitudes("the ADC's input", inputs)
-        taps, step = self.taps_like(inputs), self.step_like(inputs)
+        (shaping, offsets), step = self._as_built(inputs, keys), self.step_like(inputs)
+        grouped = inputs.reshape(len(offsets), -1, inputs.shape[-1])
         with torch.no_grad():
             loop = find_kernel("adc", self.backend, inputs) or torch_loop
-            samples, errors = loop(inputs.reshape(-1, inputs.shape[-1]), taps, step, self.bits)
-        exact = Conversion(samples.view(inputs.shape), errors.view(inputs.shape), step.detach())
-        if not needs_gradient(inputs, taps, step):
-            return exact
-        surrogate = _surrogate(inputs, taps, step, exact)
-        return exact._replace(samples=exact.samples + (surrogate - surrogate.detach()))
+            samples, errors = loop(grouped, shaping, offsets, step, self.bits)
+            if not self.is_classic or self.hardware:
+                wildest = _WILDEST_STEPS * self.base_step
+                real_parts(errors).nan_to_num_(wildest).clamp_(-wildest, wildest)
+        if needs_gradient(inputs, shaping.taps, step):
+            exact = Conversion(samples, errors, step.detach())
+            smooth = surrogate(grouped, Shaping(shaping.lags, shaping.taps[:, None]), step, exact)
+            samples = samples + (smooth - smooth.detach())
+        return Conversion(samples.view(inputs.shape), errors.view(inputs.shape), step.detach())
+
+    def _as_built(self, inputs: Tensor, keys: Tensor | None) -> tuple[Shaping, Tensor]:
+        """The taps [G, N, L] and offsets [G, N] of one converter for all channels, or of one for each."""
+        nominal, antennas = self.shaping_like(inputs), inputs.shape[-1]
+        if not self.hardware:
+            return Shaping(nominal.lags, nominal.taps.expand(1, antennas, -1)), inputs.new_zeros(1, antennas)
+        if keys is None or inputs.ndim < 2 or keys.shape != inputs.shape[:1]:
+            raise ValueError(
+                "hardware errors are drawn for each channel, so this ADC needs inputs [B, ..., N] and "
+                "keys [B]: adc(trials.received, trials.keys)"
+            )
+        return self.hardware.drawn(nominal, antennas, keys.to(inputs.device))
 
     def extra_repr(self) -> str:
         step, steering = self.step.detach(), self.steering.detach()
-        return f"order={self.order}, bits={self.bits}, step={step:.4g}, steering={steering:.4g}"
+        parts = [f"order={self.order}, bits={self.bits}, step={step:.4g}"]
+        parts += [f"steering={steering:.4g}" if self.lags is None else f"lags={self.lags}"]
+        parts += [f"rows={self.rows}, along={self.along}"] * (self.rows > 1)
+        return ", ".join(parts + [f"hardware={self.hardware}"] * bool(self.hardware))
 
 
-def _surrogate(inputs: Tensor, taps: Tensor, step: Tensor, exact: Conversion) -> Tensor:
-    # One pass through the loop, not a recursion: an overloaded loop would make gradients explode.
-    scale, overloaded = step / exact.step, exact.overloaded
-    errors = real_parts(exact.errors)
-    granular = from_parts(torch.where(overloaded, errors, errors * scale))
-    clipped = inputs - (shape(taps, granular) - granular) - exact.samples * scale
-    return inputs - shape(taps, from_parts(torch.where(overloaded, real_parts(clipped), errors * scale)))
+def _checked_filter(taps: Any, lags: Sequence[int] | None) -> Shaping:
+    try:
+        values = torch.as_tensor(taps, dtype=torch.complex128).detach()
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"taps must be numbers, got {taps!r}") from None
+    if values.ndim not in (1, 2) or not values.numel() or values.shape[-1] > MAX_LAGS + 1:
+        raise ValueError(f"taps must be 1 and up to {MAX_LAGS} more, [L] or [N, L]; got {list(values.shape)}")
+    values = torch.atleast_2d(values)
+    if holds_data(values) and not (values.abs() <= MAX_TAP).all():
+        raise ValueError(f"taps must be finite, and at most {MAX_TAP:g} in size")
+    if holds_data(values) and (values[:, 0] - 1).abs().max() > 1e-6:
+        raise ValueError("the first of the taps must be 1, the weight of an antenna's own error")
+    lags = range(values.shape[1]) if lags is None else lags
+    whole = tuple(check_count("lags", lag, 0, 2**13) for lag in torch.as_tensor(lags).tolist())
+    if len(whole) != values.shape[1] or whole[0] or sorted(set(whole)) != list(whole):
+        raise ValueError(f"lags must rise from 0, one for each of the {values.shape[1]} taps; got {whole}")
+    return Shaping(whole, values)

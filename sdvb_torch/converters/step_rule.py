@@ -2,31 +2,23 @@
 
 The loop is chaotic and its overloads are rare, so one search for the best step scatters by several
 per cent. So many searches are averaged, each with channels of its own. They run at four fixed noise
-levels, between which the step is interpolated. Their inputs are rounded, so that every processor
-gets the same ones.
+levels, between which the step is interpolated.
 """
 
-import math
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from sdvb_torch.converters.adc import SigmaDeltaADC, torch_loop
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.design import Design, best_design
+from sdvb_torch.converters.probe import ROUNDS, Probe, noise_share
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.converters.steering import check_steering
-from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.core.streams import Streams
-from sdvb_torch.core.tensors import power
-from sdvb_torch.link.constellation import draw_indices
 from sdvb_torch.link.scenario import Scenario
 
-_SEARCHES = (8, 16, 32)  # by order: the lower ones scatter less
+_SEARCHES = (8, 16, ROUNDS)  # by order: the lower ones scatter less
 _TRIES = 8  # steps across one octave; each search has a grid of its own
-_BLOCKS, _BLOCK_VECTORS = 64, 64  # of one search; a block has one channel
-_CHANNEL_ELEMENTS = 2**22  # large arrays get fewer blocks
 _INTERVALS = 3  # between the noise levels, as the noise's share of the input's deviation
 _SOFTNESS = 0.02  # in the logarithm of the distortion
 # In octaves. One search seldom meets the rarest runaways of a 2nd-order loop, and stops this far short
@@ -34,107 +26,79 @@ _SOFTNESS = 0.02  # in the logarithm of the distortion
 _SECOND_ORDER_MARGIN = 0.04
 
 
-class Probe(NamedTuple):
-    """Trial i sends block i % blocks through channel i % B."""
-
-    channels: Tensor  # [B, N, K]
-    symbols: Tensor  # [blocks, T, K]
-    noise: Tensor  # [blocks, T, N]
-
-
-def default_step(scenario: Scenario, order: int, bits: int, steering: float | None = None) -> float:
+def default_step(
+    scenario: Scenario,
+    order: int | None = None,
+    bits: int | None = None,
+    steering: float | None = None,
+    *,
+    adc: SigmaDeltaADC | None = None,
+) -> float:
     """The step that minimises the distortion the users see, E ||H^H (y - x)||^2.
 
     The mean is taken on the CPU over a fixed stream that no sweep evaluates on, so the step is
     a property of the scenario and not of a run's seed. `order` and `bits` are the ADC's, and `steering`
-    defaults to the sector's centre.
+    defaults to the sector's centre; a planar array is shaped along its rows. Or give any `adc` in
+    their place, whose own step and hardware errors do not count.
     """
-    steering = scenario.steering if steering is None else steering
-    step = StepRule(scenario).step(scenario, order, bits, steering)
-    if order > 0:
-        check_steering(scenario, steering)
+    if adc is None and order is not None and bits is not None:
+        steering = scenario.steering if steering is None else steering
+        adc = SigmaDeltaADC(order, bits, 1.0, steering, rows=scenario.rows)
+    elif not isinstance(adc, SigmaDeltaADC) or (order, bits, steering) != (None, None, None):
+        raise TypeError("default_step takes either order and bits, or a SigmaDeltaADC as adc=")
+    step = StepRule(scenario).step(scenario, adc)
+    check_steering(scenario, adc)
     return step
 
 
 class StepRule:
-    """For a scenario at any SNR. It remembers its probe and its searches."""
+    """For a scenario at any SNR. It remembers its probe, its searches and its designs."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._octaves: dict[tuple[int, int, float, int], float] = {}
+        self._octaves: dict[tuple[object, ...], float] = {}
+        self._designs: dict[tuple[float, int, int], Design] = {}
 
     @plain_arithmetic()
-    def step(self, scenario: Scenario, order: int, bits: int, steering: float) -> float:
-        adc = SigmaDeltaADC(order, bits, 1.0, steering)
-        position = _INTERVALS * math.sqrt(scenario.noise_variance / 2) / scenario.input_deviation
+    def step(self, scenario: Scenario, adc: SigmaDeltaADC) -> float:
+        position = _INTERVALS * noise_share(scenario)
         level = min(int(position), _INTERVALS - 1)
         low, high = (self._octave(adc, level + side) for side in (0, 1))
         return 2 ** (low + (position - level) * (high - low)) * scenario.input_deviation
 
+    @plain_arithmetic()
+    def design(self, scenario: Scenario, order: int, bits: int) -> Design:
+        if (key := (scenario.snr_db, order, bits)) not in self._designs:
+            self._designs[key] = best_design(self._probe, scenario, order, bits)
+        return self._designs[key]
+
     def _octave(self, adc: SigmaDeltaADC, level: int) -> float:
-        key = adc.order, adc.bits, float(adc.steering), level
+        lags, taps = adc.shaping_like(self._probe.channels[..., 0])
+        key = lags, taps.numpy(force=True).tobytes(), adc.bits, level
         if key not in self._octaves:
-            (channels, symbols, noise), share = self._probe, level / _INTERVALS
-            mixed = Probe(channels, _rounded(symbols * math.sqrt(1 - share**2)), _rounded(noise * share))
-            self._octaves[key] = _best_octave(mixed, adc)
+            probe = self._probe.mixed(level / _INTERVALS)
+            self._octaves[key] = _best_octave(probe, Shaping(lags, taps.detach()), adc.bits)
         return self._octaves[key]
 
     @cached_property
     def _probe(self) -> Probe:
-        """The signal and the noise each have unit deviation in a real dimension."""
-        scenario = self._scenario
-        most = max(
-            1, _CHANNEL_ELEMENTS // (max(scenario.antennas, 3 * scenario.paths) * max(scenario.users, 16))
-        )
-        blocks = min(_BLOCKS, max(1, most // max(_SEARCHES)))
-        count = min(most, max(_SEARCHES) * blocks)
-        channels = scenario._typical_channels(Streams(0, [0], count, purpose="step").giving(torch.complex128))
-        streams = Streams(0, [1], blocks, purpose="step").giving(torch.complex128)
-        indices = draw_indices(scenario.constellation, streams, _BLOCK_VECTORS, scenario.users)
-        symbols = scenario.constellation.like(channels).points[indices] / math.sqrt(
-            scenario.constellation.energy
-        )
-        scale = math.sqrt(2 * scenario.constellation.energy / (scenario.path_gain * scenario.signal_power))
-        noise = math.sqrt(2) * scenario._draw_noise(streams, _BLOCK_VECTORS)
-        return Probe(_rounded(channels, scale), symbols, noise)
+        return Probe.of(self._scenario)
 
 
-def _rounded(values: Tensor, scale: float = 1.0) -> Tensor:
-    parts = (torch.view_as_real(values.detach()) * (scale * 2**11)).round_().float()
-    return torch.view_as_complex(parts.mul_(2**-11))
-
-
-def _best_octave(probe: Probe, adc: SigmaDeltaADC) -> float:
+def _best_octave(probe: Probe, shaping: Shaping, bits: int) -> float:
     """log2 of the best step."""
-    measure, blocks = find_kernel("distortion", "auto", *probe) or distortions, len(probe.noise)
+    (blocks, vectors, _), order = probe.noise.shape, min(len(shaping.lags) - 1, 2)
 
     def mean_of_minima(grids: np.ndarray) -> float:
-        steps = torch.from_numpy((2.0**grids).astype(np.float32).repeat(blocks, 0))
-        seen = measure(probe, adc.taps_like(probe.noise), steps, adc.bits).numpy()
-        logarithms = np.log(
-            seen.reshape(len(grids), blocks, -1, _BLOCK_VECTORS).sum((1, 3), np.float64) + 1e-300
-        )
+        steps = (2.0**grids).repeat(blocks, 0)
+        seen = probe.heard(probe.listeners(len(steps)), shaping, steps, bits)
+        logarithms = np.log(seen.reshape(len(grids), blocks, -1, vectors).sum((1, 3), np.float64) + 1e-300)
         # A soft minimum: the hard one jumps between grid points.
         weights = np.exp((logarithms.min(1, keepdims=True) - logarithms) / _SOFTNESS)
         return float(np.average(grids, 1, weights).mean())
 
     # Full scale from one deviation to twenty, then a finer look around the best.
-    center = round(4 * mean_of_minima(1 - adc.bits + np.arange(18)[None] / 4)) / 4
-    searches = _SEARCHES[adc.order]
+    center = round(4 * mean_of_minima(1 - bits + np.arange(18)[None] / 4)) / 4
+    searches = _SEARCHES[order]
     offsets = (np.arange(_TRIES * searches) / (_TRIES * searches) - 0.5).reshape(_TRIES, searches).T
-    return round(mean_of_minima(center + offsets), 4) + (_SECOND_ORDER_MARGIN if adc.order == 2 else 0)
-
-
-def distortions(probe: Probe, taps: Tensor, steps: Tensor, bits: int) -> Tensor:
-    """||H^H (y - x)||^2 for each of the steps [trials, S], as [trials, S, T].
-
-    Trial i listens to the users 2 i and 2 i + 1 alone, modulo K.
-    """
-    (channels, symbols, noise), seen = probe, []
-    for trial, tried in enumerate(steps):
-        channel, block = channels[trial % len(channels)], trial % len(noise)
-        inputs = symbols[block] @ channel.mT + noise[block]
-        listeners = channel[:, [user % channel.shape[1] for user in (2 * trial, 2 * trial + 1)]].conj()
-        errors = torch.stack([torch_loop(inputs, taps, step, bits)[0] - inputs for step in tried])
-        seen.append(power(errors @ listeners).sum(-1))
-    return torch.stack(seen)
+    return round(mean_of_minima(center + offsets), 4) + (_SECOND_ORDER_MARGIN if order == 2 else 0)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import holds_data, is_transformed, needs_gradient
+from sdvb_torch.core.tensors import holds_data, is_transformed, needs_gradient, tensors_in
 
 Kernel = Callable[..., Any]
 
@@ -25,14 +25,14 @@ _loading = threading.RLock()
 _trusted: dict[tuple[str, torch.device], bool] = {}
 
 
-def find_kernel(name: str, backend: str, *inputs: Tensor, differentiable: bool = False) -> Kernel | None:
-    """The fused kernel to run on `inputs`, or None for torch. A named backend is used or refused.
+def find_kernel(name: str, backend: str, *parts: object, differentiable: bool = False) -> Kernel | None:
+    """The fused kernel for the tensors in `parts`, or None for torch. A named backend is used or refused.
 
     `differentiable` says that the numba kernel has a backward pass for this call.
     """
     if backend == "torch":
         return None
-    automatic = backend == "auto"
+    automatic, inputs = backend == "auto", tensors_in(parts)
     if automatic:
         backend = _native_backend(inputs[0])
     obstacle = _obstacle(name, backend, inputs, differentiable and backend == "numba")
@@ -53,7 +53,7 @@ def _native_backend(tensor: Tensor) -> str:
     return "numba" if tensor.is_cpu else "triton"
 
 
-def _obstacle(name: str, backend: str, inputs: tuple[Tensor, ...], differentiable: bool) -> str | None:
+def _obstacle(name: str, backend: str, inputs: list[Tensor], differentiable: bool) -> str | None:
     first = inputs[0]
     if (needs_gradient(*inputs) and not differentiable) or any(map(is_transformed, inputs)):
         return "passes no gradients here, but an input or parameter requires them"

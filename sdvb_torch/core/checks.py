@@ -41,6 +41,13 @@ def check_number(
     return number
 
 
+def check_complex(name: str, value: object) -> complex:
+    try:
+        return complex(str(value).replace(" ", "").replace("i", "j"))
+    except ValueError:
+        raise ValueError(f"{name} takes complex numbers such as 1-0.5j, got {value!r}") from None
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")

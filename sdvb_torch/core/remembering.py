@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import holds_data, needs_gradient
+from sdvb_torch.core.tensors import holds_data, leaves, needs_gradient, tensors_in
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 KEPT_CALLS, KEPT_ELEMENTS = 8, 1536**2  # of an argument, or the square of a size; more would take much memory
@@ -19,23 +19,23 @@ def remembered(function: Function) -> Function:
     calls: deque[tuple[list[Any], Any]] = deque(maxlen=KEPT_CALLS)
 
     @wraps(function)
-    def wrapped(*arguments: Tensor | int) -> Any:
-        tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
-        largest = max(a.numel() if isinstance(a, Tensor) else a**2 for a in arguments)
+    def wrapped(*arguments: Any) -> Any:
+        tensors, values = tensors_in(arguments), leaves(arguments)
+        largest = max(a.numel() if isinstance(a, Tensor) else a**2 for a in values)
         is_passing = torch.is_inference_mode_enabled() or needs_gradient(*tensors) or largest > KEPT_ELEMENTS
         if is_passing or not holds_data(tensors[0]):
             return function(*arguments)
         for earlier, result in tuple(calls):
-            if all(map(_is_same, earlier, arguments)):
+            if len(earlier) == len(values) and all(map(_is_same, earlier, values)):
                 return result
         result = function(*arguments)
-        calls.append(([a.detach().clone() if isinstance(a, Tensor) else a for a in arguments], result))
+        calls.append(([a.detach().clone() if isinstance(a, Tensor) else a for a in values], result))
         return result
 
     return cast(Function, wrapped)
 
 
 def _is_same(first: Any, second: Any) -> bool:
-    if not isinstance(first, Tensor):
-        return first == second
+    if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
+        return type(first) is type(second) and first == second
     return (first.device, first.dtype) == (second.device, second.dtype) and torch.equal(first, second)

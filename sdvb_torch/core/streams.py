@@ -1,6 +1,7 @@
 """Random streams that depend on a seed and a block number, never on global state."""
 
 import copy
+import math
 import zlib
 from collections.abc import Sequence
 from functools import lru_cache
@@ -12,6 +13,7 @@ from torch import Tensor
 from sdvb_torch.core.backends import find_kernel
 
 KERNEL_NUMBERS = 2**13  # torch is faster for fewer
+_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
@@ -23,6 +25,21 @@ def stream_seed(seed: int, purpose: str, block: int = 0) -> int:
 @lru_cache
 def _first_seed(seed: int, purpose: str) -> int:
     return int(np.random.SeedSequence([seed, zlib.crc32(purpose.encode())]).generate_state(1, np.uint64)[0])
+
+
+def keyed_normal(keys: Tensor, *shape: int) -> Tensor:
+    """Complex [B, *shape] with unit variance in each part. Each of the `keys` [B] is a stream of its own."""
+    counters = torch.arange(1, math.prod(shape) + 1, device=keys.device)
+    bits = _mixed(_mixed(keys)[:, None] + counters * _GOLDEN)
+    radial, angular = ((((bits >> shift) & 2**23 - 1).float() + 0.5) / 2**23 for shift in (0, 32))
+    return torch.polar((-2 * radial.log()).sqrt(), 2 * math.pi * angular).view(len(keys), *shape)
+
+
+def _mixed(bits: Tensor) -> Tensor:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood), on signed integers that wrap around."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, 1)):
+        bits = (bits ^ ((bits >> shift) & 2 ** (64 - shift) - 1)) * factor
+    return bits
 
 
 class Streams:
@@ -82,6 +99,12 @@ class Streams:
     def seeds(self) -> list[int]:
         """One for each block of `block_size` channels, for a library with a generator of its own."""
         return [int(torch.randint(2**62, (), generator=g, device=g.device)) for g in self._generators]
+
+    def keys(self) -> Tensor:
+        # [B], for `keyed_normal`. Nothing is drawn, so the other numbers stay as they are.
+        seeds = np.array([generator.initial_seed() for generator in self._generators], np.uint64)
+        keys = seeds[:, None] * np.uint64(2**32 + 1) + np.arange(self.block_size, dtype=np.uint64)
+        return torch.from_numpy(keys.view(np.int64).ravel()).to(self.device)
 
     def _draw(self, shape: tuple[int, ...], dtype: torch.dtype, normal: bool) -> Tensor:
         drawn = _SINGLE.get(dtype, dtype) if self.widened else dtype

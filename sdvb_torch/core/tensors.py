@@ -1,5 +1,8 @@
 """Small helpers for complex tensors."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
@@ -28,8 +31,17 @@ def power(tensor: Tensor) -> Tensor:
     return tensor.real.square() + tensor.imag.square()
 
 
-def needs_gradient(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+def leaves(parts: Iterable[Any]) -> list[Any]:
+    """With tuples opened, at any depth."""
+    return [leaf for part in parts for leaf in (leaves(part) if isinstance(part, tuple) else [part])]
+
+
+def tensors_in(parts: Iterable[Any]) -> list[Tensor]:
+    return [leaf for leaf in leaves(parts) if isinstance(leaf, Tensor)]
+
+
+def needs_gradient(*parts: object) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors_in(parts))
 
 
 def is_transformed(tensor: Tensor) -> bool:

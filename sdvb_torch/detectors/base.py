@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import holds_data, real_parts, unrepeated
 from sdvb_torch.detectors.detection import Detection, in_groups
@@ -118,7 +119,7 @@ def _needs_double(detector: Detector, observation: Observation) -> Tensor | None
     variances = noise_diagonal(noise.detach()).amin(-1).expand_as(norms)
     norm, variance = np.array(torch.stack([norms, variances]).tolist())
     signal, least = detector.constellation.energy * norm**2, variance
-    if adc is not None:  # about what is left of the quantisation noise in its null
+    if isinstance(adc, SigmaDeltaADC):  # about what is left of the quantisation noise in its null
         least = least + adc.base_step**2 / 6 / observation.channel.shape[1] ** (2 * adc.order)
     reach = min(limit + DOUBLE_GAIN_DB, MAX_LEVEL_DB)
     if ((least > 0) & (least < signal * 10 ** (-reach / 10))).any():

@@ -51,11 +51,11 @@ class FBMDetNet(Detector):
     @built_in
     def forward(self, observation: Observation) -> Detection:
         adc, prior = observation.adc, self.constellation.like(observation.samples)
-        if adc is None or adc.order > 0:
+        shaping, half_step, open_threshold = bin_settings(observation.samples, adc)
+        if shaping.lags != (0,):
             raise ValueError("FBMDetNet needs a conventional ADC, of order 0, whose likelihood factors")
         strength = power(observation.channel).mean((-2, -1), keepdim=True).clamp_min(1e-30)
         channel, scale = observation.channel * strength.rsqrt(), strength.rsqrt()[..., None]
-        _, half_step, open_threshold = bin_settings(observation.samples, adc)
         samples = real_parts(observation.samples)
         sides = bin_sides(samples, open_threshold)
         lower, upper = (samples - half_step) * scale, (samples + half_step) * scale

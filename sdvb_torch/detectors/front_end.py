@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.measured import ADC, MeasuredADC
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import check_amplitudes
 from sdvb_torch.core.tensors import as_complex, converted, holds_data
 from sdvb_torch.inference.whitening import (
+    as_matrix,
     noise_diagonal,
     variance_if_white,
 )
@@ -49,9 +52,12 @@ def checked_llrs(llrs: object, samples: Tensor, users: int) -> Tensor | None:
     return llrs.to(samples.dtype.to_real()).clamp(-SUREST_LLR, SUREST_LLR)
 
 
-def check_adc(adc: object) -> SigmaDeltaADC | None:
-    if adc is not None and not isinstance(adc, SigmaDeltaADC):
-        raise TypeError(f"adc must be a SigmaDeltaADC or None, got {type(adc).__name__}")
+def check_adc(adc: object) -> ADC | None:
+    if adc is not None and not isinstance(adc, ADC):
+        raise TypeError(
+            f"adc must be a SigmaDeltaADC or None, got {type(adc).__name__}; your own module must be "
+            "measured first, by Receiver(detector, adc=module).fitted(scenario)"
+        )
     return adc
 
 
@@ -82,18 +88,34 @@ def _is_plain_variance(values: Tensor) -> bool:
     return values.ndim == 0 and not values.is_complex() and 0 <= values.item() < math.inf
 
 
-def disturbance(samples: Tensor, adc: SigmaDeltaADC | None, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """R, the taps of D and the variance of e."""
-    noise = variance_if_white(noise)
+def disturbance(samples: Tensor, adc: ADC | None, noise: Tensor) -> tuple[Tensor, Shaping, Tensor]:
+    """All noise but D e, then D, and the variance of e."""
+    noise, antennas = variance_if_white(noise), samples.shape[-1]
+    if isinstance(adc, SigmaDeltaADC):
+        shaping, variance = adc.shaping_like(samples), _told_step(samples, adc) ** 2 / 6
+        if adc.hardware.known:
+            stray = variance * adc.hardware.stray_share(shaping, antennas)
+            noise = noise + (stray if noise.ndim < 2 else as_matrix(stray, antennas))
+        return noise, shaping, variance
     if adc is not None:
-        return noise, adc.taps_like(samples), adc.step_like(samples) ** 2 / 6
+        noise = as_matrix(noise, antennas) + adc.distortion_cov.to(samples.device)
     if noise.ndim < 2 and holds_data(noise) and not noise.all():
         raise ValueError(f"noise_cov must be positive in {noise.dtype} for samples that are not quantised")
-    return noise, samples.new_zeros(0), samples.real.new_zeros(())
+    return noise, Shaping.none(samples), samples.real.new_zeros(())
 
 
-def bin_settings(samples: Tensor, adc: SigmaDeltaADC | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The taps of D, half the step, and the threshold of the open bins. There are no taps without an ADC."""
+def bin_settings(samples: Tensor, adc: ADC | None) -> tuple[Shaping, Tensor, Tensor]:
+    """D, half the step, and the threshold of the open bins."""
+    if isinstance(adc, MeasuredADC):
+        raise ValueError(
+            f"this detector needs the quantiser's bins, and your ADC {adc.name} has none that it knows of: "
+            "take one that whitens, such as LMMSE, EP, KBest, ML or JED"
+        )
     if adc is None:
-        return samples.new_zeros(0), samples.real.new_zeros(()), samples.real.new_zeros(())
-    return adc.taps_like(samples), adc.step_like(samples) / 2, adc.open_threshold(samples)
+        return Shaping.none(samples), samples.real.new_zeros(()), samples.real.new_zeros(())
+    return adc.shaping_like(samples), _told_step(samples, adc) / 2, adc.open_threshold(samples)
+
+
+def _told_step(samples: Tensor, adc: SigmaDeltaADC) -> Tensor:
+    step = adc.step_like(samples)
+    return step * adc.hardware.widening if adc.hardware.known else step

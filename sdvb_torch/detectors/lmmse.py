@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_choice, check_flag
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.base import Detector, built_in
@@ -58,6 +59,8 @@ class LMMSE(Detector):
         adc, noise = observation.adc, observation.known_noise()
         if adc is None:
             return observation.linear_model()
+        if not (isinstance(adc, SigmaDeltaADC) and adc.is_classic):
+            raise ValueError("LMMSE's paper model is for orders 0 to 2 along one line: take noise_model=true")
         input_power = self.constellation.energy * power(observation.channel).sum(-1)
         if noise.ndim < 2:
             factor = math.pi / 2 - 1

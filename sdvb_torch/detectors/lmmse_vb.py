@@ -1,12 +1,13 @@
 """LMMSE-VB and LMMSE-QVB: D. H. N. Nguyen, Atzeni, Tolli and Swindlehurst, arXiv 2205.11649, and
 L. V. Nguyen, Swindlehurst and D. H. N. Nguyen, DOI 10.1109/TSP.2024.3429009."""
 
+import itertools
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from sdvb_torch.converters.shaping import shape, shape_adjoint
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_count, check_number
 from sdvb_torch.core.chunks import in_chunks
 from sdvb_torch.core.tensors import from_parts, holds_data, power, real_parts
@@ -29,7 +30,7 @@ class LMMSEVB(Detector):
 
     Each iteration forms W, then updates each antenna's e and each user's s in turn. No ADC gives
     LMMSE-VB, at a cost of K^3 an iteration. Order 0 gives LMMSE-QVB, and orders 1 and 2 its
-    extension through the taps of D, at a cost of N^3. Nothing is trained, and `noise_cov` is not read.
+    extension through D, at a cost of N^3. Nothing is trained, and `noise_cov` is not read.
 
     Args:
         iterations: at most.
@@ -52,7 +53,7 @@ class LMMSEVB(Detector):
         return Detection(in_chunks(detect, size, samples, channel), self.constellation)
 
     def _detect(
-        self, taps: Tensor, half_step: Tensor, open_threshold: Tensor, samples: Tensor, channel: Tensor
+        self, shaping: Shaping, half_step: Tensor, open_threshold: Tensor, samples: Tensor, channel: Tensor
     ) -> Tensor:
         """Logits [V, K, M] from samples [V, N] and their channels [V, N, K]."""
         prior, sides = self.constellation, bin_sides(real_parts(samples), open_threshold)
@@ -63,15 +64,15 @@ class LMMSEVB(Detector):
         logits = samples.real.new_zeros(*symbols.shape, len(prior))
         stopped = torch.zeros_like(symbols[:, 0], dtype=torch.bool)
         for _ in range(self.iterations):
-            residual = samples - _times(channel, symbols) + shape(taps, errors)
+            residual = samples - _times(channel, symbols) + shaping.apply(errors)
             # Keeps W finite when the fit is perfect.
             floor = loading(samples.dtype) * ((variances * strengths).mean(-1) + error_variances.amax(-1))
             floor = floor + torch.finfo(floor.dtype).eps ** 2 * strengths.sum(-1) + 1e-30
             level = (power(residual).mean(-1) + floor)[:, None, None]
-            if len(taps):
-                weight = _precision_matrix(level, taps, error_variances, channel, variances)
-                moved, error_variances = _update_errors(weight, taps, residual, errors, half_step, sides)
-                residual, errors = residual + shape(taps, moved - errors), moved
+            if shaping.lags:
+                weight = _precision_matrix(level, shaping, error_variances, channel, variances)
+                moved, error_variances = _update_errors(weight, shaping, residual, errors, half_step, sides)
+                residual, errors = residual + shaping.apply(moved - errors), moved
                 filters = channel.mH @ weight
             else:
                 system = gram * variances[:, None] / level + torch.eye(len(gram[0]), device=gram.device)
@@ -105,25 +106,25 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _precision_matrix(
-    level: Tensor, taps: Tensor, error_variances: Tensor, channel: Tensor, variances: Tensor
+    level: Tensor, shaping: Shaping, error_variances: Tensor, channel: Tensor, variances: Tensor
 ) -> Tensor:
     antennas = channel.shape[1]
     covariance = (channel * variances[:, None]) @ channel.mH
     covariance.diagonal(dim1=-2, dim2=-1).add_(level[:, 0])
-    for row, left in enumerate(taps):
-        for column, right in enumerate(taps):
-            band = covariance[:, row:, column:].diagonal(dim1=-2, dim2=-1)
-            band.add_(left * right.conj() * error_variances[:, : max(antennas - max(row, column), 0)])
+    columns = shaping.columns(antennas)
+    for (left, row), (right, column) in itertools.product(enumerate(shaping.lags), repeat=2):
+        band = covariance[:, row:, column:].diagonal(dim1=-2, dim2=-1)
+        band.add_((columns[:, left] * columns[:, right].conj() * error_variances)[:, : band.shape[-1]])
     root = checked_inverse_root(covariance, "the residual's covariance")
     return root.mH @ root
 
 
 def _update_errors(
-    weight: Tensor, taps: Tensor, residual: Tensor, errors: Tensor, half_step: Tensor, sides: Tensor
+    weight: Tensor, shaping: Shaping, residual: Tensor, errors: Tensor, half_step: Tensor, sides: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The means and variances of e, antenna after antenna."""
-    pull = shape_adjoint(taps, _times(weight, residual))
-    columns = shape_adjoint(taps, shape_adjoint(taps.conj(), weight).mT)  # [:, i] is column i of D^H W D
+    pull = shaping.adjoint(_times(weight, residual))
+    columns = shaping.adjoint(shaping.adjoint(weight.conj()).mH)  # [:, i] is column i of D^H W D
     precision, updates = columns.diagonal(dim1=-2, dim2=-1).real, []
     for antenna, error in enumerate(errors.unbind(-1)):
         center = real_parts(error - pull[:, antenna] / precision[:, antenna])

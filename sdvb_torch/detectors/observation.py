@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.measured import ADC, sampled
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import converted
 from sdvb_torch.detectors.front_end import (
@@ -41,7 +41,7 @@ class Observation:
 
     samples: Tensor
     channel: Tensor
-    adc: SigmaDeltaADC | None
+    adc: ADC | None
     noise_cov: Tensor | None
     sent: Tensor | None
     prior_llrs: Tensor | None = None
@@ -51,7 +51,7 @@ class Observation:
         self,
         samples: Tensor,
         channel: Tensor,
-        adc: SigmaDeltaADC | None = None,
+        adc: ADC | None = None,
         noise_cov: Tensor | float | None = None,
         *,
         sent: Tensor | None = None,
@@ -67,9 +67,9 @@ class Observation:
         )
 
     @classmethod
-    def of(cls, trials: Trials, adc: SigmaDeltaADC | None = None) -> "Observation":
+    def of(cls, trials: Trials, adc: ADC | None = None) -> "Observation":
         """Simulated trials as seen through `adc`."""
-        samples = trials.received if adc is None else adc(trials.received)
+        samples = sampled(check_adc(adc), trials.received, trials.keys)
         return cls(samples, trials.known_channel, adc, trials.noise_cov)
 
     @property

@@ -10,7 +10,6 @@ from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import bin_propagation
 from sdvb_torch.inference.priors import llrs_of
 from sdvb_torch.inference.propagation import SymbolSettings
-from sdvb_torch.inference.whitening import variance_if_white
 from sdvb_torch.link.constellation import Constellation
 
 
@@ -56,8 +55,8 @@ class SDEP(Detector):
         if adc is None:
             passes = min((self.iterations - self.warm_up) * self.symbol_iterations, MAX_ITERATIONS)
             return EP(self.constellation, passes, self.symbol_damping, self.backend)(observation)
-        noise = variance_if_white(observation.known_noise())
-        problem = bin_propagation.BinProblem(samples, observation.channel, noise, *bin_settings(samples, adc))
+        bins, noise = bin_settings(samples, adc), observation.linear_model().noise_cov
+        problem = bin_propagation.BinProblem(samples, observation.channel, noise, *bins)
         if noise.ndim > 1 and self.backend == "numba":
             raise ValueError("backend='numba' needs white noise; use backend='auto' for a coloured noise_cov")
         prior = observation.prior(self.constellation)

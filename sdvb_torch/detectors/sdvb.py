@@ -26,7 +26,7 @@ class SDVB(Detector):
         iterations: at most.
         tolerance: a vector stops once the mean square change of its symbols plus the squared
             relative change of gamma falls below this; 0 runs every iteration.
-        schedule: "sequential" is the paper's antenna order; "interleaved" takes order + 1 groups.
+        schedule: "sequential" is the paper's antenna order; "interleaved" takes groups of distant antennas.
         backend: "auto" takes a fused kernel where one can do the job. Gradients are fused on the CPU,
             with exact moments, and no trace or prior LLRs.
         moments: "exact", or the paper's "logistic" approximation.

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.core.checks import check_number
+from sdvb_torch.converters.measured import ADC, sampled
+from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.core.checks import check_count, check_number
 from sdvb_torch.core.tensors import holds_data, power
 from sdvb_torch.detectors.front_end import (
     check_adc,
@@ -21,7 +22,7 @@ from sdvb_torch.detectors.front_end import (
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.channel_posterior import Rows
 from sdvb_torch.inference.toeplitz_fit import signal_covariance
-from sdvb_torch.inference.whitening import as_matrix, kept_whitener, total_covariance
+from sdvb_torch.inference.whitening import as_matrix, kept_whitener, total_covariance, variance_if_white
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
 
@@ -52,29 +53,33 @@ class Block:
         symbol_energy: E |s|^2 of the data. A joint detector or a `Receiver` takes it from its constellation.
             Otherwise the default is the pilots' mean power, with a warning unless that is 1.
         prior_llrs: of the data, as for an `Observation`.
+        array_rows: those of a planar array, whose `channel_cov` cannot be learned.
     """
 
     samples: Tensor
     pilot_samples: Tensor
     pilots: Tensor
-    adc: SigmaDeltaADC | None
+    adc: ADC | None
     noise_cov: Tensor | None
     channel_cov: Tensor | None
     symbol_energy: float | None = None
     prior_llrs: Tensor | None = None
+    array_rows: int = 1
 
     def __init__(
         self,
         samples: Tensor,
         pilot_samples: Tensor,
         pilots: Tensor,
-        adc: SigmaDeltaADC | None = None,
+        adc: ADC | None = None,
         noise_cov: Tensor | float | None = None,
         channel_cov: Tensor | None = None,
         *,
         symbol_energy: float | None = None,
         prior_llrs: Tensor | None = None,
+        array_rows: int = 1,
     ) -> None:
+        self.array_rows = max(check_count("array_rows", array_rows), getattr(adc, "rows", 1))
         if symbol_energy is not None:
             self.symbol_energy = check_number("symbol_energy", symbol_energy, positive=True)
         samples, pilot_samples = checked_signals(samples=samples, pilot_samples=pilot_samples)
@@ -108,17 +113,28 @@ class Block:
         )
 
     @classmethod
-    def of(
-        cls, trials: Trials, adc: SigmaDeltaADC | None = None, channel_cov: Tensor | None = None
-    ) -> "Block":
+    def of(cls, trials: Trials, adc: ADC | None = None, channel_cov: Tensor | None = None) -> "Block":
         """Simulated trials as seen through `adc`. `Scenario.column_cov` is the true `channel_cov`."""
         if trials.pilots is None or trials.pilot_received is None:
             raise ValueError("these trials have no pilots: set the scenario's `pilots`")
         samples, pilot_samples = (
-            x if adc is None else adc(x) for x in (trials.received, trials.pilot_received)
+            sampled(check_adc(adc), x, trials.keys) for x in (trials.received, trials.pilot_received)
         )
+        return cls.behind(trials, samples, pilot_samples, adc, channel_cov)
+
+    @classmethod
+    def behind(
+        cls,
+        trials: Trials,
+        samples: Tensor,
+        pilot_samples: Tensor,
+        adc: ADC | None,
+        channel_cov: Tensor | None,
+    ) -> "Block":
+        assert trials.pilots is not None
         scenario = getattr(trials, "scenario", None)
-        block = cls(samples, pilot_samples, trials.pilots, adc, trials.noise_cov, channel_cov)
+        known = trials.pilots, adc, trials.noise_cov, channel_cov
+        block = cls(samples, pilot_samples, *known, array_rows=scenario.rows if scenario else 1)
         return block.carrying(scenario and scenario.constellation)
 
     def carrying(self, constellation: Constellation | None) -> "Block":
@@ -171,16 +187,24 @@ class Block:
         """`channel_cov` as [1, 1 or K, N, N]; or without one, the users' mean as learned, [B, 1, N, N]."""
         if self.channel_cov is not None:
             return self.channel_cov.view(1, -1, *self.channel_cov.shape[-2:])
+        if self.array_rows > 1:
+            raise ValueError(
+                "the covariance is learned as that of one line of antennas, so a planar array must be told "
+                "it: set knows_covariance or give channel_cov, or take LSEstimator"
+            )
         everything = torch.cat([self.pilot_samples, self.samples], 1).to(torch.complex128)
-        noise = as_matrix(self._disturbance()[0], everything.shape[-1])
-        learned = signal_covariance(everything, noise, self.disturbance_cov() - noise)
+        total, noise = self.disturbance_cov(), as_matrix(self._known_noise(), everything.shape[-1])
+        learned = signal_covariance(everything, noise, total - noise)
         sent = power(self.pilots.detach()).sum() + self.samples.shape[1] * self.users * self.data_energy()
         return learned[:, None] / (sent / everything.shape[1])
 
     def rows(self) -> Rows:
         return Rows.of(self.whitener(), self.covariances(), self.users)
 
-    def _disturbance(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _disturbance(self) -> tuple[Tensor, Shaping, Tensor]:
+        return disturbance(self.samples, self.adc, self._known_noise())
+
+    def _known_noise(self) -> Tensor:
         if self.noise_cov is None:
             raise ValueError("this receiver needs Block(noise_cov=...): a variance or an [N, N] matrix")
-        return disturbance(self.samples, self.adc, self.noise_cov)
+        return variance_if_white(self.noise_cov)

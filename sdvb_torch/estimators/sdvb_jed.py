@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.measured import gives_signs_alone
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_flag, check_number
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import power
@@ -87,9 +88,10 @@ class SDVBJED(JointDetector):
             state = ascent.iterate(state, Controls(gain, share))
         assert state.evidence is not None
         detection = Detection(state.evidence.logits(self.constellation), self.constellation)
-        has_signs_alone = block.adc is not None and (block.adc.order, block.adc.bits) == (0, 1)
         detection.channel = (
-            ascent.at_prior_energy(state) if has_signs_alone and not self.plain else state.channel
+            ascent.at_prior_energy(state)
+            if gives_signs_alone(block.adc) and not self.plain
+            else state.channel
         )
         return detection
 

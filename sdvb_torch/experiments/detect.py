@@ -10,14 +10,16 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.converters.steering import warn_if_off_steering
-from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.checks import check_complex, check_count
 from sdvb_torch.core.tensors import unrepeated
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import choose_device
+from sdvb_torch.files.adc_variables import read_hardware, read_rows, read_taps
 from sdvb_torch.files.arrays import (
     MAX_ELEMENTS,
     ArrayFile,
@@ -27,6 +29,7 @@ from sdvb_torch.files.arrays import (
 from sdvb_torch.files.captures import read_block, read_capture, read_priors, write_capture
 from sdvb_torch.files.levels import on_levels, warn_if_power_is_off
 from sdvb_torch.inference.whitening import differs_by_channel
+from sdvb_torch.link.channel import row_length
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.own_channels import survey, warn_if_blocked
 from sdvb_torch.link.scenario_settings import SIZE_LIMITS
@@ -45,6 +48,7 @@ from sdvb_torch.results.settings.user_yaml import read_value, spelled_number
 
 # Samples in one call of the detector, which bounds its memory.
 BATCH_SAMPLES = 2**18
+_FILTER_OPTIONS = ("taps", "along", "elevation_steering")
 _SHARED = ("pilots", "channel_cov")  # by all channels
 STEP_MARGIN = 1.25  # a learned step follows the SNR, which may lie beyond those of training
 _DETECTORS = {
@@ -61,7 +65,7 @@ def detect_file(options: argparse.Namespace) -> None:
     stored = _checkpoint(options.detector)
     with pointing_to_inspect(file):
         adc, noise = _adc(file, options, stored), _noise(file, options)
-        constellation = _constellation(file, options.constellation)
+        constellation, rows = _constellation(file, options.constellation), read_rows(file, options.rows)
     receiver = _receiver(file, options, stored, constellation).replaced(adc=adc).to(device)
     uses_pilots = receiver.needs_pilots
     with pointing_to_inspect(file):
@@ -72,6 +76,7 @@ def detect_file(options: argparse.Namespace) -> None:
         arrays["samples"].shape,
         arrays["pilots" if uses_pilots else "channel"].shape[-1],
     )
+    row_length(antennas, rows)
     for name, size in {"antennas": antennas, "users": users}.items():
         check_count(f"the number of {name}", size, 1, SIZE_LIMITS[name])
     check_count("the number of symbols", batch * vectors * users, 1, MAX_ELEMENTS)
@@ -80,8 +85,8 @@ def detect_file(options: argparse.Namespace) -> None:
     if not uses_pilots:
         warn_if_blocked(survey(unrepeated(arrays["channel"])))
         warn_if_power_is_off(arrays["samples"], arrays["channel"], adc, noise, constellation)
-        if adc is not None and adc.order > 0:
-            warn_if_off_steering(arrays["channel"][:256], float(adc.steering))
+        if adc is not None:
+            warn_if_off_steering(arrays["channel"][:256], adc)
 
     def detect(channels: slice, stretch: slice) -> Detection:
         part = {
@@ -90,7 +95,7 @@ def detect_file(options: argparse.Namespace) -> None:
         }
         if uses_pilots:
             return receiver.detect(
-                Block(**part, adc=adc, noise_cov=noise, symbol_energy=constellation.energy)
+                Block(**part, adc=adc, noise_cov=noise, symbol_energy=constellation.energy, array_rows=rows)
             )
         priors = part["prior_llrs"][:, stretch] if "prior_llrs" in part else None
         return receiver.detect(
@@ -164,7 +169,9 @@ def _adc(file: ArrayFile, options: argparse.Namespace, stored: dict[str, Any]) -
         ("order", "bits", "step", "steering"),
         stored_adc(stored) if stored.get("learned_adc") else None,
     )
-    given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    given = {
+        name: value for name in (*names, *_FILTER_OPTIONS) if (value := getattr(options, name)) is not None
+    }
     if options.unquantized and given:
         warnings.warn(f"--{next(iter(given))} is ignored: --unquantized leaves the ADC out", stacklevel=1)
     if options.unquantized or (not given and "quantized" in file and not file.scalar("quantized")):
@@ -174,20 +181,44 @@ def _adc(file: ArrayFile, options: argparse.Namespace, stored: dict[str, Any]) -
             )
         return None
     settings = {name: file.scalar(name) for name in names if name in file} | given
+    lags, taps = _taps(file, given, learned if "order" not in settings else None)
     if learned:
-        settings = _with_learned(settings, learned, file, options)
+        settings = _with_learned(settings, learned, taps, file, options)
     if settings.get("order") == 0:
         settings.setdefault("steering", 0.0)
-    if missing := [f"--{name}" for name in names if name not in settings]:
+    if missing := [
+        f"--{name}" for name in (names if taps is None else ("bits", "step")) if name not in settings
+    ]:
         raise ValueError(
             f"{file.path} does not describe its ADC: give {', '.join(missing)}, or --unquantized"
         )
-    order, bits = (spelled_number(str(settings[name])) for name in ("order", "bits"))
-    return SigmaDeltaADC(order, bits, settings["step"], settings["steering"])  # type: ignore[arg-type]
+    bits: Any = spelled_number(str(settings["bits"]))
+    if taps is not None:
+        return SigmaDeltaADC.from_taps(taps, bits, settings["step"], lags=lags, hardware=read_hardware(file))
+    planar: dict[str, Any] = {name: given[name] for name in ("along", "elevation_steering") if name in given}
+    planar |= {"rows": read_rows(file, options.rows), "hardware": read_hardware(file)}
+    order: Any = spelled_number(str(settings["order"]))
+    return SigmaDeltaADC(order, bits, settings["step"], settings["steering"], **planar)
+
+
+def _taps(file: ArrayFile, given: dict[str, Any], learned: StoredADC | None) -> tuple[Any, Any]:
+    """The lags and the taps, or None twice for a binomial filter."""
+    binomial = [name for name in ("order", "steering", "along", "elevation_steering") if name in given]
+    if "order" in given and "taps" not in given:
+        return None, None
+    if "taps" in given:
+        found: Any = None, [check_complex("--taps", tap) for tap in given["taps"].strip("[] ").split(",")]
+    elif "taps" in file:
+        found = read_taps(file)
+    else:
+        found = Shaping.from_json(learned.filters[-1]) if learned and learned.filters else (None, None)
+    if binomial and found[1] is not None:
+        raise ValueError(f"--{binomial[0].replace('_', '-')} cannot act, since the taps alone set the filter")
+    return found
 
 
 def _with_learned(
-    stated: dict[str, float], learned: StoredADC, file: ArrayFile, options: argparse.Namespace
+    stated: dict[str, float], learned: StoredADC, taps: Any, file: ArrayFile, options: argparse.Namespace
 ) -> dict[str, float]:
     own: dict[str, float] = {"order": learned.order, "bits": learned.bits, "steering": learned.steering}
     changes = [
@@ -195,6 +226,8 @@ def _with_learned(
         for name, value in own.items()
         if abs(stated.get(name, value) - value) > 1e-3
     ]
+    if (learned.filters or taps is not None) and not learned.has_taps(taps):
+        changes.append("the taps differ")
     steps = sorted(set(learned.steps))
     if "step" in stated:
         if steps and not steps[0] / STEP_MARGIN < stated["step"] < steps[-1] * STEP_MARGIN:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.experiments.sweep.plan import plan_curves, typed
@@ -15,6 +16,7 @@ from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import start_workers
+from sdvb_torch.files.adc_variables import adc_variables
 from sdvb_torch.files.arrays import MAX_ELEMENTS, check_destination
 from sdvb_torch.files.captures import write_capture
 from sdvb_torch.receivers.converted import Converted
@@ -66,7 +68,7 @@ def export_trials(raw: DictConfig, chosen: Collection[str] = ()) -> Path:
         "noise_cov": blocks[0].noise_cov,
         "points": exact.points,
         "priors": exact.priors,
-        "quantized": int(adc is not None),
+        "quantized": int(isinstance(adc, SigmaDeltaADC)),
     }
     if with_pilots:
         pilot_samples = torch.cat([block.pilot_samples for block in with_pilots])[:channels]
@@ -83,13 +85,11 @@ def export_trials(raw: DictConfig, chosen: Collection[str] = ()) -> Path:
         contents["information"] = torch.cat([t.information for t in blocks if t.information is not None])[
             :channels
         ]
-    if adc is not None:
-        contents |= {
-            "order": adc.order,
-            "bits": adc.bits,
-            "step": adc.base_step,
-            "steering": float(adc.steering),
-        }
+    contents |= {"rows": scenario.rows} if scenario.rows > 1 else {}
+    if isinstance(adc, SigmaDeltaADC):
+        contents |= adc_variables(adc, scenario.antennas)
+    elif adc is not None:  # to whitening, a user's own ADC is more noise
+        contents["noise_cov"] = converted[0].observation().linear_model().noise_cov
     write_capture(path, contents)
     print(f"{channels} channels of {curve.name}: {path}")
     return path

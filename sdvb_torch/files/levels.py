@@ -103,7 +103,7 @@ def warn_if_power_is_off(
 
     def simulated(variance: float) -> Tensor:
         received = clean + math.sqrt(variance) * white
-        return powers(received if adc is None else adc(received))
+        return powers(received if adc is None else adc.convert(received, streams.keys()).samples)
 
     if noise is None:  # it is taken to explain any excess over the whole array
         variance = max(float(powers(samples)[0] - simulated(0)[0]), 0)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sdvb_torch.converters.shaping import shaping_matrix
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.tensors import halved, power, real_parts
 from sdvb_torch.inference.block_cholesky import BlockCholesky
 from sdvb_torch.inference.linalg import loading, raise_if_failed, real_matrix
@@ -38,7 +38,7 @@ class BinProblem(NamedTuple):
     samples: Tensor  # [B, T, N]
     channel: Tensor  # [B, N, K]
     noise_cov: Tensor
-    taps: Tensor
+    shaping: Shaping
     half_step: Tensor
     open_threshold: Tensor
 
@@ -62,7 +62,7 @@ class _Blocks:
 
     def __init__(self, problem: BinProblem) -> None:
         antennas, noise = problem.samples.shape[-1], problem.noise_cov
-        per_block = max(BLOCK_ANTENNAS if noise.ndim < 2 else antennas, len(problem.taps))
+        per_block = max(BLOCK_ANTENNAS if noise.ndim < 2 else antennas, problem.shaping.reach + 1)
         size, idle = 2 * per_block, -antennas % per_block
 
         def split(rows: Tensor) -> Tensor:
@@ -71,8 +71,11 @@ class _Blocks:
         self.samples = split(real_parts(problem.samples).flatten(-2)[..., None])  # [B, T, J, size, 1]
         self.channel = split(real_matrix(problem.channel))[:, None]  # [B, 1, J, size, n]
         self.active = split(self.samples.new_ones(2 * antennas, 1))
-        shaping = real_matrix(shaping_matrix(problem.taps, 2 * per_block))
-        self.own, self.spill = shaping[:size, :size], shaping[size:, :size]  # D[j, j] and D[j + 1, j]
+        lags, taps = problem.shaping
+        if len(taps) > 1:  # each block has its own
+            taps = pad(pad(taps, (0, 0, idle, 0)).unflatten(0, (-1, per_block)), (0, 0, 0, per_block))
+        columns = real_matrix(Shaping(lags, taps).matrix(2 * per_block))[..., :size]
+        self.own, self.spill = columns.split(size, -2)  # D[j, j] and D[j + 1, j]
         own = as_matrix(noise, size) if noise.ndim < 2 else pad(real_matrix(noise), (2 * idle, 0) * 2)
         self.noise = own.view(-1, 1, 1, size, size) / 2
 
@@ -80,14 +83,14 @@ class _Blocks:
         return self.own @ errors + _from_previous(self.spill @ errors)
 
     def shape_adjoint(self, rows: Tensor) -> Tensor:
-        return self.own.T @ rows + _from_next(self.spill.T @ rows)
+        return self.own.mT @ rows + self.spill.mT @ _from_next(rows)
 
     def factor(self, variance: Tensor) -> BlockCholesky:
         own, spill = self.own * (variance * self.active).mT, self.spill * (variance * self.active).mT
-        diagonal = self.noise + own @ self.own.T + _from_previous(spill @ self.spill.T)
+        diagonal = self.noise + own @ self.own.mT + _from_previous(spill @ self.spill.mT)
         extra = EXTRA_LOADING * loading(diagonal.dtype) * diagonal.diagonal(dim1=-2, dim2=-1)
         return BlockCholesky(
-            diagonal + torch.diag_embed(extra + (1 - self.active[..., 0])), spill @ self.own.T
+            diagonal + torch.diag_embed(extra + (1 - self.active[..., 0])), spill @ self.own.mT
         )
 
     def shaped_diagonal(self, factor: BlockCholesky) -> Tensor:

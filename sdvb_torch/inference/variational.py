@@ -1,4 +1,4 @@
-"""SD-VB in torch: the paper's Algorithms 1 and 2, MF-QVB and MF-VB, written once from the taps of D.
+"""SD-VB in torch: the paper's Algorithms 1 and 2, MF-QVB and MF-VB, written once for any D.
 
 The model is y = H s + n - D e, and the residual is u = y - H s + D e. The kernels take the same
 `Problem` and `Settings`, and return the same `History`.
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.tensors import from_parts, holds_data, power, real_parts
 from sdvb_torch.inference.priors import Informed
 from sdvb_torch.inference.symbols import Evidence, UserMeans, prior_moments
@@ -25,7 +26,7 @@ TINY_ENERGY = 1e-30
 class Problem(NamedTuple):
     samples: Tensor  # [B, T, N]
     channel: Tensor  # [B, N, K]
-    taps: Tensor  # [order + 1]; empty without an ADC
+    shaping: Shaping
     half_step: Tensor
     open_threshold: Tensor
     controls: Tensor  # [iterations, 4]
@@ -66,10 +67,10 @@ class State(NamedTuple):
     spread: Tensor  # tr(D Cov(e) D^H) + tr(H Cov(s) H^H) [B, T]
 
 
-def antenna_groups(antennas: int, taps: int, schedule: str) -> list[range]:
+def antenna_groups(antennas: int, shaping: Shaping, schedule: str) -> list[range]:
     """Antennas in updating order. Those of one group share no row of D, so they update at once."""
-    stride = antennas if schedule == "sequential" else taps
-    return [range(first, antennas, stride) for first in range(min(stride, antennas))] if taps else []
+    stride = antennas if schedule == "sequential" else shaping.stride
+    return [range(first, antennas, stride) for first in range(min(stride, antennas))] if shaping.lags else []
 
 
 class _Group(NamedTuple):
@@ -89,27 +90,23 @@ class BinUpdates:
     def __init__(
         self,
         samples: Tensor,
-        taps: Tensor,
+        shaping: Shaping,
         half_step: Tensor,
         open_threshold: Tensor,
         schedule: str,
         moments: str,
     ) -> None:
-        self.taps, self.half_step, self.moments = taps, half_step, MOMENTS[moments]
+        self.half_step, self.moments = half_step, MOMENTS[moments]
         self.antennas = samples.shape[-1]
         self.sides = bin_sides(real_parts(samples), open_threshold)
-        # Squared column norms of D: the paper's 2, 1 and 6, 5, 1.
-        remaining = torch.arange(self.antennas, 0, -1, device=samples.device)
-        self.tap_energy = pad(power(taps).cumsum(0), (1, 0))[remaining.clamp_max(len(taps))]
-        self._groups = [self._group(group) for group in antenna_groups(self.antennas, len(taps), schedule)]
+        columns, rows = shaping.columns(self.antennas), shaping.rows(self.antennas).clamp_max(self.antennas)
+        self.tap_energy = power(columns).sum(-1)  # the paper's 2, 1 and 6, 5, 1
+        groups = antenna_groups(self.antennas, shaping, schedule)
+        self._groups = [self._group(group, columns, rows) for group in groups]
 
-    def _group(self, antennas: range) -> _Group:
-        own, device = slice(antennas.start, antennas.stop, antennas.step), self.taps.device
-        rows = (
-            torch.arange(len(self.taps), device=device)[:, None]
-            + torch.arange(self.antennas, device=device)[own]
-        )
-        taps, rows = self.taps[:, None] * (rows < self.antennas), rows.clamp_max(self.antennas)
+    def _group(self, antennas: range, columns: Tensor, rows: Tensor) -> _Group:
+        own = slice(antennas.start, antennas.stop, antennas.step)
+        taps, rows = columns[own].T.contiguous(), rows[own].T.contiguous()
         filters = (taps.conj() / self.tap_energy[own]).resolve_conj()
         return _Group(own, rows, rows.flatten(), taps, filters, self.sides[..., own, :].contiguous())
 
@@ -146,7 +143,7 @@ class CoordinateAscent:
         self.antennas = problem.samples.shape[-1]
         self.gram = problem.channel.mH @ problem.channel
         self.column_energy = power(problem.channel).sum(-2)[:, None]
-        bins = problem.taps, problem.half_step, problem.open_threshold
+        bins = problem.shaping, problem.half_step, problem.open_threshold
         self.bins = BinUpdates(problem.samples, *bins, settings.schedule, settings.moments)
 
         prior = settings.constellation

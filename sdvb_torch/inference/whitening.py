@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sdvb_torch.converters.shaping import shape
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import holds_data
@@ -53,15 +53,15 @@ class LinearModel(NamedTuple):
     samples: Tensor  # [B, T, N]
     channel: Tensor  # [B, N, K]
     noise_cov: Tensor  # R: a variance or [N, N], or one of either for each channel
-    taps: Tensor  # [order + 1]; empty without an ADC
+    shaping: Shaping
     error_variances: Tensor  # one for all antennas, or [B, N]
 
     def whitened(self) -> Whitened:
-        if self.noise_cov.ndim < 2 and self.error_variances.ndim == 0 and len(self.taps) < 2:
+        if self.noise_cov.ndim < 2 and self.error_variances.ndim == 0 and not self.shaping.reach:
             scale = (self.noise_cov + self.error_variances).rsqrt()[..., None, None]
             return Whitened(self.samples * scale, self.channel * scale)
         is_shared = not differs_by_channel(self.noise_cov) and self.error_variances.ndim == 0
-        noise = self.noise_cov, self.taps, self.error_variances
+        noise = self.noise_cov, self.shaping, self.error_variances
         matrix = (kept_whitener if is_shared else whitener)(self.samples.shape[-1], *noise).to(
             self.samples.dtype
         )
@@ -97,18 +97,16 @@ def variance_if_white(noise: Tensor) -> Tensor:
     return variance if departure <= max(1e-10, 4 * torch.finfo(noise.dtype).eps) * variance else noise
 
 
-def total_covariance(antennas: int, noise_cov: Tensor, taps: Tensor, error_variances: Tensor) -> Tensor:
+def total_covariance(antennas: int, noise_cov: Tensor, shaping: Shaping, error_variances: Tensor) -> Tensor:
     """R + D diag(error_variances) D^H, [..., N, N] in complex128."""
-    taps = taps.to(torch.complex128)
-    half = shape(
-        taps.conj(), error_variances[..., None] * torch.eye(antennas, dtype=taps.dtype, device=taps.device)
-    )
-    return as_matrix(noise_cov.to(taps), antennas) + shape(taps, half.mT).mT
+    shaping = shaping.to(torch.complex128)
+    half = shaping.matrix(antennas).conj() * torch.atleast_1d(error_variances)[..., None, :]
+    return as_matrix(noise_cov.to(half), antennas) + shaping.apply(half).mT
 
 
-def whitener(antennas: int, noise_cov: Tensor, taps: Tensor, error_variances: Tensor) -> Tensor:
+def whitener(antennas: int, noise_cov: Tensor, shaping: Shaping, error_variances: Tensor) -> Tensor:
     """L^-1 for the total covariance L L^H."""
-    return checked_inverse_root(total_covariance(antennas, noise_cov, taps, error_variances), WHAT_FAILED)
+    return checked_inverse_root(total_covariance(antennas, noise_cov, shaping, error_variances), WHAT_FAILED)
 
 
 kept_whitener = remembered(whitener)

@@ -1,16 +1,26 @@
-"""Plane waves at a uniform linear array. Channels are [B, N, K]."""
+"""Plane waves at a uniform array. Channels are [B, N, K], and a planar array is numbered row by row."""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sdvb_torch.core.tensors import real_parts
 
+Span = tuple[float, float]  # a sector's centre and width
 
-def spatial_frequency(angle_deg: float, spacing_wavelengths: float) -> float:
-    """2 pi d sin(theta) / lambda: the ADC steering that puts the noise null at `angle_deg`."""
-    return 2 * math.pi * spacing_wavelengths * math.sin(math.radians(angle_deg))
+
+def spatial_frequency(angle_deg: float, spacing_wavelengths: float, elevation_deg: float = 0.0) -> float:
+    """2 pi d sin(theta) cos(elevation) / lambda: the ADC steering that puts the noise null there."""
+    slope = math.sin(math.radians(angle_deg)) * math.cos(math.radians(elevation_deg))
+    return 2 * math.pi * spacing_wavelengths * slope
+
+
+def row_length(antennas: int, rows: int) -> int:
+    if antennas % rows:
+        raise ValueError(f"{antennas} antennas do not fill {rows} rows evenly")
+    return antennas // rows
 
 
 def array_response(frequencies: Tensor, positions: Tensor) -> Tensor:
@@ -26,6 +36,19 @@ def sum_of_paths(gains: Tensor, frequencies: Tensor, antennas: int, unit_norm: b
     offsets = torch.arange(stride, device=gains.device)
     coarse = gains[..., None] * array_response(frequencies, offsets * stride)
     channel = (coarse.mT @ array_response(frequencies, offsets)).flatten(-2)[..., :antennas].mT
+    return unit_columns(channel) if unit_norm else channel
+
+
+def planar_sum_of_paths(
+    gains: Tensor, across: Tensor, down: Tensor, rows: int, antennas: int, unit_norm: bool
+) -> Tensor:
+    """From the gains [B, K, paths], and the spatial frequencies along a row and down a column."""
+    by_row = gains[..., None] * array_response(down, torch.arange(rows, device=gains.device))
+    channel = (
+        (by_row.mT @ array_response(across, torch.arange(antennas // rows, device=gains.device)))
+        .flatten(-2)
+        .mT
+    )
     return unit_columns(channel) if unit_norm else channel
 
 
@@ -47,3 +70,20 @@ def sector_covariance(
     column = torch.cat([array_response(frequencies, part).mean(0) for part in positions.split(256)])
     lags = positions[:, None] - positions
     return torch.where(lags >= 0, column[lags.abs()], column[lags.abs()].conj())
+
+
+def planar_covariance(
+    antennas: int, rows: int, spacing_wavelengths: float, azimuth_deg: Span, elevation_deg: Span
+) -> Tensor:
+    """At one elevation it is a Kronecker product. Those are averaged by Gauss's rule."""
+    width, (center, spread) = antennas // rows, elevation_deg
+    turns = spacing_wavelengths * (rows + width) * math.radians(spread)
+    nodes, weights = np.polynomial.legendre.leggauss(8 + math.ceil(2 * turns) if spread else 1)
+    total = torch.zeros(antennas, antennas, dtype=torch.complex128)
+    for elevation, weight in zip(center + spread * nodes / 2, weights / 2, strict=True):
+        down = sector_covariance(rows, spacing_wavelengths, elevation, 0)
+        across = sector_covariance(
+            width, spacing_wavelengths * math.cos(math.radians(elevation)), *azimuth_deg
+        )
+        total += weight * torch.kron(down, across)
+    return total

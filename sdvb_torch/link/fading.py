@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.streams import Streams
-from sdvb_torch.link.channel import sector_covariance, sum_of_paths
+from sdvb_torch.link.channel import Span, planar_covariance, planar_sum_of_paths, sum_of_paths
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Sector:
     centers_deg: Sequence[float]  # one for all users, or one for each
     spreads_deg: Sequence[float]
     rice_factor_db: float | None = None
+    rows: int = 1
+    elevation_deg: Span = (0.0, 0.0)
 
     def __call__(self, streams: Streams, antennas: int, users: int, unit_norm: bool = False) -> Tensor:
         positions, gains = (
@@ -40,13 +42,21 @@ class Sector:
         centers, spreads = np.radians(self.centers_deg)[:, None], np.radians(self.spreads_deg)[:, None]
         lowest, widths = (torch.from_numpy(part).to(positions) for part in (centers - spreads / 2, spreads))
         frequencies = positions.mul_(widths).add_(lowest).sin_().mul_(2 * math.pi * self.spacing_wavelengths)
+        if self.rows > 1 or any(self.elevation_deg):
+            center, spread = map(math.radians, self.elevation_deg)
+            elevations = center + spread * (streams.uniform(*gains.shape[1:]) - 0.5)
+            down = 2 * math.pi * self.spacing_wavelengths * elevations.sin()
+            return planar_sum_of_paths(
+                gains, frequencies * elevations.cos(), down, self.rows, antennas, unit_norm
+            )
         return (find_kernel("sector", "auto", gains) or sum_of_paths)(gains, frequencies, antennas, unit_norm)
 
     def covariance(self, antennas: int) -> Tensor:
         """E h h^H: [N, N], or [K, N, N] if the users' sectors differ."""
         sectors = zip(*np.broadcast_arrays(self.centers_deg, self.spreads_deg), strict=True)
+        array = antennas, self.rows, self.spacing_wavelengths
         return torch.stack(
-            [sector_covariance(antennas, self.spacing_wavelengths, float(c), float(s)) for c, s in sectors]
+            [planar_covariance(*array, (float(c), float(s)), self.elevation_deg) for c, s in sectors]
         ).squeeze(0)
 
 
@@ -57,10 +67,14 @@ class Rayleigh:
     given: Tensor | None = None
 
     @classmethod
-    def exponential(cls, antennas: int, correlation: float, frequency: float) -> "Rayleigh":
-        """Neighbours correlate by `correlation`, with the phase of a wave at the spatial `frequency`."""
-        lags = torch.arange(antennas, dtype=torch.float64)[:, None] - torch.arange(antennas)
-        return cls(correlation ** lags.abs() * torch.exp(-1j * frequency * lags))
+    def exponential(cls, correlation: float, *axes: tuple[int, float]) -> "Rayleigh":
+        """Neighbours correlate by `correlation`. Each axis has its length, and a wave's spatial frequency."""
+
+        def along(length: int, frequency: float) -> Tensor:
+            lags = torch.arange(length, dtype=torch.float64)[:, None] - torch.arange(length)
+            return correlation ** lags.abs() * torch.exp(-1j * frequency * lags)
+
+        return cls(reduce(torch.kron, (along(*axis) for axis in axes)))
 
     def __call__(self, streams: Streams, antennas: int, users: int) -> Tensor:
         white = streams.normal(antennas, users)

@@ -38,6 +38,7 @@ class Trials:
         information: the bits behind the symbols, [B, K, k], on a sweep's coded link.
         rows: which of the scenario's own channels they are, [B], if it has pilots.
         scenario: the one that drew them, if it has pilots. A `Receiver` asks it for the channels' covariance.
+        keys: whole numbers [B], from which an ADC draws each channel's hardware errors.
     """
 
     channel: Tensor
@@ -50,6 +51,7 @@ class Trials:
     information: Tensor | None = None
     rows: Tensor | None = None
     scenario: InitVar[Scenario | None] = None  # no field, so that `asdict` gives tensors alone
+    keys: Tensor | None = None
 
     def __post_init__(self, scenario: Scenario | None) -> None:
         if scenario is not None:
@@ -64,6 +66,7 @@ class Trials:
             "pilot_received",
             "information",
             "rows",
+            "keys",
         )
         parts = {name: getattr(self, name) for name in by_channel}
         return replace(self, **{name: part[rows] for name, part in parts.items() if part is not None})
@@ -95,12 +98,19 @@ class Scenario(ScenarioSettings):
             With your own channels or model, it is what estimators are told.
         pilots: how many known vectors come before the data, or those vectors, [P, K]. The default
             ones are cyclic shifts of a Zadoff-Chu sequence, with the symbols' energy.
+        rows: more than 1 makes a planar array of `rows` x `antennas / rows`, numbered row by row.
+        elevation_deg, elevation_spread_deg: the paths' sector in elevation, as the other two are in azimuth.
     """
 
     @property
     def steering(self) -> float:
         """The ADC steering for the sector's centre, in radians."""
-        return spatial_frequency(self.center_deg, self.spacing_wavelengths)
+        return spatial_frequency(self.center_deg, self.spacing_wavelengths, self.elevation_deg)
+
+    @property
+    def elevation_steering(self) -> float:
+        """The same down a column of a planar array."""
+        return spatial_frequency(self.elevation_deg, self.spacing_wavelengths)
 
     @cached_property
     def signal_power(self) -> float:
@@ -189,14 +199,13 @@ class Scenario(ScenarioSettings):
             known_channel = channel + deviations * streams.normal(self.antennas, self.users)
             noise_cov = noise_cov + error * self.signal_power * identity
         if self._pilots is None:
-            return Trials(channel, known_channel, indices, received, noise_cov)
+            return Trials(channel, known_channel, indices, received, noise_cov, keys=streams.keys())
         # Their noise is drawn last, so that the data are those of a scenario without pilots.
         pilots, noise = self._pilots.to(channel), self._draw_noise(streams, len(self._pilots))
         pilot_received = pilots @ channel.mT + self.noise_variance**0.5 * noise
         rows = None if rows is None else rows.to(channel.device)
-        return Trials(
-            channel, known_channel, indices, received, noise_cov, pilots, pilot_received, None, rows, self
-        )
+        data = channel, known_channel, indices, received, noise_cov
+        return Trials(*data, pilots, pilot_received, None, rows, self, streams.keys())
 
     @plain_arithmetic()
     def check_model(self) -> None:
@@ -269,7 +278,8 @@ class Scenario(ScenarioSettings):
         if callable(self.channel):
             return OwnModel(self.channel)
         if self.antenna_correlation is not None:
-            return Rayleigh.exponential(self.antennas, self.antenna_correlation, self.steering)
+            axes = (self.rows, self.elevation_steering), (self.antennas // self.rows, self.steering)
+            return Rayleigh.exponential(self.antenna_correlation, *axes)
         if self.channel in ("rayleigh", "correlated"):
             return Rayleigh(self.channel_cov)
         centers, spreads = (
@@ -279,7 +289,8 @@ class Scenario(ScenarioSettings):
                 (self.user_spreads_deg, self.spread_deg),
             )
         )
-        return Sector(self.paths, self.spacing_wavelengths, centers, spreads, self.rice_factor_db)
+        planar = self.rows, (self.elevation_deg, self.elevation_spread_deg)
+        return Sector(self.paths, self.spacing_wavelengths, centers, spreads, self.rice_factor_db, *planar)
 
     @cached_property
     @plain_arithmetic()

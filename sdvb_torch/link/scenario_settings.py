@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_choice, check_count, check_number
+from sdvb_torch.link.channel import row_length
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.own_channels import Survey, survey, warn_if_blocked
@@ -70,11 +71,15 @@ class ScenarioSettings:
     antenna_correlation: float | None = None
     channel_cov: Tensor | None = None
     pilots: int | Tensor = 0
+    rows: int = 1
+    elevation_deg: float = 0.0
+    elevation_spread_deg: float = 0.0
 
     def __post_init__(self) -> None:
         self._convert()
         for name, limit in SIZE_LIMITS.items():
             check_count(name, getattr(self, name), 1, limit)
+        row_length(self.antennas, check_count("rows", self.rows))
         if not isinstance(self.pilots, Tensor):
             check_count("pilots", self.pilots, 0, MAX_PILOTS)
         elif (
@@ -94,6 +99,10 @@ class ScenarioSettings:
         check_number("spacing_wavelengths", self.spacing_wavelengths, positive=True)
         check_number("center_deg", self.center_deg, -90, 90)
         check_number("spread_deg", self.spread_deg, 0, 360)
+        check_number("elevation_deg", self.elevation_deg, -90, 90)
+        check_number("elevation_spread_deg", self.elevation_spread_deg, 0, 180)
+        if self.rows > 1 and self.coupling is not None:
+            raise ValueError("coupling is modelled for dipoles side by side on one line, so it needs rows=1")
         check_choice("normalization", self.normalization, NORMALIZATIONS)
         optional = {
             "channel_error_db": (-200, 40),
@@ -186,9 +195,15 @@ class ScenarioSettings:
         )
 
     @property
+    def _longest_side(self) -> int:
+        """Of the two factors in which a path's response is computed."""
+        is_planar = self.rows > 1 or self.elevation_deg or self.elevation_spread_deg
+        return max(self.rows, self.antennas // self.rows) if is_planar else math.isqrt(self.antennas)
+
+    @property
     def elements_per_channel(self) -> int:
         """About how many numbers one channel takes, from its paths to its symbol probabilities."""
         per_vector = self.antennas + self.users * len(self.constellation)
-        per_user = self.antennas + 2 * self.paths * math.isqrt(self.antennas)
+        per_user = self.antennas + 2 * self.paths * self._longest_side
         pilots = len(self.pilots) if isinstance(self.pilots, Tensor) else self.pilots
         return self.vectors_per_channel * per_vector + self.users * per_user + pilots * self.antennas

@@ -16,6 +16,7 @@ Built = TypeVar("Built")
 _EXAMPLES = {
     "detector": "sdvb_torch.EP",
     "estimator": "sdvb_torch.LMMSEEstimator",
+    "ADC": "my_module.MyADC",
     "metric": "my_module.MyMetric",
 }
 

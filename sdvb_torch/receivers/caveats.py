@@ -5,7 +5,7 @@ from functools import cache
 
 from torch import nn
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.measured import ADC, gives_signs_alone
 from sdvb_torch.detectors.base import Detector
 from sdvb_torch.detectors.kbest import KBest
 from sdvb_torch.detectors.lmmse import LMMSE
@@ -13,16 +13,16 @@ from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.estimators.sdvb_jed import SDVBJED
 
 
-def warn_if_weak(detector: nn.Module, adc: SigmaDeltaADC | None, is_coded: bool, rounds: int) -> None:
+def warn_if_weak(detector: nn.Module, adc: ADC | None, is_coded: bool, rounds: int) -> None:
     """tests/receivers/test_against_simpler.py looks for such places."""
     for part in detector.modules():
         kind, is_dense = type(part), isinstance(part, Detector) and len(part.constellation) > 4
-        if kind in (SDVB, SDVBJED) and (is_dense or (adc is not None and (adc.order, adc.bits) == (0, 1))):
+        if kind in (SDVB, SDVBJED) and (is_dense or gives_signs_alone(adc)):
             reason = (
                 f"{kind.__name__} can freeze wrong decisions with more than 4 points, or behind a "
                 "conventional 1-bit ADC, and then trails LMMSE at high SNR: compare it with EP"
             )
-        elif kind is LMMSE and part.noise_model == "paper" and is_dense and adc is not None and adc.bits > 1:
+        elif kind is LMMSE and part.noise_model == "paper" and is_dense and getattr(adc, "bits", 1) > 1:
             reason = (
                 "LMMSE's paper model takes every ADC for a 1-bit one, and loses much with more than 4 points"
             )

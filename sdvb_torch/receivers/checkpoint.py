@@ -180,5 +180,9 @@ def warn_if_different(name: str, trained_for: Mapping[str, Any], used_on: Mappin
 def _check_observation(detector: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
     seen = arguments[0] if arguments else next(iter(keywords.values()))
     adc, antennas, users = seen.adc, seen.samples.shape[-1], seen.users
-    visible = {"antennas": antennas, "users": users, "order": adc and adc.order, "bits": adc and adc.bits}
+    visible = {
+        "antennas": antennas,
+        "users": users,
+        **{key: getattr(adc, key, None) for key in ("order", "bits")},
+    }
     warn_if_different(type(detector).__name__, detector.trained_for, visible)

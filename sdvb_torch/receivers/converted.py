@@ -2,9 +2,12 @@
 
 import copy
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from sdvb_torch.converters.adc import Conversion, SigmaDeltaADC
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.loop import Conversion
+from sdvb_torch.converters.measured import sampled
+from sdvb_torch.detectors.front_end import check_adc
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.link.scenario import Trials
@@ -14,8 +17,8 @@ from sdvb_torch.receivers.isolation import is_shipped
 class Converted:
     """`conversion` and `pilot_conversion` are None without an ADC, and behind a user's own."""
 
-    def __init__(self, trials: Trials, adc: SigmaDeltaADC | None) -> None:
-        self.trials, self.adc = trials, adc
+    def __init__(self, trials: Trials, adc: nn.Module | None) -> None:
+        self.trials, self.adc = trials, check_adc(adc)
         self.samples, self.conversion = self._convert(trials.received)
         self._observation: Observation | None = None
         self._pilot_samples: Tensor | None = None
@@ -35,15 +38,12 @@ class Converted:
             raise ValueError("this receiver estimates the channel: set the scenario's `pilots`")
         if self._pilot_samples is None:
             self._pilot_samples, self.pilot_conversion = self._convert(trials.pilot_received)
-        samples = self.samples[rows], self._pilot_samples[rows]
-        block = Block(*samples, trials.pilots, self.adc, trials.noise_cov, channel_cov)
-        scenario = getattr(trials, "scenario", None)
-        return block.carrying(scenario and scenario.constellation)
+        return Block.behind(trials, self.samples[rows], self._pilot_samples[rows], self.adc, channel_cov)
 
     def _convert(self, inputs: Tensor) -> tuple[Tensor, Conversion | None]:
         if self.adc is None:
             return inputs, None
-        if not is_shipped(self.adc):
-            return self.adc(inputs.clone()), None
-        conversion = self.adc.convert(inputs)
+        if not (isinstance(self.adc, SigmaDeltaADC) and is_shipped(self.adc)):
+            return sampled(self.adc, inputs.clone(), self.trials.keys), None
+        conversion = self.adc.convert(inputs, self.trials.keys)
         return conversion.samples, conversion

@@ -4,10 +4,13 @@ import os
 from dataclasses import fields
 from typing import Any, NamedTuple
 
+import torch
 from torch import nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.hardware import HardwareErrors
 from sdvb_torch.converters.settings import AdcConfig
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.link.channel import spatial_frequency
 from sdvb_torch.link.scenario import Scenario
@@ -28,6 +31,31 @@ class StoredADC(NamedTuple):
     bits: int
     steering: float
     steps: list[float]  # one for each training SNR; release 1.2.0 stored none
+    filters: list[dict[str, Any]] | None = None  # likewise, unless they are binomial
+    planar: dict[str, Any] | None = None  # the arguments of a binomial filter on a planar array
+    hardware: dict[str, Any] | None = None
+
+    @classmethod
+    def of(cls, adcs: list[SigmaDeltaADC]) -> "StoredADC":
+        adc, steps = adcs[0], [each.step.item() for each in adcs]
+        filters = [stored for each in adcs if (stored := each.stored_filter())]
+        planar = {key: getattr(adc, key) for key in ("rows", "along", "elevation_steering")}
+        return cls(adc.order, adc.bits, adc.steering.item(), steps, filters, planar, dict(vars(adc.hardware)))
+
+    def has_taps(self, taps: Any) -> bool:
+        """At any training SNR."""
+        given = torch.atleast_2d(torch.as_tensor([] if taps is None else taps, dtype=torch.complex128))
+        known = (Shaping.from_json(stored).taps for stored in self.filters or ())
+        return any(own.shape == given.shape and torch.allclose(own, given, atol=1e-3) for own in known)
+
+    def last(self) -> SigmaDeltaADC:
+        step, hardware = self.steps[-1], HardwareErrors(**self.hardware or {})
+        if not self.filters:
+            return SigmaDeltaADC(
+                self.order, self.bits, step, self.steering, hardware=hardware, **self.planar or {}
+            )
+        lags, taps = Shaping.from_json(self.filters[-1])
+        return SigmaDeltaADC.from_taps(taps, self.bits, step, lags=lags, hardware=hardware)
 
 
 def adc_config(conditions: dict[str, Any]) -> AdcConfig:
@@ -73,10 +101,12 @@ def load_receiver(
         receiver.adc.load_state_dict(content["adc_weights"], strict=False)
     elif stored is None:
         receiver.adc = None
+    elif stored.filters and "live" in content["detector"] and trained_for(content)["step"] is not None:
+        receiver.adc = stored.last()  # its own taps, which no rule would give again
     elif scenario is not None:
         receiver.adc = adc_config(trained_for(content)).build(scenario, StepRule(scenario))
     elif stored.steps:
-        receiver.adc = SigmaDeltaADC(stored.order, stored.bits, stored.steps[-1], stored.steering)
+        receiver.adc = stored.last()
     else:
         raise ValueError(f"{name_or_path} holds no step for its ADC: give a scenario, which sets one")
     return receiver.eval().requires_grad_(False)

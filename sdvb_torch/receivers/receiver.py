@@ -4,21 +4,23 @@ import copy
 from functools import partial
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.loop import warn_if_unstable
 from sdvb_torch.core.checks import check_count, check_flag
 from sdvb_torch.detectors.base import check_reads_priors
 from sdvb_torch.detectors.detection import Detection, in_groups
-from sdvb_torch.detectors.front_end import check_adc
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint
 from sdvb_torch.estimators.block import Block
-from sdvb_torch.link.scenario import Trials
+from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.caveats import warn_if_weak
 from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.isolation import copied, for_use_by
+from sdvb_torch.receivers.own_adc import measured
 from sdvb_torch.receivers.rounds import decoded
 
 _PARTS = ("detector", "adc", "estimator", "code", "rounds", "knows_covariance")
@@ -32,7 +34,8 @@ class Receiver(nn.Module):
 
     Args:
         detector: from an `Observation`, or if it is a `JointDetector` from a `Block`, to a `Detection`.
-        adc: None leaves the samples unquantised.
+        adc: a `SigmaDeltaADC`, or any module from x to y, which must then be `fitted`. None leaves the
+            samples unquantised.
         estimator: from a `Block` to an `Estimate`. Without one, a plain detector is given the channel.
         code: an `LDPCCode`; the result then has `information`.
         rounds: passes between the detector and the decoder, at most; a channel stops once every user's
@@ -43,7 +46,7 @@ class Receiver(nn.Module):
     def __init__(
         self,
         detector: nn.Module,
-        adc: SigmaDeltaADC | None = None,
+        adc: nn.Module | None = None,
         estimator: nn.Module | None = None,
         code: LDPCCode | None = None,
         rounds: int = 1,
@@ -70,7 +73,10 @@ class Receiver(nn.Module):
             if self.code is None:
                 raise ValueError("rounds pass beliefs to a decoder, so they need a code: scenario.code_rate")
             check_reads_priors(self.detector)
-        check_adc(self.adc)
+        if not isinstance(self.adc, nn.Module | None):
+            raise TypeError(
+                f"adc must be a SigmaDeltaADC, another module or None, got {type(self.adc).__name__}"
+            )
         check_flag("knows_covariance", self.knows_covariance)
 
     @property
@@ -93,6 +99,17 @@ class Receiver(nn.Module):
         twin._check()
         return twin
 
+    def fitted(self, scenario: Scenario, *, device: torch.device | str = "cpu") -> Self:
+        """A receiver that knows the gain and the distortion's covariance of your own ADC in `scenario`.
+
+        They are measured on `device`, on a stream that no sweep evaluates on. The result's `adc` is your
+        module followed by 1 / `gain`. A module with a method `for_scenario` is first replaced by what that
+        returns, such as a copy scaled to the input. A `SigmaDeltaADC` needs no fit, and stays as it is.
+        """
+        if self.adc is None or isinstance(self.adc, SigmaDeltaADC):
+            return self
+        return self.replaced(adc=measured(self.adc, scenario, device))
+
     def uncoded(self) -> Self:
         # What calibration, step tuning and training fit: the first pass.
         return self.replaced(code=None, rounds=1)
@@ -103,6 +120,9 @@ class Receiver(nn.Module):
             hint = "; its `detect` takes samples that are converted already"
             raise TypeError(f"a Receiver takes Trials, not {type(trials).__name__}{hint}")
         converted = trials if isinstance(trials, Converted) else Converted(trials, self.adc)
+        is_new_filter = isinstance(self.adc, SigmaDeltaADC) and not self.adc.is_classic
+        if is_new_filter and converted is not trials and converted.conversion is not None:
+            warn_if_unstable(converted.conversion, "this receiver's ADC")
         is_genie = getattr(self.detector, "needs_sent", False)
         if not self.needs_pilots:
             return self.detect(converted.observation(is_genie), **options)

@@ -64,25 +64,36 @@ def tuned_step(
     Args:
         scenario: the step holds for its SNR.
         detector: a detector, or a `Receiver`. With a code, the SER is that before decoding.
-        order, bits: of the ADC; by default those of the receiver's.
+        order, bits: of the ADC; by default those of the receiver's, whose filter and errors are kept.
         steering: phi in radians; by default that of the receiver's ADC, or else the sector's centre.
         device: where the trials are drawn, and the detector is.
     """
     receiver = as_receiver(detector)
-    own = receiver.adc
-    if own is not None:
-        order, bits = own.order if order is None else order, own.bits if bits is None else bits
-    if order is None or bits is None:
-        raise ValueError("tuned_step needs order and bits, or a Receiver with an ADC")
-    if steering is None:
-        steering = scenario.steering if own is None else float(own.steering)
-    default = SigmaDeltaADC(order, bits, default_step(scenario, order, bits, steering), steering)
-    if own is not None and not is_shipped(own):
-        raise ValueError(
-            f"tuned_step searches the step of a plain SigmaDeltaADC, not of {type(own).__name__}"
-        )
+    default = _with_default_step(scenario, receiver.adc, order, bits, steering)
     trials = search_trials(scenario, receiver.needs_pilots, device, torch.complex64)
     return StepSearch(trials, receiver.replaced(adc=default)).best()
+
+
+def _with_default_step(
+    scenario: Scenario, own: nn.Module | None, order: int | None, bits: int | None, steering: float | None
+) -> SigmaDeltaADC:
+    if own is None:
+        if order is None or bits is None:
+            raise ValueError("tuned_step needs order and bits, or a Receiver with an ADC")
+        own = SigmaDeltaADC(order, bits, 1.0, scenario.steering, rows=scenario.rows)
+    if not (isinstance(own, SigmaDeltaADC) and is_shipped(own)):
+        name = getattr(own, "name", type(own).__name__)
+        raise ValueError(f"tuned_step searches the step of a plain SigmaDeltaADC, not of {name}")
+    bits = own.bits if bits is None else bits
+    if own.lags is None:
+        kept = {key: getattr(own, key) for key in ("rows", "along", "elevation_steering", "hardware")}
+        aim = own.steering.item() if steering is None else steering
+        adc = SigmaDeltaADC(own.order if order is None else order, bits, 1.0, aim, **kept)
+    elif order in (None, own.order) and steering is None:
+        adc = SigmaDeltaADC.from_taps(own.taps, bits, 1.0, lags=own.lags, hardware=own.hardware)
+    else:
+        raise ValueError("order and steering cannot act on the receiver's ADC, whose taps set its filter")
+    return adc.with_step(default_step(scenario, adc=adc))
 
 
 def search_trials(
@@ -108,7 +119,7 @@ class StepSearch:
     def __init__(self, trials: TuningTrials, receiver: Receiver) -> None:
         """The receiver's ADC has the default step."""
         default = receiver.adc
-        assert default is not None
+        assert isinstance(default, SigmaDeltaADC)
         self._trials, self._default, self._receiver = trials, default, receiver.uncoded()
         octaves = math.log2(HIGHEST_SIGMAS * trials.scenario.input_deviation / default.base_step)
         self._highest = PER_OCTAVE * max(round(octaves), 2)
@@ -173,7 +184,7 @@ class StepSearch:
         measured, default = self._measured.setdefault(point, []), self._default
         if len(measured) >= blocks:
             return measured[:blocks]
-        adc = SigmaDeltaADC(default.order, default.bits, self._step(point), float(default.steering))
+        adc = default.with_step(self._step(point))
         for trials in map(self._trials.kept, range(len(measured), blocks)):
             measured.append(self._measure(trials, adc.to(trials.received.device)))
         return measured

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdvb_torch as sd
-from sdvb_torch.converters.adc import count_overloads
+from sdvb_torch.converters.loop import count_overloads
 
 
 def noise(*shape, seed=0, dtype=torch.complex64):

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import sdvb_torch as sd
-from sdvb_torch.converters.step_rule import Probe, StepRule, distortions
+from sdvb_torch.converters.probe import Probe, distortions
+from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.backends import load_kernel
 from tests.support import run
 
@@ -34,7 +35,7 @@ def test_it_is_smooth_in_the_snr(scenario):
     rule = StepRule(scenario)
     for order, bits in [(0, 2), (1, 1), (2, 1), (2, 2), (2, 3)]:
         steps = [
-            rule.step(replace(scenario, snr_db=snr), order, bits, scenario.steering)
+            rule.step(replace(scenario, snr_db=snr), sd.SigmaDeltaADC(order, bits, 1, scenario.steering))
             for snr in range(10, 60, 3)
         ]
         assert second_differences(steps).max() < 0.02
@@ -79,7 +80,8 @@ def test_the_distortion_kernel_equals_torch(order):
     )
     arguments = (
         probe,
-        sd.SigmaDeltaADC(order, 2, 1, 0.4).taps_like(probe.noise),
+        probe.listeners(4),
+        sd.SigmaDeltaADC(order, 2, 1, 0.4).shaping_like(probe.noise),
         1 + torch.rand(4, 6, generator=generator),
         2,
     )

@@ -7,7 +7,6 @@ from scipy.special import expit, log_softmax, softmax
 from scipy.stats import truncnorm
 
 import sdvb_torch as sd
-from sdvb_torch.converters.shaping import shaping_matrix
 from tests.support import OFF_CENTRE, ORDERS, QPSK, observe, ser
 
 QAM16 = sd.Constellation.qam(16)
@@ -160,7 +159,7 @@ def test_lmmse_vb_is_its_equations(order, bits, antennas, constellation):
     y, H, adc = observation.samples[0, 0].numpy(), observation.channel[0].numpy(), observation.adc
     prior = constellation.to(dtype=torch.complex128)
     points, step = prior.points.numpy(), adc.base_step if adc else 0
-    D = shaping_matrix(adc.taps_like(observation.samples), antennas).numpy() if adc else np.eye(antennas)
+    D = adc.matrix(antennas).numpy() if adc else np.eye(antennas)
 
     def cut(mean, variance, sample):
         top = (2 ** (bits - 1) - 1) * step

@@ -28,7 +28,7 @@ def slow_but(application, quick):
     "name", slow_but(SWEEP, "snr_sweep noise_spectrum learned_comparison learned_slow choice")
 )
 def test_every_experiment_runs(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("sdvb_torch.converters.step_rule._BLOCKS", 1)
+    monkeypatch.setattr("sdvb_torch.converters.probe._BLOCKS", 1)
     monkeypatch.setattr("sdvb_torch.converters.step_rule._SEARCHES", (2, 2, 2))
     monkeypatch.setattr("sdvb_torch.receivers.calibration.TUNING_VECTORS", 1)
     tiny = (

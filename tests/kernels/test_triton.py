@@ -53,7 +53,7 @@ def test_kernels_compile_without_spills(architecture, environment):
         )
     )
     print(report)
-    assert len(report["usage"]) == 8
+    assert len(report["usage"]) == 3
     assert all(
         use["STACK"] == use["LOCAL"] == 0 and 0 < use["REG"] <= 128 for use in report["usage"].values()
     )

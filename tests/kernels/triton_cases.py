@@ -34,6 +34,17 @@ def compare(device):
         )
         assert torch.equal(fused.samples, plain.samples) and torch.equal(fused.errors, plain.errors)
 
+    faulty = sd.HardwareErrors(0.1, 5, 0.1)
+    planar = sd.SigmaDeltaADC(1, 2, 0.3, 0.4, rows=2, along="both", elevation_steering=-0.2, hardware=faulty)
+    for adc in (planar, sd.SigmaDeltaADC.from_taps([1, -0.8j, 0.3, 0.1], 1, 0.9, lags=[0, 1, 3, 7])):
+        observation, _ = observe(None, antennas=6, users=2, device=device)
+        results = []
+        for adc.backend in ("triton", "torch"):
+            results.append(adc.convert(observation.samples, torch.arange(3, device=device)))
+        assert all(map(torch.equal, *results))
+        observation.samples, observation.adc = results[0].samples, adc
+        assert_same_posterior(*(sd.SDVB(QPSK, 2, backend=b)(observation) for b in ("triton", "torch")), 1e-3)
+
     for order, bits, constellation, options in CASES:
         sizes = {"antennas": 4, "users": 2 if order else 5, "constellation": constellation, "device": device}
         observation, _ = observe(order, bits, **sizes)
@@ -71,22 +82,24 @@ def compile_for(architecture):
     from sdvb_torch.kernels.cuda import adc, sdvb
 
     usage = {}
-    for order, moments in [(None, "exact"), (0, "exact"), (1, "exact"), (2, "exact"), (2, "logistic")]:
+    for order, moments in [(2, "exact"), (2, "logistic")]:
         observation, _ = observe(None)
-        observation.adc = None if order is None else sd.SigmaDeltaADC(order, 3, 0.3)
+        observation.adc = sd.SigmaDeltaADC(order, 3, 0.3)
         problem = sd.SDVB(QPSK)._problem(observation)
         launches = {
             f"sdvb order {order} {moments}": sdvb.prepare(
                 problem, Settings(QPSK, 0.0, "interleaved", moments, 0.0, 0.0, False)
             )
         }
-        if order is not None:
+        if moments == "exact":
             launches[f"adc order {order}"] = adc.prepare(
-                problem.samples[0], problem.taps, problem.half_step, 3
+                problem.samples, problem.shaping, problem.samples[:, 0], problem.half_step, 3
             )[0]
         for name, launch in launches.items():
             kinds = {torch.Tensor: "*fp32", int: "i32", float: "fp32"}
-            signature = {key: kinds[type(value)] for key, value in launch.arguments.items()}
+            signature = {key: kinds[type(value)] for key, value in launch.arguments.items()} | {
+                "lags": "*i32"
+            }
             aligned = {
                 (i,): [["tt.divisibility", 16]]
                 for i, kind in enumerate(signature.values())

@@ -99,6 +99,9 @@ def test_names_and_numpy_arrays_mean_what_they_say():
 @pytest.mark.filterwarnings("error")
 def test_the_opposite_sign_convention_warns():
     channels = sd.Scenario(center_deg=20).draw(8).channel
-    check_steering(sd.Scenario(center_deg=20, channel=channels), sd.Scenario(center_deg=25).steering)
+    check_steering(
+        sd.Scenario(center_deg=20, channel=channels),
+        sd.SigmaDeltaADC(1, 1, 1, sd.Scenario(center_deg=25).steering),
+    )
     with pytest.warns(UserWarning, match="around -20 degrees.* 20 degrees.*opposite sign"):
         sd.default_step(sd.Scenario(center_deg=20, channel=channels.conj()), 1, 3)

@@ -92,7 +92,9 @@ def test_live_receivers_count_as_the_configs_do_and_share_their_adc(tmp_path, mo
     listed = ["lmmse_kbest", "jed_learned", "ml"]
     expected = swept(tmp_path / "config", None, receivers=listed, adc__step_sigmas=1)
     sizes, convert = [], sd.SigmaDeltaADC.convert
-    monkeypatch.setattr(sd.SigmaDeltaADC, "convert", lambda a, x: sizes.append(x.shape[:2]) or convert(a, x))
+    monkeypatch.setattr(
+        sd.SigmaDeltaADC, "convert", lambda a, x, keys: sizes.append(x.shape[:2]) or convert(a, x, keys)
+    )
     found = swept(tmp_path / "live", live, sweep__cases=[{"label": "1 bit", "adc": {"bits": 1}}])
     assert list(map(counts, found.values())) == list(map(counts, expected.values()))
     assert sizes.count((8, 8)) == sizes.count((8, 4)) == 4 and all(

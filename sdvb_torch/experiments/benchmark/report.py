@@ -11,6 +11,7 @@ from sdvb_torch.experiments.benchmark.sweeps import sweep_cost
 from sdvb_torch.experiments.benchmark.timing import Rates
 from sdvb_torch.experiments.benchmark.workloads import (
     ALONE,
+    DESIGNED,
     GRADIENTS,
     JOINT,
     LARGE,
@@ -18,6 +19,7 @@ from sdvb_torch.experiments.benchmark.workloads import (
     PATHS,
     PRODUCT,
     SER_SNR_DB,
+    SPEED_BEHIND_TAPS,
     SUMMED,
     WHITENING,
     detector_rates,
@@ -67,6 +69,13 @@ def _speed_targets(rates: Rates, sers: dict[str, float]) -> Iterator[str]:
     for name in ("SDVB", "SDEP", *WHITENING):
         yield _target(
             f"{name}, time at 10 times the antennas", rates.ratio(name, name + LARGE), most=15, goal=10
+        )
+    for name, share in SPEED_BEHIND_TAPS.items():
+        own = name + DESIGNED
+        yield _target(f"{own} / order 2", rates.ratio(own, name), share)
+        yield _target(f"the same at T = 1, for {name}", rates.ratio(own + ALONE, name + ALONE), share)
+        yield _target(
+            f"{own}, time at 10 times the antennas", rates.ratio(own, own + LARGE), most=15, goal=10
         )
     if PEER_EP not in rates:
         yield _target("ratios to Sionna, which need the sionna extra", None)

@@ -2,13 +2,14 @@
 
 import tempfile
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.settings import designed_adc
 from sdvb_torch.detectors.ep import EP
 from sdvb_torch.detectors.kbest import KBest
 from sdvb_torch.detectors.lmmse import LMMSE
@@ -29,20 +30,27 @@ SCENARIO = Scenario(center_deg=20, snr_db=4)
 STEP_SIGMAS, SEED, SER_SNR_DB = 1.05, 2026, 2
 PATHS = (64, 256)
 PRODUCT, ML_SWEEP = "float32 matrix product", "a sweep with ML, T = 1"
+DESIGNED = ", 8 taps"
 ALONE, LARGE, SMALL_BATCH = ", T = 1", ", N = 1280", " (small batch)"
 SUMMED = ", summed"
 GRADIENTS = {"UnfoldedSDVB, forward and backward": False, "the same, to samples and channel too": True}
 JOINT = {"JED, covariance known": True, "JED, covariance learned": False}
+SPEED_BEHIND_TAPS = {"SDVB": 0.5, "EP": 0.7, "ML": 0.7}  # the least share of that at order 2
 WHITENING = ("LMMSE", "EP", *(f"KBest, {paths} paths" for paths in PATHS), "ML")
 
 
 def observe(
-    channels: int, device: torch.device, seed: int = SEED, **changes: Any
+    channels: int, device: torch.device, seed: int = SEED, is_designed: bool = False, **changes: Any
 ) -> tuple[Observation, Tensor]:
     scenario = replace(SCENARIO, **changes)
     trials = scenario.draw(channels, seed, device=device)
     adc = SigmaDeltaADC(2, 3, STEP_SIGMAS * scenario.input_deviation, scenario.steering).to(device)
-    return Observation.of(trials, adc), trials.indices
+    return Observation.of(trials, _designed().to(device) if is_designed else adc), trials.indices
+
+
+@cache
+def _designed() -> SigmaDeltaADC:
+    return designed_adc(SCENARIO, 8, 3)
 
 
 def _detectors(device: torch.device) -> dict[str, nn.Module]:
@@ -86,7 +94,7 @@ def detector_rates(device: torch.device, quick: bool) -> Rates:
     detectors = _detectors(device)
     few, many = (1, 1) if quick else (8, 128) if device.type == "cpu" else (32, 1024)
 
-    def workload(name: str, channels: int, **changes: int) -> Workload:
+    def workload(name: str, channels: int, **changes: Any) -> Workload:
         observation, sent = observe(channels, device, **changes)
         return Workload(partial(Receiver(detectors[name]).detect, observation), sent.shape[0] * sent.shape[1])
 
@@ -110,6 +118,13 @@ def detector_rates(device: torch.device, quick: bool) -> Rates:
     for name in ("SDVB", "SDEP", *WHITENING):
         channels = {"SDVB": few, "SDEP": few // 4}.get(name, many // 2)
         workloads[name + LARGE] = workload(name, max(1, channels), antennas=1280)
+    for name in SPEED_BEHIND_TAPS:
+        large = max(1, few if name == "SDVB" else many // 2)
+        workloads[name + DESIGNED] = workload(name, many, is_designed=True)
+        workloads[name + DESIGNED + ALONE] = workload(
+            name, 32 * many, is_designed=True, vectors_per_channel=1
+        )
+        workloads[name + DESIGNED + LARGE] = workload(name, large, is_designed=True, antennas=1280)
     # Sionna's speed depends on the batch, so it gets the better of two sizes.
     for label, channels in (("", few), (SMALL_BATCH, max(1, few // 4))):
         calls = sionna_detectors(observe(channels, device)[0], PATHS, EP(SCENARIO.constellation).iterations)

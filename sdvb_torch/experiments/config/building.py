@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from sdvb_torch.converters.settings import AdcConfig
-from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
+from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_complex, check_count, check_number
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.files.channels import ChannelFile, Channels, read_channels, read_only_array
 from sdvb_torch.link.constellation import Constellation
@@ -43,13 +43,6 @@ def choose_device(name: str) -> torch.device:
     return device
 
 
-def _complex(name: str, text: str) -> complex:
-    try:
-        return complex(text.replace(" ", "").replace("i", "j"))
-    except ValueError:
-        raise ValueError(f"{name} takes complex numbers such as 1-0.5j, got {text!r}") from None
-
-
 def working_dtype(precision: str) -> torch.dtype:
     dtypes = {"single": torch.complex64, "double": torch.complex128}
     return dtypes[check_choice("precision", precision, dtypes)]
@@ -74,9 +67,12 @@ def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenari
         settings["constellation"] = Constellation.named(config.constellation, config.priors)
     else:
         settings["constellation"] = Constellation(
-            [_complex("points", p) for p in config.points], config.priors
+            [check_complex("points", p) for p in config.points], config.priors
         )
-    circuit = {**asdict(config.circuit), "correlation": _complex("correlation", config.circuit.correlation)}
+    circuit = {
+        **asdict(config.circuit),
+        "correlation": check_complex("correlation", config.circuit.correlation),
+    }
     settings["coupling"] = Coupling(**circuit) if config.coupling else None
     settings["channel"] = _channel(config.channel)
     if config.normalization is not None:

@@ -3,11 +3,13 @@
 import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import fields
 from typing import Any
 
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
+from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.results.settings.schema import CODE_KEYS, OPEN_SECTIONS, defaults, flattened, unknown_key
 
 
@@ -35,11 +37,16 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
         settings["scenario.channel_file"] is not None,
     )
     has_paths = channel in ("sector", "rician") and not has_file
-    order, is_coupled = settings.get("adc.order"), settings["scenario.coupling"]
+    of_adc, is_coupled = _idle_adc_settings(settings), settings["scenario.coupling"]
+    is_aimed = "adc.order" in settings and "adc.steering_deg" not in of_adc
     places_users = channel == "correlated" or (has_paths and settings["scenario.user_centers_deg"] is None)
-    is_steered = bool(order) and settings["adc.steering_deg"] is None
+    is_steered = is_aimed and settings["adc.steering_deg"] is None
     rules = [
-        (not has_paths, "only the sector and Rician channels have paths", ["paths", "spread_deg"]),
+        (
+            not has_paths,
+            "only the sector and Rician channels have paths",
+            ["paths", "spread_deg", "elevation_spread_deg"],
+        ),
         (
             settings["scenario.user_spreads_deg"] is not None,
             "scenario.user_spreads_deg is set",
@@ -51,10 +58,11 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
             ["center_deg"],
         ),
         (
-            not (has_paths or places_users or order or is_coupled),
+            not (has_paths or places_users or is_aimed or is_coupled),
             "nothing has a direction",
             ["spacing_wavelengths"],
         ),
+        (not (has_paths or places_users or is_aimed), "nothing has a direction", ["elevation_deg"]),
         (has_file, "scenario.channel_file is set", ["channel"]),
         (
             not has_file,
@@ -73,9 +81,35 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
     idle |= dict.fromkeys(scaling, "it only scales the noise, which the SNR sets")
     if not is_coupled:
         idle |= {key: "scenario.coupling is false" for key in settings if key.startswith("scenario.circuit.")}
-    if fixed := [key for key in ("adc.step", "adc.step_sigmas") if settings.get(key) is not None]:
-        idle |= dict.fromkeys(("adc.step_rule", "adc.step_steering_deg"), f"{fixed[0]} is set")
-    return idle | ({"adc.steering_deg": "an ADC of order 0 is not steered"} if order == 0 else {})
+    return idle | of_adc
+
+
+def _idle_adc_settings(settings: Mapping[str, Any]) -> dict[str, str]:
+    if "adc.order" not in settings:
+        return {}
+    names = [entry.name for entry in fields(AdcConfig) if entry.name != "module"]
+    if any(value is not None for key, value in settings.items() if key.startswith("adc.module")):
+        return {f"adc.{name}": "your own ADC has its own arguments" for name in names}
+    adc = AdcConfig(**{name: settings[f"adc.{name}"] for name in names})
+    fixed, is_conventional = "adc.step" if adc.step is not None else "adc.step_sigmas", adc.order == 0
+    feeds_back = not is_conventional and (adc.gain_error or adc.phase_error_deg)
+    rules = [
+        (settings[fixed] is not None, f"{fixed} is set", ["step_rule", "step_steering_deg"]),
+        (
+            adc.kind != "binomial",
+            "the taps alone set the filter",
+            ["steering_deg", "step_steering_deg", "along"],
+        ),
+        (adc.kind == "taps", "adc.taps is set", ["order"]),
+        (is_conventional, "an ADC of order 0 is not steered", ["steering_deg"]),
+        (
+            is_conventional,
+            "an ADC of order 0 has no feedback",
+            ["shaping", "taps", "along", "gain_error", "phase_error_deg"],
+        ),
+        (not (feeds_back or adc.offset_error), "the hardware has no errors", ["knows_errors"]),
+    ]
+    return {f"adc.{name}": reason for applies, reason, idle in rules if applies for name in idle}
 
 
 def warn_of_idle(chosen: Collection[str], reasons: Mapping[str, str]) -> None:

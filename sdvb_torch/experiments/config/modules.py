@@ -42,6 +42,11 @@ def make_receiver(
         return receiver.replaced(estimator=_estimator(estimator))
 
 
+def own_adc(description: Description, seed: int) -> nn.Module:
+    with seeded(seed, "weights"):
+        return live_object(description) if "live" in description else build("ADC", nn.Module, description)
+
+
 def is_live_receiver(detector: Description) -> bool:
     return "live" in detector and isinstance(live_object(detector), Receiver)
 

@@ -27,6 +27,7 @@ from sdvb_torch.results.settings.user_yaml import (
 Overrides = Mapping[str, Any] | Sequence[str] | None
 _WHOLE = (
     "scenario.channel",
+    "adc.module",
     "sweep.cases",
     "sweep.metrics",
 )  # their values replace the old ones, and are not merged in

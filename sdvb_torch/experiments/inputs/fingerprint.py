@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from sdvb_torch.experiments.inputs.sources import is_library, source_digest
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.moved import first_name
+from sdvb_torch.moved import first_name, is_later_default
 
 # Python's and torch's own bookkeeping.
 _PASSED_OVER = {
@@ -90,7 +90,7 @@ def _attributes(subject: object) -> dict[str, Any]:
     return {
         name: list(value.values()) if "_hooks" in name and isinstance(value, dict) else value
         for name, value in getattr(subject, "__dict__", {}).items()
-        if name not in _PASSED_OVER
+        if name not in _PASSED_OVER and not is_later_default(subject, name)
     }
 
 

@@ -7,6 +7,7 @@ from itertools import groupby
 
 import torch
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.core.checks import check_number
 from sdvb_torch.experiments.sweep.curve import Curve, Point
@@ -55,10 +56,10 @@ def _check_scenario(source: Source, runners: list[Runner], config: SweepConfig) 
     for runner in runners:
         runner.warn_if_off_training()
     _check_pilots(source, runners, config)
-    if config.sweep.axis != "adc.steering_deg":
-        adcs = (runner.receiver.adc for runner in runners)
-        for steering in {adc.steering.item() for adc in adcs if adc is not None and adc.order > 0}:
-            check_steering(source.scenario, steering)
+    adcs = {repr(runner.curve.adc): runner.receiver.adc for runner in runners}
+    for adc in adcs.values() if config.sweep.axis != "adc.steering_deg" else ():
+        if isinstance(adc, SigmaDeltaADC):
+            check_steering(source.scenario, adc)
     if source.available is not None and source.available < config.stop.max_channels:
         sliced = f" (drops of {source.slices} slices)" * (source.slices > 1)
         warnings.warn(

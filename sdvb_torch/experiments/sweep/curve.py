@@ -52,6 +52,11 @@ class Curve:
         return [self.detector, self.estimator, self.knows_covariance] if is_tuned else None
 
     @property
+    def modules(self) -> list[dict[str, Any]]:
+        """The descriptions that may name a user's code."""
+        return [self.detector, self.estimator or {}, (self.adc and self.adc.module) or {}]
+
+    @property
     def key(self) -> str:
         """Curves with the same key get the same counts."""
         return json.dumps(self.settings, sort_keys=True)

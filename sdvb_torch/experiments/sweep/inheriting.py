@@ -30,6 +30,7 @@ _PARTS = {
     "bits": ["adc.bits"],
     "step": [f"adc.{key}" for key in STEP_KEYS],
     "steering": ["adc.steering_deg"],
+    "filter": ["adc.shaping", "adc.taps", "adc.along"],
     "estimator": ["estimator"],
     "knows_covariance": ["knows_covariance"],
 }
@@ -88,7 +89,9 @@ def _offer_of_receiver(receiver: Receiver, curve: Curve, part: str) -> dict[str,
         return {}
     if receiver.adc is None:
         return {"adc": None}
-    described = AdcConfig.describing(receiver.adc, curve.scenario.spacing_wavelengths)
+    described = AdcConfig.describing(
+        receiver.adc, curve.scenario.spacing_wavelengths, curve.scenario.elevation_deg
+    )
     return {"adc": described, "adc_module": fingerprint(receiver.adc)}
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
+from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.experiments.config.building import information_bits
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.results.settings.schema import ScenarioConfig
@@ -35,27 +36,53 @@ def _channel(scenario: ScenarioConfig, sector: str) -> str:
     if name in _MODELS:
         return _MODELS[name]
     sector = "a sector for each user" if scenario.user_centers_deg or scenario.user_spreads_deg else sector
+    if scenario.elevation_spread_deg or scenario.elevation_deg:
+        sector += f", elevation {scenario.elevation_deg:g}° ± {scenario.elevation_spread_deg / 2:g}°"
     return f"Rician {sector}" if name == "rician" else sector
 
 
 def _steering(curve: Curve) -> str | None:
-    if curve.adc is None or curve.adc.order == 0:
+    if curve.adc is None or curve.adc.order == 0 or curve.adc.kind != "binomial":
         return None
     angle = curve.scenario.center_deg if curve.adc.steering_deg is None else curve.adc.steering_deg
     return f"steered to {angle:g}°"
 
 
+def _filter(curve: Curve) -> str | None:
+    if (adc := curve.adc) is None:
+        return _ORDERS[None]
+    if adc.kind == "module":
+        return re.split("[.:]", str(adc.module.get("_target_") or adc.module.get("live")).split()[0])[-1]
+    if adc.kind != "binomial":
+        count = adc.order if adc.taps is None else len(adc.taps) - 1
+        is_designed = adc.kind == "designed" and curve.adc_module is None
+        return f"{count} {'designed ' * is_designed}tap{'s' * (count != 1)}"
+    if adc.order and curve.scenario.rows > 1 and adc.order in _ORDERS:
+        return f"{_ORDERS[adc.order]} {'both ways' if adc.along == 'both' else f'along {adc.along}'}"
+    return _ORDERS.get(adc.order)
+
+
+def _hardware(adc: AdcConfig) -> str:
+    errors = {
+        "gain error {:g}": adc.gain_error,
+        "phase error {:.3g}°": adc.phase_error_deg,
+        "offset {:g} step": adc.offset_error,
+    }
+    return ", ".join(text.format(size) for text, size in errors.items() if size)
+
+
 # Each gives a curve's wordings, the fullest first. The first that all curves share is taken.
 _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     "vb": lambda c, s: ["MF-VB" if c.adc is None else "SD-VB" if c.adc.order else "MF-QVB", "VB"],
-    "order": lambda c, s: [_ORDERS.get(c.adc.order if c.adc else None)],
-    "adc": lambda c, s: [_ORDERS.get(c.adc.order) if c.adc else None],
+    "order": lambda c, s: [_filter(c)],
+    "adc": lambda c, s: [_filter(c) if c.adc else None],
     "rounds": lambda c, s: [f"{c.rounds} rounds" if (c.rounds or 1) > 1 else "1 round"],
-    "bits": lambda c, s: [_bits(c.adc.bits) if c.adc else None],
+    "bits": lambda c, s: [_bits(c.adc.bits) if c.adc and c.adc.module is None else None],
     "step": lambda c, s: [
         f"{c.adc.step_scale:g} times the step" * (c.adc.step_scale != 1) if c.adc else None
     ],
     "rule": lambda c, s: ["tuned steps" * c.adc.is_tuned if c.adc else None],
+    "hardware": lambda c, s: [_hardware(c.adc) if c.adc else None],
     "calibrated": lambda c, s: ["calibrated" * c.calibrate],
     "code": lambda c, s: [
         f"LDPC ({s.code_length}, {information_bits(s)})" if s.code_rate else "",
@@ -65,7 +92,10 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     "covariance": lambda c, s: [f"covariance {'known' if c.knows_covariance else 'learned'}"],
     "steering": lambda c, s: [_steering(c)],
     "constellation": lambda c, s: [_constellation(s)],
-    "antennas": lambda c, s: [f"N = {s.antennas}"],
+    "antennas": lambda c, s: [
+        f"N = {s.rows} x {s.antennas // s.rows}" if s.rows > 1 else f"N = {s.antennas}",
+        f"N = {s.antennas}",
+    ],
     "users": lambda c, s: [f"K = {s.users}"],
     "snr": lambda c, s: [f"{s.snr_db:g} dB" if s.ebn0_db is None else f"Eb/N0 = {s.ebn0_db:g} dB"],
     "spacing": lambda c, s: [_spacing(s), f"N d = {s.antennas * s.spacing_wavelengths:.4g} λ"],

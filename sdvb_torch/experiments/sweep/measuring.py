@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.converters.adc import Conversion, count_overloads
+from sdvb_torch.converters.loop import Conversion, count_overloads
 from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.scenario import Trials

@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import torch
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.measured import MeasuredADC
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.experiments.sweep.grouping import Grouping
 from sdvb_torch.experiments.sweep.measuring import Outcome, measure, trace_convergence
@@ -61,9 +63,13 @@ class MonteCarlo:
         adcs = dict(zip(owners, built, strict=True))
         for name, runner in self.runners.items():
             runner.receiver = runner.receiver.replaced(adc=(adc := adcs[runner.curve.front_end_key]))
-            if adc is not None:
+            if isinstance(adc, SigmaDeltaADC):
                 step, sigma = adc.step.item(), self.source.scenario.input_deviation
-                self.records[name] = replace(self.records[name], step=step, step_sigmas=step / sigma)
+                self.records[name] = replace(
+                    self.records[name], step=step, step_sigmas=step / sigma, filter=adc.stored_filter()
+                )
+            elif isinstance(adc, MeasuredADC):
+                self.records[name] = replace(self.records[name], adc_gain=float(f"{adc.gain.abs():.5g}"))
 
     def _sketch(self) -> None:
         wanted = [

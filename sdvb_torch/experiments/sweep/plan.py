@@ -4,12 +4,11 @@ import copy
 import json
 import math
 from collections.abc import Collection
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
-from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.core.checks import check_choice, check_count, is_number
 from sdvb_torch.experiments.config.building import working_dtype
 from sdvb_torch.experiments.config.composing import plain
@@ -119,11 +118,23 @@ def _unlabelled_curves(raw: DictConfig, point: dict[str, Any]) -> list[Curve]:
     return curves
 
 
+def _own_adc(given: dict[str, Any], common: Any) -> dict[str, Any]:
+    """The keys by which a receiver departs from the run's `common` ADC."""
+    if "_target_" in given or "live" in given:
+        return {"module": given}
+    if given.keys() & {"shaping", "taps"}:  # its own filter replaces the run's, of either kind
+        return {"shaping": "binomial", "taps": None} | given
+    if common.shaping == "designed" and common.order > 2 and given.get("order") in (1, 2):
+        return {key: value for key, value in given.items() if key != "order"}  # that named a binomial filter
+    return given
+
+
 def _touches(key: str, raw: DictConfig, family: str) -> bool:
     section, _, rest = key.partition(".")
     receiver = raw.receivers[family]
     if section == "adc":
-        is_own = rest in receiver.get("adc", {}) or "adc" in (receiver.get("inherits") or ())
+        own = _own_adc(dict(receiver.get("adc", {})), raw.adc)
+        is_own = rest in own or "module" in own or "adc" in (receiver.get("inherits") or ())
         return receiver.get("quantized", True) and not is_own
     if section == "calibrate":
         return receiver.get("calibrate") is None
@@ -150,11 +161,13 @@ def _with(raw: DictConfig, settings: dict[str, Any]) -> SweepConfig:
 def _curve(config: SweepConfig, family: str, case: tuple[str, int], point: dict[str, Any]) -> Curve:
     receiver, adc = config.receivers[family], None
     if receiver.quantized:
-        known = list(asdict(config.adc))
-        if unknown := set(receiver.adc) - set(known):
+        known, given = list(asdict(config.adc)), _own_adc(receiver.adc, config.adc)
+        if unknown := set(given) - set(known):
             raise ValueError(f"receivers.{family}.adc has the unknown key {unknown.pop()}; it takes {known}")
-        own = {key: value for key, value in receiver.adc.items() if f"adc.{key}" not in point}
-        adc = AdcConfig(**{**asdict(config.adc), **own})
+        own = {key: value for key, value in given.items() if f"adc.{key}" not in point}
+        adc = replace(config.adc, **own)
+        if not isinstance(adc.module, dict | None):
+            raise ValueError(f"adc.module takes `_target_` with its arguments, or a module; got {adc.module}")
     is_own = receiver.calibrate is not None and "calibrate" not in point
     calibrate = bool(receiver.calibrate) if is_own else config.calibrate
     curve = Curve(

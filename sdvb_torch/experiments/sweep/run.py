@@ -27,7 +27,7 @@ from sdvb_torch.experiments.sweep.replay import has_changed, was_wrong
 from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.spectrum import measure_spectrum
-from sdvb_torch.experiments.sweep.steps import Steps
+from sdvb_torch.experiments.sweep.steps import Found, Steps
 from sdvb_torch.experiments.sweep.workers import Workers, start_workers
 from sdvb_torch.results.counts.records import Record
 from sdvb_torch.results.folders.run_folder import RunFolder, folder_for, set_aside
@@ -59,7 +59,7 @@ def run_sweep(raw: DictConfig, chosen: Collection[str] = ()) -> Results:
     inputs = {
         "device type": device.type,
         **link_inputs,
-        **input_digests((), (part for curve in curves for part in (curve.detector, curve.estimator or {}))),
+        **input_digests((), (part for curve in curves for part in curve.modules)),
         **input_digests((), (entry for entry in config.sweep.metrics if isinstance(entry, dict))),
     }
     inputs["curves"] = str(len(points[0].curves))
@@ -114,11 +114,13 @@ def _records_of_other_shards(folder: RunFolder) -> list[dict[str, Any]]:
     return records
 
 
-def _known_steps(points: list[Point], stored: list[dict[str, Any]]) -> dict[str, float]:
+def _known_steps(points: list[Point], stored: list[dict[str, Any]]) -> dict[str, Found]:
     curves = {_blank_record(curve, point).place: curve for point in points for curve in point.curves}
     records = map(Record.from_json, stored)
     return {
-        curves[r.place].front_end_key: r.step for r in records if r.step is not None and r.place in curves
+        curves[r.place].front_end_key: Found(r.step, r.filter)
+        for r in records
+        if r.step is not None and r.place in curves
     }
 
 

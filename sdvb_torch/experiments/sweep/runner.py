@@ -9,10 +9,11 @@ from typing import Any
 
 import torch
 
+from sdvb_torch.converters.loop import warn_if_unstable
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.experiments.config.building import training_conditions
 from sdvb_torch.experiments.config.keys import idle_settings
-from sdvb_torch.experiments.config.modules import check_pilots, make_receiver
+from sdvb_torch.experiments.config.modules import check_pilots, make_receiver, own_adc
 from sdvb_torch.experiments.inputs.digests import file_digest
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.source import Source
@@ -21,6 +22,8 @@ from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.results.settings.schema import ScenarioConfig
+
+_FIRST_FILTERS = {"shaping": "binomial", "taps": None, "module": None}  # what older checkpoints do not state
 
 
 @dataclass
@@ -34,7 +37,9 @@ class Runner:
         """Its ADC's settings are checked, but a default step, which takes a simulation, is still to come."""
         scenario, name = source.scenario, f"the receiver {curve.family}"
         receiver = make_receiver(name, curve.detector, curve.estimator, scenario.constellation, source.seed)
-        if curve.adc_module is None:
+        if curve.adc_module is None and curve.adc and curve.adc.module is not None:
+            receiver = receiver.replaced(adc=own_adc(curve.adc.module, source.seed))
+        elif curve.adc_module is None:
             receiver = receiver.replaced(adc=curve.adc and curve.adc.build(scenario, None))
         if receiver.code is not None and not receiver.code.decodes(source.code):
             code = receiver.code
@@ -60,6 +65,8 @@ class Runner:
             except ValueError as error:
                 raise ValueError(f"the receiver {self.curve.family}: {error}") from error
             self.is_warm = True
+            if converted.conversion is not None:
+                warn_if_unstable(converted.conversion, f"the ADC of {self.curve.name}")
         started = time.perf_counter()
         detection = self.receiver.shared(converted, **options)
         if detection.indices.is_cuda:
@@ -84,7 +91,9 @@ class Runner:
                 )
             conditions = {key: value for key, value in conditions.items() if not key.startswith("channel_f")}
             del conditions["channel_variable"], conditions["channel_axes"]
-        warn_if_different(name, training_conditions(ScenarioConfig(), None) | trained_for, conditions)
+        warn_if_different(
+            name, training_conditions(ScenarioConfig(), None) | _FIRST_FILTERS | trained_for, conditions
+        )
 
 
 def _with_iterations(code: LDPCCode | None, iterations: int | None) -> LDPCCode | None:

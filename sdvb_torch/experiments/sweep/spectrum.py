@@ -3,12 +3,16 @@
 import torch
 from omegaconf import DictConfig
 from scipy.special import stdtrit
+from torch import Tensor
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.measured import sampled
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import is_number
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import power
 from sdvb_torch.experiments.config.composing import plain
+from sdvb_torch.experiments.config.modules import own_adc
 from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.experiments.sweep.curve import Curve
@@ -16,6 +20,8 @@ from sdvb_torch.experiments.sweep.labels import filled
 from sdvb_torch.experiments.sweep.plan import plan_curves
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.channel import array_response, spatial_frequency
+from sdvb_torch.link.scenario import Scenario
+from sdvb_torch.receivers.own_adc import measured
 from sdvb_torch.results.folders.run_folder import RunFolder, folder_for
 from sdvb_torch.results.folders.tables import SPECTRUM_FILE, write_table
 from sdvb_torch.results.report.board import Board
@@ -33,7 +39,10 @@ def measure_spectrum(raw: DictConfig, config: SweepConfig, device: torch.device)
         raise ValueError("a spectrum needs a receiver with an ADC, and is not sharded")
     settings, inputs = (
         plain(raw),
-        {"device type": device.type, **input_digests(curve.scenario for curve in curves)},
+        {
+            "device type": device.type,
+            **input_digests((curve.scenario for curve in curves), (curve.modules[-1] for curve in curves)),
+        },
     )
     settings["plot"]["title"] = filled(settings["plot"]["title"], curves)
     rows = [row for curve in curves for row in _spectrum(curve, config, device)]
@@ -47,33 +56,52 @@ def measure_spectrum(raw: DictConfig, config: SweepConfig, device: torch.device)
     return results
 
 
+def _beams(scenario: Scenario, angles: list[float]) -> Tensor:
+    """[angles, N] of unit norm, at the sector's elevation."""
+
+    def along(frequencies: list[float], length: int) -> Tensor:
+        # Without a taper, leakage from the strong part of the spectrum would fill the null.
+        taper = torch.hann_window(length + 2, periodic=False, dtype=torch.float64)[1:-1]
+        return array_response(taper.new_tensor(frequencies), torch.arange(length)) * taper / taper.norm()
+
+    across = [spatial_frequency(a, scenario.spacing_wavelengths, scenario.elevation_deg) for a in angles]
+    down = along([scenario.elevation_steering], scenario.rows)
+    return torch.kron(down, along(across, scenario.antennas // scenario.rows))
+
+
 def _spectrum(curve: Curve, config: SweepConfig, device: torch.device) -> list[dict[str, object]]:
     assert curve.adc is not None
     source = Source.of(curve, config, device)
     scenario, angles = source.scenario, sorted(config.sweep.values)
-    adc = (
-        live_object(curve.detector).adc if curve.adc_module else curve.adc.build(scenario, StepRule(scenario))
-    )
-    frequencies = [spatial_frequency(angle, scenario.spacing_wavelengths) for angle in angles]
-    responses = array_response(
-        torch.tensor(frequencies, dtype=torch.float64), torch.arange(scenario.antennas)
-    )
-    # Without a taper, leakage from the strong part of the spectrum would fill the null.
-    taper = torch.hann_window(scenario.antennas + 2, periodic=False, dtype=torch.float64)[1:-1]
-    beams = (responses * taper / taper.norm()).to(device, source.dtype)
+    if curve.adc_module:
+        adc = live_object(curve.detector).adc
+    elif curve.adc.module is not None:
+        adc = own_adc(curve.adc.module, source.seed)
+    else:
+        adc = curve.adc.build(scenario, StepRule(scenario))
+    adc = adc if isinstance(adc, SigmaDeltaADC) else measured(adc, scenario, device)
+    beams, input_power = _beams(scenario, angles).to(device, source.dtype), 2 * scenario.input_deviation**2
 
     channels = min(config.stop.max_channels, source.available or config.stop.max_channels)
     total = squares = torch.zeros(len(angles), dtype=torch.float64, device=device)
     for block, first in enumerate(range(0, channels, source.block_size)):
-        inputs = (source.draw([block], part).received for part in range(len(source.parts)))
-        noise = (power((adc(received) - received) @ beams.mH).mean(1).double() for received in inputs)
+        parts = (source.draw([block], part) for part in range(len(source.parts)))
+        noise = (
+            power((sampled(adc, t.received, t.keys) - t.received) @ beams.mH).mean(1).double() for t in parts
+        )
         by_drop = torch.cat([part.unflatten(0, (source.block_size, -1)) for part in noise], 1).mean(1)
-        levels = by_drop[: channels - first] / (2 * scenario.input_deviation**2)
+        levels = by_drop[: channels - first] / input_power
         total, squares = total + levels.sum(0), squares + levels.square().sum(0)
     mean = total / channels
     deviation = ((squares / channels - mean**2).relu() / max(channels - 1, 1)).sqrt()
     margin = torch.exp(stdtrit(max(channels - 1, 1), 0.975) * deviation / mean)
     decibels = 10 * torch.stack([mean, mean / margin, mean * margin], dim=-1).log10()
+    predictions: list[dict[str, float]] = [{}] * len(angles)
+    if isinstance(adc, SigmaDeltaADC):  # for errors that are white and uniform in their bins
+        shaped = power(adc.shaping_like(beams).adjoint(beams)).sum(-1) * adc.step_like(beams) ** 2 / 6
+        predictions = [
+            {"power_db_predicted": level} for level in (10 * (shaped / input_power).log10()).tolist()
+        ]
     head = {"receiver": curve.name, "family": curve.family, "case": curve.case, "axis": "angle_deg"}
     return [
         {
@@ -83,6 +111,7 @@ def _spectrum(curve: Curve, config: SweepConfig, device: torch.device) -> list[d
             "power_db": level,
             "power_db_low": low,
             "power_db_high": high,
+            **predicted,
         }
-        for angle, (level, low, high) in zip(angles, decibels.tolist(), strict=True)
+        for angle, (level, low, high), predicted in zip(angles, decibels.tolist(), predictions, strict=True)
     ]

@@ -1,15 +1,16 @@
-"""The ADC steps of a run. All its shards and continuations share them, whatever they would compute."""
+"""The ADCs of a run: their steps and designed taps. Its shards and continuations all share them."""
 
 import json
 import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
+from torch import nn
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.sweep.curve import Curve
@@ -20,8 +21,13 @@ from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.step_tuning import StepSearch
 from sdvb_torch.results.settings.identity import digest
 
-STEPS_FILE, VERSION = "steps.json", 1
+STEPS_FILE, VERSION = "steps.json", 2
 KEPT_RULES = 4  # each holds a probe of tens of megabytes
+
+
+class Found(NamedTuple):
+    step: float
+    filter: dict[str, Any] | None = None  # as `Shaping.to_json` gives it
 
 
 class Steps:
@@ -30,33 +36,37 @@ class Steps:
     Shards that start together meet in a file in `shared`, where the first to compute a step wins.
     """
 
-    def __init__(self, known: dict[str, float], shared: Path | None, inputs: Mapping[str, str]) -> None:
+    def __init__(self, known: dict[str, Found], shared: Path | None, inputs: Mapping[str, str]) -> None:
         self._known, self._shared, self._inputs = known, shared, inputs
         self._rules: dict[str, StepRule] = {}
         self._lock = threading.Lock()
 
-    def keep_only(self, known: dict[str, float]) -> None:
+    def keep_only(self, known: dict[str, Found]) -> None:
         self._known = known
 
-    def adc(self, runner: Runner, source: Source) -> SigmaDeltaADC | None:
+    def adc(self, runner: Runner, source: Source) -> nn.Module | None:
         curve = runner.curve
-        if curve.adc is None or curve.adc_module is not None:
-            return runner.receiver.adc
+        if curve.adc is None or curve.adc_module is not None or curve.adc.module is not None:
+            return runner.receiver.fitted(source.scenario, device=source.device).adc
         if curve.front_end_key not in self._known:
-            step = self._agreed(curve, None) or self._computed(runner, source)
-            self._known[curve.front_end_key] = self._agreed(curve, step) or step
-        fixed = replace(curve.adc, step=self._known[curve.front_end_key], step_sigmas=None, step_scale=1.0)
-        return fixed.build(source.scenario, None).to(source.device)
+            found = self._agreed(curve, None) or self._computed(runner, source)
+            self._known[curve.front_end_key] = self._agreed(curve, found) or found
+        step, stored = self._known[curve.front_end_key]
+        fixed = replace(curve.adc, step=step, step_sigmas=None, step_scale=1.0)
+        return fixed.build(source.scenario, None, Shaping.from_json(stored) if stored else None).to(
+            source.device
+        )
 
-    def _computed(self, runner: Runner, source: Source) -> float:
+    def _computed(self, runner: Runner, source: Source) -> Found:
         config, rule = runner.curve.adc, self._rule(runner.curve, source.scenario)
         assert config is not None
         if not config.is_tuned:
-            return config.build(source.scenario, rule).base_step
+            adc = config.build(source.scenario, rule)
+            return Found(adc.base_step, adc.stored_filter())
         default = replace(config, step_rule="distortion", step_scale=1.0).build(source.scenario, rule)
         trials = source.tuning_trials(whole_blocks=runner.receiver.needs_pilots)
         search = StepSearch(trials, runner.receiver.replaced(adc=default))
-        return search.best() * config.step_scale
+        return Found(search.best() * config.step_scale, default.stored_filter())
 
     def _rule(self, curve: Curve, scenario: Scenario) -> StepRule:
         at_any_snr = repr(curve.scenario.changed(snr_db=0, ebn0_db=None, vectors_per_channel=1))
@@ -66,7 +76,7 @@ class Steps:
                 del self._rules[next(iter(self._rules))]
         return rule
 
-    def _agreed(self, curve: Curve, offered: float | None) -> float | None:
+    def _agreed(self, curve: Curve, offered: Found | None) -> Found | None:
         """The step that the shards share, if any. An `offered` one becomes it unless another came first."""
         if self._shared is None:
             return None
@@ -86,11 +96,13 @@ class Steps:
         return steps.get(key)
 
 
-def _read(path: Path) -> dict[str, float]:
+def _read(path: Path) -> dict[str, Found]:
     try:
         content = json.loads(path.read_bytes())
+        if content["version"] == 1:  # it had steps alone
+            return {key: Found(step) for key, step in content["steps"].items()}
         if content["version"] == VERSION:
-            return dict(content["steps"])
-    except (ValueError, KeyError, TypeError):
+            return {key: Found(*found) for key, found in content["steps"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError):
         pass
     raise ValueError(f"{path} is damaged or of a later release; the shards' own states can do without it")

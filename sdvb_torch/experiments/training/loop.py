@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import check_count, check_number
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.experiments.config.building import choose_device, training_conditions
@@ -96,7 +97,9 @@ def _idle_settings(config: TrainConfig, task: Task) -> dict[str, str]:
     of_adc = [key for key in settings if key.startswith("adc.")]
     if task.receiver.adc is None:
         reason = "the Receiver has no ADC" if task.is_whole else "quantized is false"
-        idle |= dict.fromkeys((*of_adc, "train.learn_step", "train.learn_steering"), reason)
+        idle |= dict.fromkeys(
+            (*of_adc, "train.learn_step", "train.learn_steering", "train.learn_taps"), reason
+        )
     if task.is_whole:
         idle |= dict.fromkeys((*of_adc, "quantized", "knows_covariance"), "a Receiver brings its own stages")
     return idle | (
@@ -134,7 +137,8 @@ class _Trainer:
                 bar.update()
         print(f"{self.step} steps in {self.seconds:.0f} s; best mean validation SER {self.best[0]:.3g}")
         for name, value in self.task.learned_adc().items():
-            print(f"learned {name}: {value:.3f}")
+            numbers = map(complex, value) if name == "taps" else [value]
+            print(f"learned {name}: {', '.join(f'{number:.3f}' for number in numbers)}")
         print(f"checkpoints: {self.folder.path / 'best.pt'} and last.pt")
 
     def _descend(self, log: SummaryWriter) -> None:
@@ -160,7 +164,7 @@ class _Trainer:
         loss, sers, mean_ser = self.task.validate()
         scalars = {"validation/loss": loss, "validation/ser": mean_ser}
         scalars |= {f"validation/ser at {snr:g} dB": ser for snr, ser in sers.items()}
-        scalars |= {f"adc/{name}": value for name, value in self.task.learned_adc().items()}
+        scalars |= {f"adc/{name}": value for name, value in self.task.learned_adc().items() if name != "taps"}
         for path, parameter in self.task.receiver.replaced(adc=None).named_parameters():
             name = path.removeprefix("detector.")
             if parameter.numel() <= 64 and parameter.ndim <= 1 and not name.endswith("bias"):
@@ -181,9 +185,8 @@ class _Trainer:
         content["trained_for"] = conditions | {"snrs_db": config.train.snrs_db}
         if digest := self.folder.state["inputs"].get("the digest of scenario.channel_file"):
             content["trained_for"]["channel_digest"] = digest
-        if (adc := task.receiver.adc) is not None:
-            steps = [each.step.item() for each in task.adcs if each is not None]
-            content["adc"] = StoredADC(adc.order, adc.bits, adc.steering.item(), steps)._asdict()
+        if adcs := [adc for adc in task.adcs if adc is not None]:
+            content["adc"] = StoredADC.of(adcs)._asdict()
         content |= {
             "command": self.command,
             "train": asdict(config.train),
@@ -208,6 +211,9 @@ class _Trainer:
         for adc, step in zip(self.task.adcs, self.folder.progress.get("adc_steps", ()), strict=False):
             if adc is not None:
                 adc.base_step = step
+        for adc, stored in zip(self.task.adcs, content.get("adc", {}).get("filters") or (), strict=False):
+            if adc is not None:  # another processor might design other taps
+                adc.restore_filter(Shaping.from_json(stored))
         print(f"continuing from step {self.step} in {self.folder.path}; restart=true starts again")
 
 

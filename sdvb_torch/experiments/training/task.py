@@ -3,6 +3,8 @@
 import copy
 import math
 import statistics
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -90,38 +92,68 @@ class Task:
             for name, parameter in self.adc_parameters.items():
                 setattr(other, name, parameter)
         first.check_model()
-        if adc is not None and adc.order > 0 and "steering" not in self.adc_parameters:
-            check_steering(first, float(adc.steering))
+        if adc is not None and not self.adc_parameters.keys() & {"steering", "feedback"}:
+            check_steering(first, adc)
         if not self.parameters():
             raise ValueError("nothing to train: the receiver has no parameters, and the ADC learns none")
         self._rows = None if own is None else self._split(own)
 
     def _adcs(
-        self, config: TrainConfig, own: SigmaDeltaADC | None
+        self, config: TrainConfig, own: nn.Module | None
     ) -> tuple[AdcConfig | None, list[SigmaDeltaADC | None]]:
         """Their description, and one for each SNR. A live receiver's `own` serves all."""
-        step, steering = config.train.learn_step, config.train.learn_steering
-        if own is not None:
-            for name in ["log_step_scale"] * step + ["steering"] * steering:
-                setattr(own, name, nn.Parameter(getattr(own, name).detach()))
-            return AdcConfig.describing(own, config.scenario.spacing_wavelengths), [own] * len(self.scenarios)
-        if self.is_whole or not config.quantized:
+        first, settings = self.scenarios[0], config.train
+        if own is None and (self.is_whole or not config.quantized):
             return None, [None] * len(self.scenarios)
-        rule, options = StepRule(self.scenarios[0]), {"train_step": step, "train_steering": steering}
-        return config.adc, [config.adc.build(scenario, rule, **options) for scenario in self.scenarios]
+        rule, described = StepRule(first), config.adc
+        adc = described.build(first, rule) if own is None else own
+        if not isinstance(adc, SigmaDeltaADC):
+            raise ValueError("training needs a SigmaDeltaADC or none: a checkpoint cannot hold your own ADC")
+        if settings.learn_steering and (adc.lags is not None or settings.learn_taps):
+            raise ValueError(
+                "train.learn_steering is for a binomial filter: train.learn_taps turns any other"
+            )
+        learns_taps = settings.learn_taps or "feedback" in dict(adc.named_parameters())
+        if learns_taps and (
+            first.rows > 1 or not adc.order or adc.taps.ndim > 1 or (adc.lags or [0])[-1] > adc.order
+        ):
+            raise ValueError("training can learn the taps of one line alone, at the lags 1, 2 and so on")
+        adcs = [adc] * len(self.scenarios)
+        if own is not None:
+            if settings.learn_taps and adc.lags is None:
+                raise ValueError("train.learn_taps needs a receiver whose ADC is made by from_taps")
+            described = AdcConfig.describing(adc, first.spacing_wavelengths, first.elevation_deg)
+        else:
+            if settings.learn_taps:  # one filter serves all SNRs, and its step must not follow it by a rule
+                sigmas = (
+                    None if described.step else adc.base_step / described.step_scale / first.input_deviation
+                )
+                taps = [str(tap) for tap in adc.taps.tolist()]
+                described = replace(described, shaping="binomial", taps=taps, step_sigmas=sigmas)
+            adcs = [described.build(scenario, rule) for scenario in self.scenarios]
+        learned = {
+            "log_step_scale": settings.learn_step,
+            "steering": settings.learn_steering,
+            "feedback": settings.learn_taps,
+        }
+        for name in filter(learned.get, learned):
+            setattr(adcs[0], name, nn.Parameter(getattr(adcs[0], name).detach()))
+        return described, [*adcs]
 
     def parameters(self) -> list[nn.Parameter]:
         """The ADC's come last, as in stored optimisers."""
         named = sorted(self.receiver.named_parameters(), key=lambda item: item[0].startswith("adc."))
         return [parameter for _, parameter in named if parameter.requires_grad]
 
-    def learned_adc(self) -> dict[str, float]:
+    def learned_adc(self) -> dict[str, Any]:
         """As config keys. The scale is on the step that training began with."""
-        learned, adc = {}, self.receiver.adc
+        learned, adc, first = dict[str, Any](), self.adcs[0], self.scenarios[0]
         if "log_step_scale" in self.adc_parameters:
             learned["step_scale"] = math.exp(self.adc_parameters["log_step_scale"].item())
         if adc is not None and "steering" in self.adc_parameters:
-            learned["steering_deg"] = steering_angle(adc, self.scenarios[0].spacing_wavelengths)
+            learned["steering_deg"] = steering_angle(adc, first.spacing_wavelengths, first.elevation_deg)
+        if adc is not None and "feedback" in self.adc_parameters:
+            learned["taps"] = [str(tap) for tap in adc.taps.tolist()]
         return learned
 
     def set_gradients(self, step: int) -> tuple[Tensor, Tensor]:

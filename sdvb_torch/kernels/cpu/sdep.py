@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from sdvb_torch.converters.shaping import shaping_matrix
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.inference.bin_propagation import (
     EXTRA_LOADING,
     HELD,
@@ -16,7 +16,6 @@ from sdvb_torch.inference.bin_propagation import (
     BinSettings,
     widest_site,
 )
-from sdvb_torch.inference.linalg import real_matrix
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.kernels.cpu.banded import (
     combine_rows,
@@ -51,7 +50,7 @@ class Job(NamedTuple):
     samples: np.ndarray  # [B T, N, 2]
     channel: np.ndarray  # [B, N K, 2]
     levels: np.ndarray  # [B, 2, 2]: the WIDEST site, and the NOISE in one real dimension
-    shaping: np.ndarray  # [2, width]: D[c + lag, c] for even and for odd c
+    shaping: np.ndarray  # [2N, width]: D[c + lag, c]
     half_step: float
     open_threshold: float
     passes: int
@@ -75,14 +74,12 @@ class Tile(NamedTuple):
 
 def run(problem: BinProblem, constellation: Constellation, settings: BinSettings) -> Evidence:
     output = Output.like(problem.samples, problem.channel.shape[-1])
-    width = 2 * len(problem.taps) if len(problem.taps) > 1 else 1
-    shaping = real_matrix(shaping_matrix(problem.taps, len(problem.taps) + 1))
     levels = torch.broadcast_tensors(widest_site(problem, constellation), problem.noise_cov / 2)
     job = Job(
         as_array(problem.samples.flatten(0, 1)),
         as_array(problem.channel.flatten(1)),
         as_array(torch.stack(levels, -1)[..., None].expand(-1, -1, 2)),
-        np.stack([as_array(shaping[c : c + width, c]) for c in range(2)]),
+        _real_band(problem.shaping, problem.samples.shape[-1]),
         float(problem.half_step),
         float(problem.open_threshold),
         settings.passes,
@@ -93,6 +90,14 @@ def run(problem: BinProblem, constellation: Constellation, settings: BinSettings
     rules = Rule.of(HELD, constellation), Rule.of(settings.symbols, constellation)
     _detect(len(job.samples) // 16, job, Alphabet.of(constellation), *rules)
     return output.evidence(WHAT_FAILED)
+
+
+def _real_band(shaping: Shaping, antennas: int) -> np.ndarray:
+    parts, lags = as_array(shaping.taps), 2 * np.array(shaping.lags)
+    band = np.zeros((antennas, 2, 2 * shaping.reach + 2), parts.dtype)
+    band[:, 0, lags] = band[:, 1, lags] = parts[..., 0]
+    band[:, 0, lags + 1], band[:, 1, lags[1:] - 1] = parts[..., 1], -parts[:, 1:, 1]
+    return np.ascontiguousarray(band.reshape(2 * antennas, -1)[:, : None if shaping.reach else 1])
 
 
 @kernel
@@ -147,7 +152,7 @@ def _factor_noise(job: Job, tile: Tile, diagonal_scale: float) -> bool:
         for lag in range(min(width, r + 1)):
             value = zero_like(moments[r, 1])
             for back in range(lag, min(width, r + 1)):
-                weights = job.shaping[(r - back) & 1]
+                weights = job.shaping[r - back]
                 value = fma(weights[back] * weights[back - lag], moments[r - back, 1], value)
             tile.factor[r, lag] = value if lag else (value + real(tile.levels[NOISE])) * diagonal_scale
     return factor_band(tile.factor, 2 * antennas, width)
@@ -165,7 +170,7 @@ def _normal_equations(job: Job, tile: Tile, gram: Buffer, users: int) -> None:
             for r in range(2 * i, 2 * i + 2):
                 value = imag(tile.samples[i]) if r & 1 else real(tile.samples[i])
                 for back in range(min(width, r + 1)):
-                    value = fma(job.shaping[(r - back) & 1, back], tile.site_moments[r - back, 0], value)
+                    value = fma(job.shaping[r - back, back], tile.site_moments[r - back, 0], value)
                 whitened[r, size] = value
                 solve_lower_row(tile.factor, whitened, r, width, size + 1)
         for j in range(0, size + 1, 2):
@@ -198,10 +203,10 @@ def _refine_bins(job: Job, tile: Tile, symbols: Symbols, users: int) -> None:
     for i in range(rows // 2 - 1, -1, -1):
         for r in range(2 * i + 1, 2 * i - 1, -1):
             solve_upper_row(tile.factor, tile.whitened, r, min(width, rows - r), size + 1)
-            combine_rows(shaped, r & 1, job.shaping[r & 1], tile.whitened, r, min(width, rows - r), size + 1)
+            combine_rows(shaped, r & 1, job.shaping[r], tile.whitened, r, min(width, rows - r), size + 1)
         curvature = join(
-            quadratic_form(tile.inverse, job.shaping[0], 2 * i, min(width, rows - 2 * i)),
-            quadratic_form(tile.inverse, job.shaping[1], 2 * i + 1, min(width, rows - 2 * i - 1)),
+            quadratic_form(tile.inverse, job.shaping[2 * i], 2 * i, min(width, rows - 2 * i)),
+            quadratic_form(tile.inverse, job.shaping[2 * i + 1], 2 * i + 1, min(width, rows - 2 * i - 1)),
         )
         # Take away what the symbols' uncertainty explains, four columns of the root at a time.
         for j in range(0, size, 4):

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.core.tensors import is_transformed, needs_gradient
+from sdvb_torch.core.tensors import is_transformed, needs_gradient, tensors_in
 from sdvb_torch.inference import variational
 from sdvb_torch.inference.priors import of_vectors
 from sdvb_torch.inference.variational import History, Problem, Settings
@@ -20,7 +21,7 @@ from sdvb_torch.kernels.cpu.tiling import Tiling
 def run(problem: Problem, settings: Settings) -> History:
     """Gradients pass through `linear` and `precision`. They need exact moments, no trace and no LLRs."""
     if needs_gradient(*problem):
-        return History(*_Differentiable.apply(settings, *problem))
+        return History(*_Differentiable.apply(settings, problem.shaping.lags, *tensors_in(problem)))
     return History.unpacked(_packed(problem, settings))
 
 
@@ -46,13 +47,19 @@ def _detect(part: int, parts: int, job: Job, tiling: Tiling, alphabet: Alphabet)
         iterate(job, alphabet, tile, first, count, None)
 
 
+def _problem(lags: tuple[int, ...], samples: Tensor, channel: Tensor, taps: Tensor, *rest: Tensor) -> Problem:
+    return Problem(samples, channel, Shaping(lags, taps), *rest)
+
+
 class _Differentiable(torch.autograd.Function):
     """It keeps its inputs and nothing else."""
 
     @staticmethod
-    def forward(context: Any, settings: Settings, *inputs: Tensor) -> tuple[Tensor, ...]:
-        history = tuple(series.clone() for series in run(Problem(*inputs), settings))
-        context.settings = settings
+    def forward(
+        context: Any, settings: Settings, lags: tuple[int, ...], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        history = tuple(series.clone() for series in run(_problem(lags, *inputs), settings))
+        context.settings, context.lags = settings, lags
         context.save_for_backward(*inputs)
         context.mark_non_differentiable(*history[2:])
         return history
@@ -60,16 +67,16 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     @plain_arithmetic()
     def backward(context: Any, linear: Tensor, precision: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        problem, wanted = Problem(*context.saved_tensors), context.needs_input_grad[1:]
+        problem, wanted = _problem(context.lags, *context.saved_tensors), context.needs_input_grad[2:]
         is_higher_order = torch.is_grad_enabled()
         if not (is_higher_order or is_transformed(linear) or is_transformed(precision)):
-            return None, *gradients(problem, context.settings, linear[0], precision[0], wanted[1])
+            return None, None, *gradients(problem, context.settings, linear[0], precision[0], wanted)
         with torch.enable_grad():
             # Views, so that inputs that were computed from each other get partial derivatives.
-            problem = Problem(*(tensor.view_as(tensor) for tensor in problem))
-            history = variational.run(problem, context.settings)
-            total = (history.linear, history.precision), [t for t in problem if t.requires_grad]
+            inputs = [tensor.view_as(tensor) for tensor in tensors_in(problem)]
+            history = variational.run(_problem(context.lags, *inputs), context.settings)
+            total = (history.linear, history.precision), [t for t in inputs if t.requires_grad]
         found = iter(
             torch.autograd.grad(*total, (linear, precision), create_graph=is_higher_order, allow_unused=True)
         )
-        return None, *(next(found) if tensor.requires_grad else None for tensor in problem)
+        return None, None, *(next(found) if tensor.requires_grad else None for tensor in inputs)

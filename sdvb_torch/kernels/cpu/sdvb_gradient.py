@@ -22,33 +22,25 @@ from sdvb_torch.kernels.cpu.buffers import (
 )
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, kernel, routine, share
 from sdvb_torch.kernels.cpu.lanes import Value, fma, imag, join, real, zero_like
-from sdvb_torch.kernels.cpu.moments import Alphabet, symbol_moments
+from sdvb_torch.kernels.cpu.moments import Alphabet, placed_moments, symbol_moments
 from sdvb_torch.kernels.cpu.products import match, spread_over_antennas
 from sdvb_torch.kernels.cpu.sdvb_tile import (
-    DEVIATION,
-    ENERGY,
-    INVERSE_ENERGY,
-    SHARPNESS,
     Job,
     Stretch,
     Tape,
     Tile,
     find_cuts,
     iterate,
-    later_taps,
     load,
     move_error,
     new_job,
     new_tile,
-    set_scales,
     stored_cut,
-    stretch_from,
+    stretch_at,
 )
 from sdvb_torch.kernels.cpu.slopes import cut_pulls, quadrature_rule, symbol_pulls
 from sdvb_torch.kernels.cpu.tiling import Tiling
 from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
-
-ADC_PULLS = 3  # on the half-step, then on the taps after the first, which is always 1
 
 
 class Arrays(NamedTuple):
@@ -56,7 +48,8 @@ class Arrays(NamedTuple):
 
     seeds: np.ndarray  # [V, 2 K]: the pulls on the last linear terms and precisions
     samples: np.ndarray  # [V, N]
-    settings: np.ndarray  # [V, ADC_PULLS + 2 iterations]; the controls go in pairs
+    settings: np.ndarray  # [V, 1 + 2 iterations]: on the half-step, then on the controls in pairs
+    taps: np.ndarray  # [tiles, taps]; empty if not wanted
     channel: np.ndarray  # [tiles or V, (N + K) K]: on H, then on the Gram matrix; empty if not wanted
     rule: np.ndarray
 
@@ -68,39 +61,41 @@ class Pulls(NamedTuple):
     symbols: Buffer
     matched: Buffer
     settings: Buffer
+    taps: Buffer
     channel: Buffer
 
 
 def gradients(
-    problem: Problem, settings: Settings, on_linear: Tensor, on_precision: Tensor, for_channel: bool
+    problem: Problem, settings: Settings, on_linear: Tensor, on_precision: Tensor, wanted: tuple[bool, ...]
 ) -> tuple[Tensor | None, ...]:
-    """One for each field of `problem`. That of the taps leaves out their fixed magnitudes."""
+    """One for each tensor of `problem`. Those of the channel and the taps only where they are `wanted`."""
     (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
+    for_channel, for_taps, taps = wanted[1], wanted[2], problem.shaping.taps
     tiling, new = Tiling.of(problem.samples), problem.samples.new_zeros
     on_samples, on_settings = (
         new(batch * vectors, antennas),
-        new(batch * vectors, ADC_PULLS + 2 * len(problem.controls)),
+        new(batch * vectors, 1 + 2 * len(problem.controls)),
     )
     rows = tiling.tiles if tiling.shared else batch * vectors
     on_channel = new(rows * for_channel, (antennas + users) * users)
+    on_taps = new(tiling.tiles * for_taps, taps.numel())
     job = new_job(problem, settings, new(1, 0, 0, 0))
     seeds = torch.cat([on_linear, on_precision], -1).flatten(0, 1)
     rule = quadrature_rule(job.samples.dtype)
-    arrays = Arrays(as_array(seeds), as_array(on_samples), as_array(on_settings), as_array(on_channel), rule)
+    arrays = Arrays._make([*map(as_array, (seeds, on_samples, on_settings, on_taps, on_channel)), rule])
     _backward(tiling.tiles // 2, job, tiling, Alphabet.of(settings.constellation), arrays)
 
-    channel, on_adc, on_controls = None, *on_settings.sum(0).tensor_split([ADC_PULLS])
+    channel, on_adc, on_controls = None, *on_settings.sum(0).tensor_split([1])
     if for_channel:
         direct, on_gram = (
             on_channel.view(batch, -1, antennas + users, users).sum(1).split([antennas, users], 1)
         )
         channel = direct + problem.channel @ (on_gram + on_gram.mH).mT
-    on_taps = torch.cat([new(1), on_adc[1:]])[: len(problem.taps)]
     on_controls = torch.view_as_real(on_controls).view_as(problem.controls)
     return (
         on_samples.view_as(problem.samples),
         channel,
-        on_taps,
+        on_taps.sum(0).view_as(taps),
         on_adc[0].real + on_adc[0].imag,
         None,
         on_controls,
@@ -118,6 +113,8 @@ def _backward(part: int, parts: int, job: Job, tiling: Tiling, alphabet: Alphabe
         _reverse(job, alphabet, tile, tape, pulls, iterations, arrays)
         write_pairs(arrays.samples, pulls.residual, first, count)
         write_pairs(arrays.settings, pulls.settings, first, count)
+        if len(arrays.taps):
+            _add_lanes(arrays.taps, pulls.taps, index, count, False)
         if len(arrays.channel):
             _add_lanes(
                 arrays.channel, pulls.channel, index if tiling.shared else first, count, not tiling.shared
@@ -143,6 +140,7 @@ def _new_buffers(job: Job, tile: Tile, arrays: Arrays) -> tuple[Tape, Pulls]:
         new_pairs(like, (users,)),
         new_pairs(like, (len(tile.matched.array),)),
         new_pairs(like, (arrays.settings.shape[1],)),
+        new_pairs(like, (arrays.taps.shape[1] if len(arrays.taps) else 0,)),
         new_pairs(like, (arrays.channel.shape[1] if len(arrays.channel) else 0,)),
     )
 
@@ -167,7 +165,7 @@ def _reverse(
     job: Job, alphabet: Alphabet, tile: Tile, tape: Tape, pulls: Pulls, iterations: int, arrays: Arrays
 ) -> None:
     _, antennas, users, _ = job.channel.shape
-    for buffer in (pulls.residual, pulls.errors, pulls.symbols, pulls.settings, pulls.channel):
+    for buffer in (pulls.residual, pulls.errors, pulls.symbols, pulls.settings, pulls.taps, pulls.channel):
         _clear(buffer)
     tape.status[iterations], on_energy = 0.0, splat(job.samples, 0.0)
     for iteration in range(iterations - 1, -1, -1):
@@ -179,7 +177,7 @@ def _reverse(
             _pull_channel(tile, pulls, antennas, users)
         spread_over_antennas(pulls.residual, tile.channel, pulls.matched, users)
         on_bin_gain = _reverse_errors(job, tile, tape, pulls, iteration, on_energy, arrays.rule) / controls[1]
-        pulls.settings[ADC_PULLS + 2 * iteration] = join(on_symbol_gain, on_bin_gain)
+        pulls.settings[1 + 2 * iteration] = join(on_symbol_gain, on_bin_gain)
         on_log_gamma = fma(controls[0], on_symbol_gain, controls[1] * on_bin_gain)
         on_energy = on_log_gamma * gamma * (-1.0 / (antennas + job.prior_shape))
         for i in range(antennas):
@@ -237,7 +235,7 @@ def _reverse_symbols(
                 pulls.channel[row + j] = add_conjugate_product(
                     pulls.channel[row + j], retreat, pulls.matched[j]
                 )
-    pulls.settings[ADC_PULLS + 2 * iteration + 1] = join(on_step, on_feedback)
+    pulls.settings[2 + 2 * iteration] = join(on_step, on_feedback)
     return on_gamma * real(tape.status[iteration])
 
 
@@ -256,13 +254,13 @@ def _reverse_errors(
     job: Job, tile: Tile, tape: Tape, pulls: Pulls, iteration: int, on_spread: Value, rule: np.ndarray
 ) -> Value:
     """Takes the tile's u and e back to the iteration's start, and returns the pull on ln gamma."""
-    set_scales(job, tile, job.controls[iteration, 1] * real(tape.status[iteration]))
-    on_log_deviation, antennas = zero_like(tile.errors[0]), job.samples.shape[1]
-    for start in range(min(job.group_stride, antennas) - 1, -1, -1):
-        while start < antennas:
-            stretch = stretch_from(job, start)
-            on_log_deviation += _reverse_stretch(job, tile, tape, pulls, iteration, stretch, on_spread, rule)
-            start += stretch.length * stretch.stride
+    gamma, on_log_deviation = (
+        job.controls[iteration, 1] * real(tape.status[iteration]),
+        zero_like(tile.errors[0]),
+    )
+    for index in range(len(job.stretches) - 1, -1, -1):
+        stretch = stretch_at(job, index, gamma)
+        on_log_deviation += _reverse_stretch(job, tile, tape, pulls, iteration, stretch, on_spread, rule)
     return -0.5 * both(on_log_deviation)
 
 
@@ -279,15 +277,15 @@ def _reverse_stretch(
 ) -> Value:
     """Returns the pull on the logarithm of the bins' deviation."""
     find_cuts(job, tile, stretch)  # an update leaves its own centre where it was
-    lags, taps, scales = stretch.lags, shared_pairs(job.taps), tile.scales
-    deviation, sharpness = scales[lags, DEVIATION], scales[lags, SHARPNESS]
-    on_variance, on_deviations = on_spread * scales[lags, ENERGY] * deviation, zero_like(deviation)
+    taps, lags, inverse_energy, sharpness = stretch.taps, job.lags, 1.0 / stretch.energy, stretch.sharpness
+    deviation = 1.0 / sharpness
+    on_variance, on_deviations = on_spread * stretch.energy * deviation, zero_like(deviation)
     for n in range(stretch.length):
         i = stretch.start + n * stretch.stride
-        undo = move_error(tile, later_taps(job), i, lags, tape.errors[iteration, i])
+        undo = move_error(job, tile, stretch, i, tape.errors[iteration, i])
         on_change = pulls.residual[i]
-        for lag in range(1, lags + 1):
-            on_change = add_conjugate_product(on_change, taps[lag], pulls.residual[i + lag])
+        for slot in range(1, stretch.slots):
+            on_change = add_conjugate_product(on_change, taps[slot], pulls.residual[i + lags[slot]])
         center, cut = stored_cut(tile, n)
         on_center, on_deviation, on_width = cut_pulls(
             (center, sharpness, job.half_step, tile.sides[i]),
@@ -296,12 +294,22 @@ def _reverse_stretch(
             rule,
         )
         on_deviations += on_deviation
-        on_window = 0.0 - on_center * scales[lags, INVERSE_ENERGY]
+        on_window = 0.0 - on_center * inverse_energy
         pulls.errors[i] = on_center - on_change
         pulls.residual[i] += on_window
         pulls.settings[0] += on_width
-        for lag in range(1, lags + 1):
-            on_tap = add_conjugate_product(pulls.settings[lag], 0.0 - undo, pulls.residual[i + lag])
-            pulls.settings[lag] = add_conjugate_product(on_tap, on_window, tile.residual[i + lag])
-            pulls.residual[i + lag] = add_product(pulls.residual[i + lag], taps[lag], on_window)
+        if len(pulls.taps.array):
+            # The column's energy sets the centre, the deviation and the weight of the variance.
+            _, variance = placed_moments(center, deviation, sharpness, job.half_step, tile.sides[i], cut)
+            on_log_energy = on_center * (tile.errors[i] - center) + deviation * (
+                on_variance * variance - 0.5 * on_deviation
+            )
+            on_size, first = 2.0 * both(on_log_energy) * inverse_energy, min(i, len(job.taps) - 1) * len(lags)
+            for slot in range(1, stretch.slots):
+                row, on_tap = i + lags[slot], fma(on_size, taps[slot], pulls.taps[first + slot])
+                on_tap = add_conjugate_product(on_tap, 0.0 - undo, pulls.residual[row])
+                pulls.taps[first + slot] = add_conjugate_product(on_tap, on_window, tile.residual[row])
+        for slot in range(1, stretch.slots):
+            row = i + lags[slot]
+            pulls.residual[row] = add_product(pulls.residual[row], taps[slot], on_window)
     return on_deviations * deviation

@@ -1,5 +1,8 @@
 """The iterations of SD-VB on one tile of vectors; `inference.variational` defines them."""
 
+from bisect import bisect_left
+from functools import lru_cache
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -56,15 +59,15 @@ from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 
 STRETCH = 15  # antennas of a group whose moments are found together
 CUT_FIELDS = 5  # in a row of `Tile.cuts`
-ENERGY, INVERSE_ENERGY, SHARPNESS, DEVIATION = range(4)  # the columns of `Tile.scales`
 
 
 class Job(NamedTuple):
     samples: np.ndarray  # [B T, N, 2]
     channel: np.ndarray  # [B, N, K, 2]
-    taps: np.ndarray
+    taps: np.ndarray  # [N or 1, L, 2]
+    lags: np.ndarray
     controls: np.ndarray
-    group_stride: int  # 0 without an ADC
+    stretches: np.ndarray  # in updating order: the first four fields of each `Stretch`
     half_step: float
     open_threshold: float
     logistic: bool
@@ -85,7 +88,6 @@ class Tile(NamedTuple):
     symbols: Buffer
     matched: Buffer
     retreat: Buffer  # the old symbol means minus the new
-    scales: Buffer
     cuts: Buffer  # a row for each antenna of a stretch: its centre, then its `Cut`
     output: Buffer
     priors: Buffer
@@ -102,13 +104,15 @@ class Tape(NamedTuple):
 
 
 def new_job(problem: Problem, settings: Settings, output: Tensor) -> Job:
-    groups = antenna_groups(problem.samples.shape[-1], len(problem.taps), settings.schedule)
+    shaping, antennas = problem.shaping, problem.samples.shape[-1]
+    taps, groups = as_array(shaping.taps), tuple(antenna_groups(antennas, shaping, settings.schedule))
     return Job(
         as_array(problem.samples.flatten(0, 1)),
         as_array(problem.channel),
-        as_array(problem.taps),
+        taps,
+        np.array(shaping.lags, np.int64),
         as_array(problem.controls),
-        len(groups),
+        _stretches(groups, shaping.lags, tuple(column.tobytes() for column in taps)),
         float(problem.half_step.detach()),
         float(problem.open_threshold),
         settings.moments == "logistic",
@@ -119,6 +123,19 @@ def new_job(problem: Problem, settings: Settings, output: Tensor) -> Job:
         settings.tolerance,
         as_array(output.flatten(1, 2)),
     )
+
+
+@lru_cache(maxsize=32)
+def _stretches(groups: tuple[range, ...], lags: tuple[int, ...], columns: tuple[bytes, ...]) -> np.ndarray:
+    found, antennas = [], sum(map(len, groups))
+    for group in groups:
+        for (slots, _), run in groupby(
+            group, lambda i: (bisect_left(lags, antennas - i), columns[i % len(columns)])
+        ):
+            alike = list(run)
+            for first in range(0, len(alike), STRETCH):
+                found.append((alike[first], group.step, min(STRETCH, len(alike) - first), slots))
+    return np.array(found, np.int64).reshape(-1, 4)
 
 
 @allocating
@@ -134,7 +151,6 @@ def new_tile(job: Job, tiling: Tiling, alphabet: Alphabet) -> Tile:
         new_pairs(like, (users,)),
         new_pairs(like, (channel.columns,)),
         new_pairs(like, (channel.columns,)),
-        new_pairs(like, (3, 4)),
         new_pairs(like, (STRETCH * CUT_FIELDS,)),
         new_pairs(like, (2 * users + 1,)),
         new_priors(alphabet),
@@ -216,39 +232,39 @@ def _record(tape: Tape, tile: Tile, iteration: int, status: Value, antennas: int
 @inlined
 def _update_errors(job: Job, tile: Tile, gamma: Value, iteration: int) -> Value:
     """Returns tr(D Cov(e) D^H)."""
-    set_scales(job, tile, job.controls[iteration, 1] * gamma)
-    spread, antennas = zero_like(tile.errors[0]), job.samples.shape[1]
-    for start in range(min(job.group_stride, antennas)):
-        while start < antennas:
-            stretch = stretch_from(job, start)
-            spread += _update_stretch(job, tile, stretch)
-            start += stretch.length * stretch.stride
+    spread, gamma = zero_like(tile.errors[0]), job.controls[iteration, 1] * gamma
+    for index in range(len(job.stretches)):
+        spread += _update_stretch(job, tile, stretch_at(job, index, gamma))
     return both(spread)
 
 
 class Stretch(NamedTuple):
-    """Antennas of one group, with as many taps above each."""
+    """Antennas of one group with the same column of D."""
 
     start: int
     stride: int
     length: int
-    lags: int
+    slots: int  # the taps that fit above the last antenna
+    taps: Buffer
+    energy: Value  # theirs: the paper's 1, 2 and 1, 5, 6
+    sharpness: Value
 
 
 @inlined
-def stretch_from(job: Job, start: int) -> Stretch:
-    above = job.samples.shape[1] - 1 - start
-    lags = min(len(job.taps) - 1, above)
-    # Some processors divide 64 bits several times as slowly.
-    later = int(np.int64(np.uint32(above - lags) // np.uint32(job.group_stride)))
-    return Stretch(start, job.group_stride, min(STRETCH, later + 1), lags)
+def stretch_at(job: Job, index: int, gamma: Value) -> Stretch:
+    fields = job.stretches[index]
+    taps = shared_pairs(job.taps[min(fields[0], len(job.taps) - 1)])
+    energy = zero_like(gamma)
+    for slot in range(fields[3]):
+        energy += both(taps[slot] * taps[slot])
+    sharpness = sqrt(2.0 * gamma * energy)
+    return Stretch(fields[0], fields[1], fields[2], fields[3], taps, energy, join(sharpness, sharpness))
 
 
 @inlined
 def _update_stretch(job: Job, tile: Tile, stretch: Stretch) -> Value:
     find_cuts(job, tile, stretch)
-    lags, taps = stretch.lags, later_taps(job)
-    deviation, sharpness = tile.scales[lags, DEVIATION], tile.scales[lags, SHARPNESS]
+    deviation, sharpness = 1.0 / stretch.sharpness, stretch.sharpness
     spread = zero_like(deviation)
     for n in range(stretch.length):
         i = stretch.start + n * stretch.stride
@@ -257,41 +273,20 @@ def _update_stretch(job: Job, tile: Tile, stretch: Stretch) -> Value:
             mean, variance = logistic_moments(center, deviation, sharpness, job.half_step, tile.sides[i])
         else:
             mean, variance = placed_moments(center, deviation, sharpness, job.half_step, tile.sides[i], cut)
-        move_error(tile, taps, i, lags, mean)
+        move_error(job, tile, stretch, i, mean)
         spread += variance
-    return spread * deviation * deviation * tile.scales[lags, ENERGY]
-
-
-@inlined
-def later_taps(job: Job) -> tuple[Value, Value]:
-    """Those after the first; the last stands in for any that are missing."""
-    taps, last = shared_pairs(job.taps), len(job.taps) - 1
-    return taps[min(1, last)], taps[min(2, last)]
-
-
-@inlined
-def set_scales(job: Job, tile: Tile, gamma: Value) -> None:
-    """By the number of taps that fit above the last antenna: the paper's 1, 2 and 1, 5, 6."""
-    scales, taps, energy = tile.scales, shared_pairs(job.taps), zero_like(tile.errors[0])
-    for lag in range(len(job.taps)):
-        energy += both(taps[lag] * taps[lag])
-        scales[lag, ENERGY], scales[lag, INVERSE_ENERGY] = energy, 1.0 / energy
-        scales[lag, SHARPNESS] = sqrt(2.0 * gamma * energy)
-        scales[lag, DEVIATION] = 1.0 / scales[lag, SHARPNESS]
+    return spread * deviation * deviation * stretch.energy
 
 
 @inlined
 def find_cuts(job: Job, tile: Tile, stretch: Stretch) -> None:
     """The moments are one long dependency chain. Short loops over unrelated antennas keep the core busy."""
-    lags, taps, cuts = stretch.lags, later_taps(job), tile.cuts
-    inverse_energy, sharpness = tile.scales[lags, INVERSE_ENERGY], tile.scales[lags, SHARPNESS]
+    cuts, inverse_energy, sharpness = tile.cuts, 1.0 / stretch.energy, stretch.sharpness
     for n in range(stretch.length):
         i, row = stretch.start + n * stretch.stride, n * CUT_FIELDS
         pull = tile.residual[i]
-        if lags > 0:
-            pull = add_conjugate_product(pull, taps[0], tile.residual[i + 1])
-        if lags > 1:
-            pull = add_conjugate_product(pull, taps[1], tile.residual[i + 2])
+        for slot in range(1, stretch.slots):
+            pull = add_conjugate_product(pull, stretch.taps[slot], tile.residual[i + job.lags[slot]])
         center = fnma(pull, inverse_energy, tile.errors[i])
         near, far = bin_edges(center, sharpness, job.half_step, tile.sides[i])
         cuts[row], cuts[row + 1], cuts[row + 2] = center, near, far
@@ -307,14 +302,13 @@ def stored_cut(tile: Tile, n: int) -> tuple[Value, Cut]:
 
 
 @inlined
-def move_error(tile: Tile, taps: tuple[Value, Value], antenna: int, lags: int, error: Value) -> Value:
+def move_error(job: Job, tile: Tile, stretch: Stretch, antenna: int, error: Value) -> Value:
     """Returns the change."""
     change, tile.errors[antenna] = error - tile.errors[antenna], error
     tile.residual[antenna] += change
-    if lags > 0:
-        tile.residual[antenna + 1] = add_product(tile.residual[antenna + 1], taps[0], change)
-    if lags > 1:
-        tile.residual[antenna + 2] = add_product(tile.residual[antenna + 2], taps[1], change)
+    for slot in range(1, stretch.slots):
+        row = antenna + job.lags[slot]
+        tile.residual[row] = add_product(tile.residual[row], stretch.taps[slot], change)
     return change
 
 

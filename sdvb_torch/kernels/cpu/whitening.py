@@ -22,7 +22,7 @@ from sdvb_torch.kernels.cpu.buffers import (
     tile_width,
 )
 from sdvb_torch.kernels.cpu.compiling import as_array, inlined, kernel, routine, share
-from sdvb_torch.kernels.cpu.lanes import fma, imag, real, zero_like
+from sdvb_torch.kernels.cpu.lanes import fma, imag, real, seldom, zero_like
 from sdvb_torch.kernels.cpu.rows import (
     Matrix,
     get_block,
@@ -34,7 +34,7 @@ from sdvb_torch.kernels.cpu.rows import (
 )
 
 ROWS = 4  # complex rows of a product that stay in registers together
-TAPS = 3
+HELD = 2  # rows of the recursions that stay in registers
 VECTORS_PER_TASK = 512  # so that threads can share one channel's vectors
 PRODUCTS_PER_PART = 2**19  # less work than this is not worth a thread
 
@@ -43,7 +43,7 @@ class Job(NamedTuple):
     samples: np.ndarray  # [B, T, N, 2]
     channel: np.ndarray  # [B, N, K, 2]
     noise: np.ndarray  # [1 or B]
-    taps: np.ndarray  # complex [TAPS]
+    shaping: np.ndarray  # complex [N, width]: D[j + lag, j], wider than HELD
     error_variances: np.ndarray  # [1 or B, N]
     gram: np.ndarray
     matched: np.ndarray
@@ -55,8 +55,9 @@ def run(model: LinearModel) -> NormalEquations:
     gram, matched = (
         torch.empty(batch, rows, users, dtype=torch.complex128, device="cpu") for rows in (users, vectors)
     )
-    failed, taps = torch.zeros(1, dtype=torch.bool, device="cpu"), np.zeros(TAPS, np.complex128)
-    taps[: len(model.taps)] = model.taps.tolist()
+    failed, (lags, taps) = torch.zeros(1, dtype=torch.bool, device="cpu"), model.shaping
+    shaping = np.zeros((antennas, max(model.shaping.reach, HELD) + 1), np.complex128)
+    shaping[:, list(lags)] = taps.numpy(force=True)
     variances, noise = torch.atleast_2d(model.error_variances.double()), model.noise_cov.double().reshape(-1)
     distinct = max(len(variances), len(noise))
     variances, noise = variances.expand(distinct, antennas), noise.expand(distinct)
@@ -64,7 +65,7 @@ def run(model: LinearModel) -> NormalEquations:
         as_array(model.samples),
         as_array(model.channel),
         as_array(noise),
-        taps,
+        shaping,
         *(as_array(tensor) for tensor in (variances, gram, matched, failed)),
     )
     _project(batch * (vectors + users) * antennas * users // PRODUCTS_PER_PART, job)
@@ -77,7 +78,7 @@ def _project(part: int, parts: int, job: Job) -> None:
     (batch, vectors, antennas, _), users = job.samples.shape, job.channel.shape[2]
     like, stretches = job.gram, -(-vectors // VECTORS_PER_TASK)
     # The band's last rows stand for antennas after the last.
-    columns, band = new_matrix(like, antennas, users), np.zeros((antennas + TAPS - 1, TAPS, 2))
+    columns, band = new_matrix(like, antennas, users), np.zeros((antennas + HELD, job.shaping.shape[1], 2))
     samples, products = np.zeros((ROWS, 2 * antennas)), new_matrix(like, users + 2 * ROWS, users)
     received = job.samples.reshape(batch, vectors, 2 * antennas)
     factored = loaded = -1
@@ -86,7 +87,7 @@ def _project(part: int, parts: int, job: Job) -> None:
         if factored != b % len(job.error_variances):
             factored = b % len(job.error_variances)
             if not _factor(
-                band.view(np.complex128), job.taps, job.noise[factored], job.error_variances[factored]
+                band.view(np.complex128), job.shaping, job.noise[factored], job.error_variances[factored]
             ):
                 job.failed[0] = True
                 return
@@ -101,14 +102,16 @@ def _project(part: int, parts: int, job: Job) -> None:
 
 
 @routine
-def _factor(band: np.ndarray, taps: np.ndarray, noise: float, variances: np.ndarray) -> bool:
+def _factor(band: np.ndarray, shaping: np.ndarray, noise: float, variances: np.ndarray) -> bool:
     """band[i, lag] = -L[i, i - lag], but 1 / L[i, i] at lag 0."""
     for i in range(len(variances)):
-        reach = min(TAPS, i + 1)
+        reach = min(band.shape[1], i + 1)
         for lag in range(reach - 1, -1, -1):
             value = 0j if lag else complex(noise)
             for back in range(lag, reach):
-                value += taps[back] * taps[back - lag].conjugate() * variances[i - back]
+                value += (
+                    shaping[i - back, back] * shaping[i - back, back - lag].conjugate() * variances[i - back]
+                )
                 if back > lag:
                     value -= band[i, back, 0] * band[i - lag, back - lag, 0].conjugate()
             if lag == 0 and not value.real > 0:
@@ -119,22 +122,32 @@ def _factor(band: np.ndarray, taps: np.ndarray, noise: float, variances: np.ndar
 
 @routine
 def _whiten(columns: Matrix, channel: np.ndarray, band: np.ndarray) -> None:
-    factor = shared_pairs(band)
+    """The farther rows' products are formed apart, which shortens the chain of dependent steps."""
+    factor, reach = shared_pairs(band), band.shape[1] - 1
     for block in range(-(-channel.shape[1] // tile_width(band))):
         near = far = zero_like(factor[0, 0])
         for i in range(len(channel)):
-            value = add_product(read_block(columns, i, block, channel[i]), factor[i, 2], far)
+            value = read_block(columns, i, block, channel[i])
+            if seldom(reach > HELD):
+                for lag in range(min(reach, i), HELD, -1):
+                    value += add_product(zero_like(far), factor[i, lag], get_block(columns, i - lag, block))
+            value = add_product(value, factor[i, 2], far)
             near, far = real(factor[i, 0]) * add_product(value, factor[i, 1], near), near
             put_block(columns, i, block, near)
 
 
 @routine
 def _whiten_adjoint(columns: Matrix, band: np.ndarray, users: int) -> None:
-    factor = shared_pairs(band)
+    factor, reach, last = shared_pairs(band), band.shape[1] - 1, len(columns.entries) - 1
     for block in range(-(-users // tile_width(band))):
         near = far = zero_like(factor[0, 0])
-        for i in range(len(columns.entries) - 1, -1, -1):
-            value = add_conjugate_product(get_block(columns, i, block), factor[i + 2, 2], far)
+        for i in range(last, -1, -1):
+            value = get_block(columns, i, block)
+            if seldom(reach > HELD):
+                for lag in range(min(reach, last - i), HELD, -1):
+                    later = get_block(columns, i + lag, block)
+                    value += add_conjugate_product(zero_like(far), factor[i + lag, lag], later)
+            value = add_conjugate_product(value, factor[i + 2, 2], far)
             near, far = real(factor[i, 0]) * add_conjugate_product(value, factor[i + 1, 1], near), near
             put_block(columns, i, block, near)
 

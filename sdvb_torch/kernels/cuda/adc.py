@@ -1,27 +1,39 @@
-"""The ADC's feedback loop in one launch, with the arithmetic of `link.adc.torch_loop`."""
+"""The ADC's feedback loop in one launch, with the arithmetic of `converters.loop.torch_loop`."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from sdvb_torch.kernels.cuda.launching import WARP, Launch, as_floats
+from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.kernels.cuda.launching import WARP, Launch, as_floats, as_integers
 
 
-def run(inputs: Tensor, taps: Tensor, step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-    launch, results = prepare(inputs, taps, step, bits)
+def run(inputs: Tensor, shaping: Shaping, offsets: Tensor, step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
+    launch, results = prepare(inputs, shaping, offsets, step, bits)
     launch.start(inputs.device)
     return results
 
 
-def prepare(inputs: Tensor, taps: Tensor, step: Tensor, bits: int) -> tuple[Launch, tuple[Tensor, Tensor]]:
+def prepare(
+    inputs: Tensor, shaping: Shaping, offsets: Tensor, step: Tensor, bits: int
+) -> tuple[Launch, tuple[Tensor, Tensor]]:
     samples, errors = inputs.new_empty(inputs.shape), inputs.new_empty(inputs.shape)
-    tensors = {"inputs": inputs, "taps": taps, "step_at": step, "samples": samples, "errors": errors}
-    arguments = {"vectors": len(inputs), "antennas": inputs.shape[1], "top": 2.0 ** (bits - 1)}
+    groups, vectors, antennas = inputs.shape
+    tensors = {
+        "inputs": inputs,
+        "taps": shaping.taps,
+        "offsets": offsets,
+        "step_at": step,
+        "samples": samples,
+        "errors": errors,
+    }
+    sizes = {"total": groups * vectors, "vectors": vectors, "antennas": antennas, "slots": len(shaping.lags)}
+    arguments = {"lags": as_integers(shaping.lags, inputs.device), **sizes, "top": 2.0 ** (bits - 1)}
     launch = Launch(
         _convert,
-        len(inputs),
+        groups * vectors,
         {name: as_floats(tensor) for name, tensor in tensors.items()} | arguments,
-        {"ORDER": len(taps) - 1, "BLOCK": 4 * WARP},
+        {"BLOCK": 4 * WARP},
         # A fused multiply-add rounds differently, and one changed level changes all that follow.
         {"num_warps": 4, "enable_fp_fusion": False},
     )
@@ -29,41 +41,46 @@ def prepare(inputs: Tensor, taps: Tensor, step: Tensor, bits: int) -> tuple[Laun
 
 
 @triton.jit
-def _quantize(level: tl.tensor, step: tl.tensor, top: tl.tensor) -> tl.tensor:
-    return (tl.minimum(tl.maximum(tl.floor(tl.div_rn(level, step)), -top), top - 1) + 0.5) * step
+def _quantize(level: tl.tensor, offset: tl.tensor, step: tl.tensor, top: tl.tensor) -> tl.tensor:
+    code = tl.floor(tl.div_rn(level, step) + offset)
+    return (tl.minimum(tl.where(code > -top, code, -top), top - 1) + 0.5) * step
 
 
-@triton.jit(do_not_specialize=["vectors", "antennas"])
+@triton.jit(do_not_specialize=["total", "vectors", "antennas", "slots"])
 def _convert(
     inputs: tl.tensor,
     taps: tl.tensor,
+    offsets: tl.tensor,
     step_at: tl.tensor,
     samples: tl.tensor,
     errors: tl.tensor,
+    lags: tl.tensor,
+    total: tl.tensor,
     vectors: tl.tensor,
     antennas: tl.tensor,
+    slots: tl.tensor,
     top: tl.tensor,
-    ORDER: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     vector = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    live = vector < vectors
-    zero = tl.zeros([BLOCK], tl.float32)
-    step = tl.load(step_at) + zero
-    last_re, last_im, older_re, older_im = zero, zero, zero, zero
+    live, step = vector < total, tl.load(step_at) + tl.zeros([BLOCK], tl.float32)
     for antenna in range(antennas):
-        at = 2 * (vector * antennas + antenna)
+        at, own = 2 * (vector * antennas + antenna), vector // vectors * antennas + antenna
         re, im = tl.load(inputs + at, live, 0.0), tl.load(inputs + at + 1, live, 0.0)
-        if ORDER >= 1:
-            re -= tl.load(taps + 2) * last_re - tl.load(taps + 3) * last_im
-            im -= tl.load(taps + 2) * last_im + tl.load(taps + 3) * last_re
-        if ORDER >= 2:
-            re -= tl.load(taps + 4) * older_re - tl.load(taps + 5) * older_im
-            im -= tl.load(taps + 4) * older_im + tl.load(taps + 5) * older_re
-        sample_re, sample_im = _quantize(re, step, top), _quantize(im, step, top)
-        older_re, older_im = last_re, last_im
-        last_re, last_im = re - sample_re, im - sample_im
+        for slot in range(1, slots):
+            lag = tl.load(lags + slot)
+            fed, tap, past = (
+                tl.where(live, antenna - lag, -1) >= 0,
+                taps + 2 * ((own - lag) * slots + slot),
+                errors + at - 2 * lag,
+            )
+            tap_re, tap_im = tl.load(tap, fed, 0.0), tl.load(tap + 1, fed, 0.0)
+            past_re, past_im = tl.load(past, fed, 0.0), tl.load(past + 1, fed, 0.0)
+            re -= tap_re * past_re - tap_im * past_im
+            im -= tap_re * past_im + tap_im * past_re
+        sample_re = _quantize(re, tl.load(offsets + 2 * own, live, 0.0), step, top)
+        sample_im = _quantize(im, tl.load(offsets + 2 * own + 1, live, 0.0), step, top)
         tl.store(samples + at, sample_re, live)
         tl.store(samples + at + 1, sample_im, live)
-        tl.store(errors + at, last_re, live)
-        tl.store(errors + at + 1, last_im, live)
+        tl.store(errors + at, re - sample_re, live)
+        tl.store(errors + at + 1, im - sample_im, live)

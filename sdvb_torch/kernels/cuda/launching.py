@@ -25,6 +25,11 @@ class Launch(NamedTuple):
             self.kernel[grid](**self.arguments, **self.constants, **self.options)
 
 
+def as_integers(values: tuple[int, ...], device: torch.device) -> Tensor:
+    """With a zero behind, so that it has an address even if there are no values."""
+    return torch.tensor([*values, 0], dtype=torch.int32, device=device)
+
+
 def as_floats(tensor: Tensor) -> Tensor:
     """Contiguous, with a last axis of 2 for complex values."""
     tensor = tensor.detach()

@@ -101,7 +101,7 @@ def symbol_moments(
         re, im = tl.load(alphabet + 3 * m), tl.load(alphabet + 3 * m + 1)
         logit = (
             tl.load(alphabet + 3 * m + 2)
-            + tl.load(point_logs + m * pitch, pitch > 0, 0.0)
+            + tl.load(point_logs + m * pitch, tl.zeros(point_logs.shape, tl.int32) < pitch, 0.0)
             + 2 * (re * linear_re + im * linear_im)
             - precision * (re * re + im * im)
         )

@@ -14,7 +14,7 @@ from sdvb_torch.core.tensors import from_parts, halved, real_parts
 from sdvb_torch.inference import variational
 from sdvb_torch.inference.priors import Informed, llrs_of, of_half
 from sdvb_torch.inference.variational import History, Problem, Settings
-from sdvb_torch.kernels.cuda.launching import MAX_OFFSET, WARP, Launch, as_floats
+from sdvb_torch.kernels.cuda.launching import MAX_OFFSET, WARP, Launch, as_floats, as_integers
 from sdvb_torch.kernels.cuda.moments import bin_moments, symbol_moments
 
 TINY_ENERGY = tl.constexpr(variational.TINY_ENERGY)
@@ -50,7 +50,7 @@ def _in_halves(problem: Problem, settings: Settings) -> History:
 
 def prepare(problem: Problem, settings: Settings) -> Launch:
     (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
-    prior, taps = settings.constellation, len(problem.taps)
+    prior, shaping = settings.constellation, problem.shaping
     threads = -(-batch * vectors // BLOCK) * BLOCK
     padded_users = -(-users // 4) * 4
     channel = torch.nn.functional.pad(problem.channel, (0, padded_users - users))
@@ -69,12 +69,13 @@ def prepare(problem: Problem, settings: Settings) -> Launch:
         "samples": samples,
         "channel": as_floats(channel),
         "gram": as_floats(channel.mH @ channel),
-        "taps": as_floats(torch.cat([problem.taps, problem.taps.new_zeros(3 - taps)])),
+        "taps": as_floats(torch.cat([shaping.columns(antennas).flatten(), shaping.taps.new_zeros(1)])),
+        "lags": as_integers(shaping.lags, samples.device),
         "bins": as_floats(torch.stack([problem.half_step, problem.open_threshold])),
         "controls": as_floats(problem.controls),
         "alphabet": torch.cat([real_parts(prior.points), prior.log_priors[:, None]], dim=-1),
         "point_logs": point_logs,
-        "residual": state(antennas + 2),
+        "residual": state(antennas + 1),
         "errors": state(antennas),
         "symbols": state(users),
         "matched": state(padded_users),
@@ -86,7 +87,8 @@ def prepare(problem: Problem, settings: Settings) -> Launch:
         "users": users,
         "size": len(prior),
         "iterations": len(problem.controls),
-        "groups": len(variational.antenna_groups(antennas, taps, settings.schedule)),
+        "groups": len(variational.antenna_groups(antennas, shaping, settings.schedule)),
+        "slots": len(shaping.lags),
         "traced": int(settings.trace),
         "informed": int(isinstance(prior, Informed)),
         "mean_re": prior.mean.real,
@@ -96,10 +98,10 @@ def prepare(problem: Problem, settings: Settings) -> Launch:
         "prior_rate": settings.prior_rate,
         "tolerance": settings.tolerance,
     }
-    constants = {"TAPS": taps, "LOGISTIC": settings.moments == "logistic", "BLOCK": BLOCK}
-    return Launch(
-        _detect, threads, arguments, constants, {"num_warps": BLOCK // WARP, "enable_fp_fusion": True}
-    )
+    constants = {"LOGISTIC": settings.moments == "logistic", "BLOCK": BLOCK}
+    # Without a stated limit the assembler aims at fewer registers, and spills.
+    options = {"num_warps": BLOCK // WARP, "enable_fp_fusion": True, "maxnreg": 96}
+    return Launch(_detect, threads, arguments, constants, options)
 
 
 @triton.jit
@@ -146,19 +148,21 @@ def _update_error(
     errors: tl.tensor,
     pitch: tl.tensor,
     taps: tl.tensor,
+    lags: tl.tensor,
+    slots: tl.tensor,
     bins: tl.tensor,
     gamma: tl.tensor,
-    TAPS: tl.constexpr,
     LOGISTIC: tl.constexpr,
 ) -> tl.tensor:
-    """Returns this antenna's share of tr(D Cov(e) D^H). The two rows past the array stay zero."""
+    """Returns this antenna's share of tr(D Cov(e) D^H). The row past the array stays zero."""
     pull_re, pull_im = _get(residual, i, pitch)
     energy = tl.full([], 1.0, tl.float32)
-    for lag in tl.static_range(1, TAPS):
-        u_re, u_im = _get(residual, i + lag, pitch)
-        pull_re, pull_im = _add_conjugate_product(pull_re, pull_im, taps + 2 * lag, u_re, u_im)
-        tap_re, tap_im = tl.load(taps + 2 * lag), tl.load(taps + 2 * lag + 1)
-        energy += tl.where(i + lag < antennas, tap_re * tap_re + tap_im * tap_im, 0.0)
+    taps += 2 * i * slots
+    for slot in range(1, slots):
+        u_re, u_im = _get(residual, tl.minimum(i + tl.load(lags + slot), antennas), pitch)
+        pull_re, pull_im = _add_conjugate_product(pull_re, pull_im, taps + 2 * slot, u_re, u_im)
+        tap_re, tap_im = tl.load(taps + 2 * slot), tl.load(taps + 2 * slot + 1)
+        energy += tap_re * tap_re + tap_im * tap_im
     e_re, e_im = _get(errors, i, pitch)
     y_re, y_im = _get(samples, i, pitch)
     deviation, half_step, threshold = tl.rsqrt(2 * gamma * energy), tl.load(bins), tl.load(bins + 1)
@@ -170,11 +174,11 @@ def _update_error(
     )
     change_re, change_im = new_re - e_re, new_im - e_im
     _put(errors, i, pitch, e_re + change_re, e_im + change_im)
-    for lag in tl.static_range(TAPS):
-        u_re, u_im = _get(residual, i + lag, pitch)
-        u_re, u_im = _add_product(u_re, u_im, taps + 2 * lag, change_re, change_im)
-        within = tl.where(i + lag < antennas, 1.0, 0.0)
-        _put(residual, i + lag, pitch, within * u_re, within * u_im)
+    for slot in range(slots):
+        row = tl.minimum(i + tl.load(lags + slot), antennas)
+        u_re, u_im = _get(residual, row, pitch)
+        u_re, u_im = _add_product(u_re, u_im, taps + 2 * slot, change_re, change_im)
+        _put(residual, row, pitch, u_re, u_im)
     return energy * (var_re + var_im)
 
 
@@ -237,6 +241,7 @@ def _spread_over_antennas(
         "size",
         "iterations",
         "groups",
+        "slots",
         "traced",
         "informed",
     ]
@@ -246,6 +251,7 @@ def _detect(
     channel: tl.tensor,
     gram: tl.tensor,
     taps: tl.tensor,
+    lags: tl.tensor,
     bins: tl.tensor,
     controls: tl.tensor,
     alphabet: tl.tensor,
@@ -263,6 +269,7 @@ def _detect(
     size: tl.tensor,
     iterations: tl.tensor,
     groups: tl.tensor,
+    slots: tl.tensor,
     traced: tl.tensor,
     informed: tl.tensor,
     mean_re: tl.tensor,
@@ -271,7 +278,6 @@ def _detect(
     prior_shape: tl.tensor,
     prior_rate: tl.tensor,
     tolerance: tl.tensor,
-    TAPS: tl.constexpr,
     LOGISTIC: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -322,9 +328,10 @@ def _detect(
                     errors,
                     pitch,
                     taps,
+                    lags,
+                    slots,
                     bins,
                     bin_gamma,
-                    TAPS,
                     LOGISTIC,
                 )
 

@@ -22,6 +22,8 @@ class Record:
     tallies: dict[str, Tally] = field(default_factory=dict)  # by metric; empty until something is counted
     step: float | None = None
     step_sigmas: float | None = None
+    filter: dict[str, Any] | None = None  # the taps, unless they are binomial
+    adc_gain: float | None = None  # of a user's own ADC, as measured
     scale: float | None = None  # of a calibrated detector's log-probabilities
     true_snr_db: float | None = None  # where the channels keep their path gain
     done: bool = False
@@ -64,6 +66,8 @@ class Record:
             raise ValueError(
                 f"{self.receiver} at {self.value} has the ADC step {self.step} there and {other.step} here"
             )
+        if self.filter and other.filter and self.filter != other.filter:
+            raise ValueError(f"{self.receiver} at {self.value} has other taps there than here")
         return replace(
             self,
             tallies=added(self.tallies, other.tallies),

@@ -30,6 +30,7 @@ RESERVED_COLUMNS = (
         "done",
         "scale",
         "true_snr_db",
+        "adc_gain",
         "format_version",
         "run",
         "power_db",
@@ -103,7 +104,7 @@ def result_row(axis: str, record: Record) -> Row:
         **dict.fromkeys(("ser", "ser_low", "ser_high", "ber")),
         "bit_errors": bits and bits.total,
         "effective_errors": float(symbols.effective_errors),
-        "overload_rate": 0.0 if record.step is None else None,
+        "overload_rate": 0.0 if record.step is None and record.adc_gain is None else None,
         "step": record.step,
         "step_sigmas": record.step_sigmas,
         "done": int(record.done),
@@ -111,7 +112,11 @@ def result_row(axis: str, record: Record) -> Row:
         "case": record.case,
         **dict.fromkeys(("ber_low", "ber_high", "exact_share")),
     }
-    row |= {name: value for name in ("scale", "true_snr_db") if (value := getattr(record, name)) is not None}
+    row |= {
+        name: value
+        for name in ("scale", "true_snr_db", "adc_gain")
+        if (value := getattr(record, name)) is not None
+    }
     for name, tally in record.tallies.items():
         ends = ("",) if name in SHIPPED and not SHIPPED[name].has_interval else ("", "_low", "_high")
         row |= {name + end: float(value) for end, value in zip(ends, tally.estimate(), strict=False)}

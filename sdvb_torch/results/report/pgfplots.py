@@ -14,11 +14,12 @@ def plot_data(series: Sequence[Series]) -> str:
         name = re.sub(r"[^a-z0-9]+", "_", f"{curve.rows[0]['family']} {curve.variant}".lower()).strip("_")
         names.append(f"{name}_{len(names)}" if name in (*names, "x", "") else name)
     lines = [f"# {name}: {ascii(curve.name)[1:-1]}" for name, curve in zip(names, series, strict=True)]
-    lines.append(" ".join(["x", *(name + end for name in names for end in ("", "_low", "_high"))]))
+    ends = ["", "_low", "_high", *["_predicted"] * any(curve.has_prediction for curve in series)]
+    lines.append(" ".join(["x", *(name + end for name in names for end in ends)]))
     values = list(dict.fromkeys(row["value"] for curve in series for row in curve.rows))
     points = [{row["value"]: row for row in curve.rows if not curve.is_blank(row)} for curve in series]
     for value in values if any(isinstance(value, str) for value in values) else sorted(values):
-        cells = (rows.get(value, {}).get(column) for rows in points for column in ("y", "y_low", "y_high"))
+        cells = (rows.get(value, {}).get(f"y{end}") for rows in points for end in ends)
         lines.append(" ".join(map(_cell, (value, *cells))))
     return "\n".join(lines) + "\n"
 

@@ -22,6 +22,7 @@ from sdvb_torch.results.settings.schema import PlotConfig
 
 END_LABEL = "no errors at the next point"
 _END_MARK: dict[str, Any] = {"marker": r"$\downarrow$", "linestyle": "", "markeredgewidth": 0.2}
+_PREDICTED: dict[str, Any] = {"linestyle": (0, (1, 1.5)), "linewidth": 1.2}
 
 Entries = list[tuple[str, Line2D]]
 
@@ -124,6 +125,8 @@ def _fill(
         (variant, Line2D([], [], color="0.3", linestyle=line, linewidth=1))
         for variant, line in by_variant.items()
     ]
+    if any(curve.has_prediction for curve in series):
+        entries.append(("predicted from the taps", Line2D([], [], color="0.3", **_PREDICTED)))
     return entries + [(END_LABEL, Line2D([], [], color="0.3", markersize=7, **_END_MARK))] * has_ends
 
 
@@ -140,6 +143,8 @@ def _draw(axes: Axes, curve: Series, look: dict[str, Any], intervals: str) -> bo
         for column in ("y", "y_low", "y_high")
     )
     axes.plot(x, y, markevery=1 + len(x) // 24, label=literal(curve.name), **look)
+    if curve.has_prediction:
+        axes.plot(x, [row["y_predicted"] for row in curve.rows], color=look["color"], **_PREDICTED)
     if intervals == "bars":
         axes.vlines(x, low, high, color=look["color"], linewidth=0.7 * look["linewidth"], alpha=0.45)
     elif intervals == "band":

@@ -14,7 +14,7 @@ from sdvb_torch.results.settings.schema import PlotConfig
 
 @dataclass
 class Series:
-    """Its rows have the metric once more, as y, y_low and y_high."""
+    """Its rows have the metric once more, as y, y_low and y_high; a spectrum has y_predicted too."""
 
     label: str  # the receiver's
     variant: str  # the case, the user, and the run if there are several
@@ -28,6 +28,10 @@ class Series:
     @property
     def name(self) -> str:
         return ", ".join(filter(None, (self.label, self.variant)))
+
+    @property
+    def has_prediction(self) -> bool:
+        return self.rows[0].get("y_predicted") is not None
 
     def answers_to(self, name: str) -> bool:
         return name in (
@@ -53,7 +57,7 @@ def series_of(runs: Sequence[Run], metric: str) -> list[Series]:
                 if label not in styles:
                     styles[label] = receiver_style(row["family"], run.config, list(styles.values()))
                 blank = Series(label, variant, run.label, styles[label], shown_as, shown_as.falls)
-                values = {f"y{end}": row.get(column + end) for end in ("", "_low", "_high")}
+                values = {f"y{end}": row.get(column + end) for end in ("", "_low", "_high", "_predicted")}
                 series.setdefault((run.label, row["receiver"], column), blank).rows.append(row | values)
     if any(row["y"] < 0 for curve in series.values() for row in curve.rows):
         return [replace(curve, is_logarithmic=False) for curve in series.values()]
@@ -91,7 +95,8 @@ def published(measured: list[Series], metric: str, settings: PlotConfig) -> list
         if twins and metric in entry:
             label = f"{entry['label']}, published by {entry['source']}"
             rows = [
-                twins[0].rows[0] | {"value": value, "y": y, "y_low": None, "y_high": None}
+                twins[0].rows[0]
+                | {"value": value, "y": y, "y_low": None, "y_high": None, "y_predicted": None}
                 for value, y in zip(entry["values"], entry[metric], strict=True)
             ]
             series.append(replace(twins[0], label=label, variant="", rows=rows, is_published=True))

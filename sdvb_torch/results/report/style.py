@@ -33,6 +33,12 @@ _AXIS_LABELS = {
     "adc.bits": "ADC resolution (bits)",
     "adc.steering_deg": r"Steering angle $\theta$ (degrees)",
     "adc.step_scale": "ADC step / default step",
+    "adc.gain_error": "Gain error of the taps (rms)",
+    "adc.phase_error_deg": "Phase error of the taps (degrees rms)",
+    "adc.offset_error": "Comparator offset (steps rms)",
+    "scenario.rows": "Rows of the array",
+    "scenario.elevation_deg": "Elevation (degrees)",
+    "scenario.elevation_spread_deg": "Spread in elevation (degrees)",
     "vb.iterations": "Iterations",
     "angle_deg": "Angle of arrival (degrees)",
 }

@@ -187,6 +187,7 @@ class LoopConfig:
     validation_channels: int = 512
     learn_step: bool = False
     learn_steering: bool = False
+    learn_taps: bool = False
     loss_exponent: float = 0.0
 
 
@@ -211,7 +212,7 @@ def flattened(tree: Any, prefix: str = "") -> dict[str, Any]:
 
 
 # Below these, the keys are whatever a class or function takes.
-OPEN_SECTIONS = ("receivers.", "detector.", "estimator.", "scenario.channel.")
+OPEN_SECTIONS = ("receivers.", "detector.", "estimator.", "scenario.channel.", "adc.module.")
 
 
 def defaults(config: Container[str]) -> dict[str, Any]:
@@ -220,11 +221,11 @@ def defaults(config: Container[str]) -> dict[str, Any]:
 
 
 def list_keys() -> set[str]:
-    sections = ScenarioConfig, AxisConfig, PlotConfig, LoopConfig
+    sections = ScenarioConfig, AdcConfig, AxisConfig, PlotConfig, LoopConfig
     return {entry.name for section in sections for entry in fields(section) if "list" in str(entry.type)}
 
 
-_SYNONYMS = {"dtype": "precision", "snr": "scenario.snr_db", "overwrite": "restart"}
+_SYNONYMS = {"dtype": "precision", "snr": "scenario.snr_db", "overwrite": "restart", "_target_": "adc.module"}
 
 
 def unknown_key(key: str, known: Iterable[str]) -> ValueError:

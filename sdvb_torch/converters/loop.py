@@ -1,0 +1,78 @@
+"""The ADC's feedback loop, its gradient, and whether it is stable."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.core.tensors import from_parts, holds_data, real_parts
+
+_OVERLOAD = 0.5001  # in steps: a larger error means an input beyond full scale
+# A loop is unstable if this share of its vectors meet an error of so many steps.
+UNSTABLE_SHARE, UNSTABLE_STEPS = 0.05, 16.0
+
+
+class Conversion(NamedTuple):
+    """`samples` is y and `errors` is e = r - y, both [..., N]; `errors` carries no gradient."""
+
+    samples: Tensor
+    errors: Tensor
+    step: Tensor
+
+    @property
+    def overloaded(self) -> Tensor:
+        """[..., N, 2]: which real and imaginary quantiser inputs lay beyond full scale."""
+        return real_parts(self.errors).abs() > self.step * _OVERLOAD
+
+
+def count_overloads(conversion: Conversion) -> Tensor:
+    """`overloaded`, summed over a vector's quantisers, [...]."""
+    # In floating point, where torch vectorises the comparison and the sum.
+    return real_parts(conversion.errors).abs().gt_(conversion.step * _OVERLOAD).sum((-2, -1)).long()
+
+
+def warn_if_unstable(conversion: Conversion, subject: str) -> None:
+    if not holds_data(conversion.errors):
+        return
+    peaks = real_parts(conversion.errors).abs().amax((-2, -1))
+    if (share := float((peaks > UNSTABLE_STEPS * conversion.step).float().mean())) > UNSTABLE_SHARE:
+        warnings.warn(
+            f"{subject} is unstable for its bits: the overload rate is "
+            f"{float(conversion.overloaded.float().mean()):.2g}, and the loop runs away in {share:.0%} of "
+            "the vectors. Take a larger step, more bits or weaker taps",
+            stacklevel=3,
+        )
+
+
+def torch_loop(
+    inputs: Tensor, shaping: Shaping, offsets: Tensor, step: Tensor, bits: int
+) -> tuple[Tensor, Tensor]:
+    """Samples and errors for `inputs` [G, V, N], through G converters: taps [G, N, L] and offsets [G, N].
+
+    Real arithmetic in a fixed order lets the kernels match it bit for bit.
+    """
+    top, taps, shifts = 2 ** (bits - 1), shaping.taps[:, None], real_parts(offsets)[:, None]
+    gains, quarter_turns = taps.real[..., None], torch.stack([-taps.imag, taps.imag], dim=-1)
+    samples: list[Tensor] = []
+    errors: list[Tensor] = []
+    for antenna, level in enumerate(real_parts(inputs).unbind(-2)):
+        for slot, lag in enumerate(shaping.lags):
+            if 0 < lag <= antenna:
+                tap, past = (..., antenna - lag, slot, slice(None)), errors[-lag]
+                level = level - (gains[tap] * past + quarter_turns[tap] * past.flip(-1))
+        # An unstable loop may overflow, and still gives levels.
+        codes = (level / step + shifts[..., antenna, :]).floor().nan_to_num(-top).clamp(-top, top - 1)
+        samples.append((codes + 0.5) * step)
+        errors.append(level - samples[-1])
+    return from_parts(torch.stack(samples, -2)), from_parts(torch.stack(errors, -2))
+
+
+def surrogate(inputs: Tensor, shaping: Shaping, step: Tensor, exact: Conversion) -> Tensor:
+    # One pass through the loop, not a recursion: an overloaded loop would make gradients explode.
+    scale, overloaded = step / exact.step, exact.overloaded
+    errors = real_parts(exact.errors)
+    granular = from_parts(torch.where(overloaded, errors, errors * scale))
+    clipped = inputs - (shaping.apply(granular) - granular) - exact.samples * scale
+    return inputs - shaping.apply(from_parts(torch.where(overloaded, real_parts(clipped), errors * scale)))

@@ -1,0 +1,31 @@
+"""Measuring a user's own converter in a scenario."""
+
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from sdvb_torch.converters.measured import MeasuredADC
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.link.scenario import Scenario
+from sdvb_torch.receivers.tuning_trials import TuningTrials
+
+# With 128 vectors an antenna, whitening by the sample covariance loses under 1 % of the SNR.
+LEAST_VECTORS, VECTORS_PER_ANTENNA = 2**14, 128
+CHANNEL_VECTORS, BLOCK_CHANNELS = 16, 256
+
+
+@torch.no_grad()
+@plain_arithmetic()
+def measured(adc: nn.Module, scenario: Scenario, device: torch.device | str) -> MeasuredADC:
+    module = adc.module if isinstance(adc, MeasuredADC) else adc
+    if callable(adapt := getattr(module, "for_scenario", None)):
+        module = adapt(scenario)
+        if not isinstance(module, nn.Module):
+            raise TypeError(f"for_scenario must return the ADC as a module, not {type(module).__name__}")
+        module.train(adc.training)
+    short = replace(scenario, vectors_per_channel=CHANNEL_VECTORS)
+    trials = TuningTrials(short, "converter tuning", BLOCK_CHANNELS, device, torch.complex64)
+    vectors = max(LEAST_VECTORS, VECTORS_PER_ANTENNA * scenario.antennas)
+    blocks = range(-(-vectors // (trials.block_size * CHANNEL_VECTORS)))
+    return MeasuredADC(module.to(device), (trials.draw(block).received for block in blocks))
