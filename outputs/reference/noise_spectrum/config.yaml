@@ -9,16 +9,25 @@ scenario:
   users: 16
   vectors_per_channel: 100
   snr_db: 12.0
-  constellation: QPSK
-  points: null
-  priors: null
-  channel: sector
   paths: 20
   spacing_wavelengths: 0.16666666666666666
   center_deg: 20.0
   spread_deg: 40.0
-  normalization: null
   user_gains_db: null
+  channel_error_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  rows: 1
+  elevation_deg: 0.0
+  elevation_spread_deg: 0.0
+  constellation: QPSK
+  points: null
+  priors: null
+  ebn0_db: null
+  channel: sector
+  normalization: null
   coupling: false
   circuit:
     load_ohm: 50.0
@@ -27,22 +36,18 @@ scenario:
     correlation: '0'
     temperature_kelvin: 290.0
     bandwidth_hz: 20000000.0
-  channel_error_db: null
   channel_file: null
   channel_variable: null
   channel_axes: null
-  ebn0_db: null
-  user_centers_deg: null
-  user_spreads_deg: null
-  rice_factor_db: null
-  antenna_correlation: null
+  skip_blocked: false
   channel_cov_file: null
   code_rate: null
   code_length: 480
   decoder_iterations: 20
+  decoder_schedule: flooding
+  decoder_rule: exact
   pilots: 0
   pilot_file: null
-  skip_blocked: false
 adc:
   order: 2
   bits: 3
@@ -51,6 +56,15 @@ adc:
   step_scale: 1.0
   steering_deg: null
   step_rule: distortion
+  step_steering_deg: null
+  shaping: binomial
+  taps: null
+  along: rows
+  gain_error: 0.0
+  phase_error_deg: 0.0
+  offset_error: 0.0
+  knows_errors: false
+  module: null
 calibrate: false
 vb:
   iterations: 50
@@ -169,6 +183,7 @@ plot:
   curves: null
   hide: []
   published: []
+  own_metrics: []
 export:
   file: null
   receiver: null

@@ -1,0 +1,154 @@
+name: tap_errors
+seed: 0
+device: auto
+output_dir: null
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 24
+  snr_db: 14.0
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 20.0
+  spread_deg: 40.0
+  user_gains_db: null
+  channel_error_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  rows: 1
+  elevation_deg: 0.0
+  elevation_spread_deg: 0.0
+  constellation: 16QAM
+  points: null
+  priors: null
+  ebn0_db: null
+  channel: sector
+  normalization: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  skip_blocked: false
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  decoder_schedule: flooding
+  decoder_rule: exact
+  pilots: 0
+  pilot_file: null
+adc:
+  order: 2
+  bits: 1
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: tuned
+  step_steering_deg: null
+  shaping: binomial
+  taps: null
+  along: rows
+  gain_error: 0.0
+  phase_error_deg: 0.0
+  offset_error: 0.0
+  knows_errors: false
+  module: null
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  kbest1:
+    label: K-best, {order}
+    adc:
+      order: 1
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    color: '#0072B2'
+    marker: o
+  kbest2:
+    label: K-best, {order}
+    adc:
+      order: 2
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    color: '#AA4499'
+    marker: X
+  kbest_designed:
+    label: K-best, {order}
+    adc:
+      shaping: designed
+      order: 8
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    color: '#009E73'
+    marker: D
+sweep:
+  axis: adc.gain_error
+  values:
+  - 0
+  - 0.02
+  - 0.05
+  - 0.1
+  - 0.15
+  cases:
+  - label: deviations unknown
+    adc:
+      knows_errors: false
+  - label: deviations told
+    adc:
+      knows_errors: true
+  measure: ser
+  block_channels: null
+  trace_channels: 8
+  metrics: []
+stop:
+  min_errors: 100
+  min_channels: 256
+  max_channels: 2048
+  metric: ser
+  floor: null
+shard:
+  index: 0
+  count: 1
+plot:
+  title: 16-QAM, 1 bit, 14 dB, d = λ/6, sector 20° ± 20°, tuned steps
+  panels: false
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
+  own_metrics: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16
