@@ -7,6 +7,7 @@ import torch
 from hypothesis import settings
 from matplotlib.image import imsave
 
+from sdvb_torch.receivers.caveats import say_once
 from sdvb_torch.results.report import plots
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -23,6 +24,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
+
+
+@pytest.fixture(autouse=True)
+def unsaid_caveats():
+    """Otherwise a test would depend on which others ran before it."""
+    say_once.cache_clear()
 
 
 @pytest.fixture

@@ -55,6 +55,7 @@ def words(tmp_path):
 
 def detected(words):
     with warnings.catch_warnings(action="error", category=UserWarning):
+        warnings.filterwarnings("ignore", "SDVB can freeze")  # of the detector, not of the samples
         main(words)
     return np.load(words[3])["indices"]
 
@@ -91,7 +92,6 @@ def test_power_that_does_not_fit_gets_a_warning(options, arrays, words):
 
 @pytest.mark.parametrize(("order", "bits", "snr_db"), [(2, 1, 12), (1, 1, -5), (2, 3, -10), (0, 1, 20)])
 @pytest.mark.parametrize("knows_noise", [True, False])
-@pytest.mark.filterwarnings("ignore:SDVB can freeze")
 def test_true_samples_get_none(order, bits, snr_db, knows_noise, tmp_path):
     seen, _ = observe(order, bits, antennas=64, snr_db=snr_db)
     arrays = {"samples": seen.samples, "channel": seen.channel, "order": order, "bits": bits}

@@ -8,7 +8,6 @@ import torch
 import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.inference.whitening import LinearModel
-from sdvb_torch.receivers.caveats import say_once
 from tests.support import QPSK, SMALL_SWEEP, refusal, rows, sweep
 
 pytest.importorskip("sionna")
@@ -191,6 +190,5 @@ def test_what_cannot_loop_is_refused(words, cause, tmp_path):
 
 def test_an_unfilled_list_gets_a_warning():
     trials, _, adc, code = link(0, 1)
-    say_once.cache_clear()
     with pytest.warns(UserWarning, match="soft=filled"):
         sd.Receiver(sd.KBest(QPSK), adc, code=code, rounds=2)(trials)
