@@ -72,8 +72,8 @@ class SigmaDeltaADC(nn.Module):
         self.base_step = check_number("step", step, positive=True)
         self._register("log_step_scale", 0.0, train_step)
         self._register("steering", check_number("steering", steering), train_steering)
-        if check_choice("along", along, DIRECTIONS) != "rows" and rows == 1:
-            raise ValueError(f"along={along} is for a planar array: give its rows")
+        if (check_choice("along", along, DIRECTIONS) != "rows" or elevation_steering) and rows == 1:
+            raise ValueError("along and elevation_steering are for a planar array: give its rows")
         if check_count("rows", rows) > 1:
             self.rows, self.along = int(rows), along
             self.elevation_steering = check_number("elevation_steering", elevation_steering)

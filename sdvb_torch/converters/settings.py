@@ -63,9 +63,8 @@ class AdcConfig:
         common = cls(adc.order, adc.bits, adc.base_step, along=adc.along, **errors)
         if adc.lags is None:
             return replace(common, steering_deg=steering_angle(adc, spacing_wavelengths, elevation_deg))
-        if adc.taps.ndim > 1 or adc.lags[-1] > adc.order:
-            return replace(common, shaping="designed")
-        return replace(common, taps=[str(tap) for tap in adc.taps.tolist()])
+        taps = listed_taps(adc)
+        return replace(common, taps=taps, shaping="binomial" if taps else "designed")
 
     @property
     def kind(self) -> str:
@@ -134,9 +133,16 @@ class AdcConfig:
             return SigmaDeltaADC.from_taps(found, self.bits, 1.0, lags=lags, **options)
         angle = scenario.center_deg if self.steering_deg is None else self.steering_deg
         steering = spatial_frequency(angle, scenario.spacing_wavelengths, scenario.elevation_deg)
-        options |= {"along": self.along} if self.order else {}
-        planar: dict[str, Any] = {"rows": scenario.rows, "elevation_steering": scenario.elevation_steering}
-        return SigmaDeltaADC(self.order, self.bits, 1.0, steering, **planar, **options)
+        options = options | ({"along": self.along} if self.order else {})
+        if scenario.rows > 1:
+            options |= {"rows": scenario.rows, "elevation_steering": scenario.elevation_steering}
+        return SigmaDeltaADC(self.order, self.bits, 1.0, steering, **options)
+
+
+def listed_taps(adc: SigmaDeltaADC) -> list[str] | None:
+    """As `adc.taps` holds them, if it can."""
+    is_line = adc.rows == 1 and adc.taps.ndim == 1 and adc.lags in (None, tuple(range(adc.order + 1)))
+    return [str(tap) for tap in adc.taps.tolist()] if is_line else None
 
 
 def steering_angle(adc: SigmaDeltaADC, spacing_wavelengths: float, elevation_deg: float) -> float:

@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.converters.steering import warn_if_off_steering
-from sdvb_torch.core.checks import check_complex, check_count
+from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.tensors import unrepeated
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.experiments.config.building import choose_device
-from sdvb_torch.files.adc_variables import read_hardware, read_rows, read_taps
+from sdvb_torch.files.adc_variables import read_rows
 from sdvb_torch.files.arrays import (
     MAX_ELEMENTS,
     ArrayFile,
@@ -28,6 +27,7 @@ from sdvb_torch.files.arrays import (
 )
 from sdvb_torch.files.captures import read_block, read_capture, read_priors, write_capture
 from sdvb_torch.files.levels import on_levels, warn_if_power_is_off
+from sdvb_torch.files.stated_adc import stated_adc
 from sdvb_torch.inference.whitening import differs_by_channel
 from sdvb_torch.link.channel import row_length
 from sdvb_torch.link.constellation import Constellation
@@ -35,22 +35,19 @@ from sdvb_torch.link.own_channels import survey, warn_if_blocked
 from sdvb_torch.link.scenario_settings import SIZE_LIMITS
 from sdvb_torch.receivers.building import build_detector, build_estimator
 from sdvb_torch.receivers.checkpoint import (
-    ScenarioWarning,
     check_constellation,
     checkpoint_path,
     load_detector,
     read_checkpoint,
     restore_estimator,
 )
-from sdvb_torch.receivers.loading import StoredADC, stored_adc
+from sdvb_torch.receivers.loading import stored_adc
 from sdvb_torch.receivers.receiver import Receiver
-from sdvb_torch.results.settings.user_yaml import read_value, spelled_number
+from sdvb_torch.results.settings.user_yaml import read_value
 
 # Samples in one call of the detector, which bounds its memory.
 BATCH_SAMPLES = 2**18
-_FILTER_OPTIONS = ("taps", "along", "elevation_steering")
 _SHARED = ("pilots", "channel_cov")  # by all channels
-STEP_MARGIN = 1.25  # a learned step follows the SNR, which may lie beyond those of training
 _DETECTORS = {
     name.lower(): f"sdvb_torch.{name}"
     for name in ("SDVB", "LMMSE", "EP", "SDEP", "KBest", "ML", "LMMSEVB", "MMNet", "JED", "SDVBJED")
@@ -63,8 +60,9 @@ def detect_file(options: argparse.Namespace) -> None:
     check_destination(options.output)
     device, file = choose_device(options.device), ArrayFile(options.file)
     stored = _checkpoint(options.detector)
+    learned = stored_adc(stored) if stored.get("learned_adc") else None
     with pointing_to_inspect(file):
-        adc, noise = _adc(file, options, stored), _noise(file, options)
+        adc, noise = stated_adc(file, options, learned), _noise(file, options)
         constellation, rows = _constellation(file, options.constellation), read_rows(file, options.rows)
     receiver = _receiver(file, options, stored, constellation).replaced(adc=adc).to(device)
     uses_pilots = receiver.needs_pilots
@@ -161,91 +159,6 @@ def _noise(file: ArrayFile, options: argparse.Namespace) -> Tensor | float | Non
             f"{file.path}: noise_cov must be one variance or one N x N matrix, not {list(noise.shape)}"
         )
     return noise
-
-
-def _adc(file: ArrayFile, options: argparse.Namespace, stored: dict[str, Any]) -> SigmaDeltaADC | None:
-    """Options win over the file, and the file over an ADC that a checkpoint has learned."""
-    names, learned = (
-        ("order", "bits", "step", "steering"),
-        stored_adc(stored) if stored.get("learned_adc") else None,
-    )
-    given = {
-        name: value for name in (*names, *_FILTER_OPTIONS) if (value := getattr(options, name)) is not None
-    }
-    if options.unquantized and given:
-        warnings.warn(f"--{next(iter(given))} is ignored: --unquantized leaves the ADC out", stacklevel=1)
-    if options.unquantized or (not given and "quantized" in file and not file.scalar("quantized")):
-        if learned:
-            warnings.warn(
-                f"{options.detector} has learned an ADC, but these samples passed none", ScenarioWarning, 1
-            )
-        return None
-    settings = {name: file.scalar(name) for name in names if name in file} | given
-    lags, taps = _taps(file, given, learned if "order" not in settings else None)
-    if learned:
-        settings = _with_learned(settings, learned, taps, file, options)
-    if settings.get("order") == 0:
-        settings.setdefault("steering", 0.0)
-    if missing := [
-        f"--{name}" for name in (names if taps is None else ("bits", "step")) if name not in settings
-    ]:
-        raise ValueError(
-            f"{file.path} does not describe its ADC: give {', '.join(missing)}, or --unquantized"
-        )
-    bits: Any = spelled_number(str(settings["bits"]))
-    if taps is not None:
-        return SigmaDeltaADC.from_taps(taps, bits, settings["step"], lags=lags, hardware=read_hardware(file))
-    planar: dict[str, Any] = {name: given[name] for name in ("along", "elevation_steering") if name in given}
-    planar |= {"rows": read_rows(file, options.rows), "hardware": read_hardware(file)}
-    order: Any = spelled_number(str(settings["order"]))
-    return SigmaDeltaADC(order, bits, settings["step"], settings["steering"], **planar)
-
-
-def _taps(file: ArrayFile, given: dict[str, Any], learned: StoredADC | None) -> tuple[Any, Any]:
-    """The lags and the taps, or None twice for a binomial filter."""
-    binomial = [name for name in ("order", "steering", "along", "elevation_steering") if name in given]
-    if "order" in given and "taps" not in given:
-        return None, None
-    if "taps" in given:
-        found: Any = None, [check_complex("--taps", tap) for tap in given["taps"].strip("[] ").split(",")]
-    elif "taps" in file:
-        found = read_taps(file)
-    else:
-        found = Shaping.from_json(learned.filters[-1]) if learned and learned.filters else (None, None)
-    if binomial and found[1] is not None:
-        raise ValueError(f"--{binomial[0].replace('_', '-')} cannot act, since the taps alone set the filter")
-    return found
-
-
-def _with_learned(
-    stated: dict[str, float], learned: StoredADC, taps: Any, file: ArrayFile, options: argparse.Namespace
-) -> dict[str, float]:
-    own: dict[str, float] = {"order": learned.order, "bits": learned.bits, "steering": learned.steering}
-    changes = [
-        f"{name} is {stated[name]:.4g}, not {value:.4g}"
-        for name, value in own.items()
-        if abs(stated.get(name, value) - value) > 1e-3
-    ]
-    if (learned.filters or taps is not None) and not learned.has_taps(taps):
-        changes.append("the taps differ")
-    steps = sorted(set(learned.steps))
-    if "step" in stated:
-        if steps and not steps[0] / STEP_MARGIN < stated["step"] < steps[-1] * STEP_MARGIN:
-            changes.append(
-                f"step is {stated['step']:.4g}, not {' or '.join(f'{step:.4g}' for step in steps)}"
-            )
-    elif len(steps) == 1:
-        own["step"] = steps[0]
-    elif steps:  # one for each training SNR; the innermost level is half the one that was used
-        seen = 2 * abs(file.numbers(options.samples_variable).real).min()
-        if fitting := [step for step in steps if abs(seen / step - 1) < 1e-4]:
-            own["step"] = fitting[0]
-    if changes:
-        message = (
-            f"{options.detector} has learned another ADC than that of these samples: {'; '.join(changes)}"
-        )
-        warnings.warn(message, ScenarioWarning, 1)
-    return own | stated
 
 
 def _constellation(file: ArrayFile, name: str | None) -> Constellation:

@@ -85,9 +85,9 @@ def export_trials(raw: DictConfig, chosen: Collection[str] = ()) -> Path:
         contents["information"] = torch.cat([t.information for t in blocks if t.information is not None])[
             :channels
         ]
-    contents |= {"rows": scenario.rows} if scenario.rows > 1 else {}
+    contents |= {"array_rows": scenario.rows} if scenario.rows > 1 else {}
     if isinstance(adc, SigmaDeltaADC):
-        contents |= adc_variables(adc, scenario.antennas)
+        contents |= adc_variables(adc, scenario.antennas, scenario.rows)
     elif adc is not None:  # to whitening, a user's own ADC is more noise
         contents["noise_cov"] = converted[0].observation().linear_model().noise_cov
     write_capture(path, contents)

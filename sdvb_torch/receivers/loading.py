@@ -48,13 +48,15 @@ class StoredADC(NamedTuple):
         known = (Shaping.from_json(stored).taps for stored in self.filters or ())
         return any(own.shape == given.shape and torch.allclose(own, given, atol=1e-3) for own in known)
 
-    def last(self) -> SigmaDeltaADC:
-        step, hardware = self.steps[-1], HardwareErrors(**self.hardware or {})
+    def at(self, step: float) -> SigmaDeltaADC:
+        """With the taps of the training SNR whose step is the nearest."""
+        hardware = HardwareErrors(**self.hardware or {})
         if not self.filters:
             return SigmaDeltaADC(
                 self.order, self.bits, step, self.steering, hardware=hardware, **self.planar or {}
             )
-        lags, taps = Shaping.from_json(self.filters[-1])
+        nearest = min(reversed(range(len(self.steps))), key=lambda level: abs(self.steps[level] - step))
+        lags, taps = Shaping.from_json(self.filters[nearest])
         return SigmaDeltaADC.from_taps(taps, self.bits, step, lags=lags, hardware=hardware)
 
 
@@ -102,11 +104,11 @@ def load_receiver(
     elif stored is None:
         receiver.adc = None
     elif stored.filters and "live" in content["detector"] and trained_for(content)["step"] is not None:
-        receiver.adc = stored.last()  # its own taps, which no rule would give again
+        receiver.adc = stored.at(stored.steps[-1])  # its own taps, which no rule would give again
     elif scenario is not None:
         receiver.adc = adc_config(trained_for(content)).build(scenario, StepRule(scenario))
     elif stored.steps:
-        receiver.adc = stored.last()
+        receiver.adc = stored.at(stored.steps[-1])
     else:
         raise ValueError(f"{name_or_path} holds no step for its ADC: give a scenario, which sets one")
     return receiver.eval().requires_grad_(False)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -289,17 +290,32 @@ def test_trained_taps_resume_and_reach_sweeps_and_detect():
     assert np.array_equal(np.load("found.npz")["indices"], sd.load_receiver("a/best.pt")(trials).indices)
 
 
-@pytest.mark.parametrize("name", ["planar and designed", "faulty"])
+@pytest.mark.parametrize("name", ["planar", "planar and designed", "faulty"])
 def test_a_checkpoint_holds_the_adc_that_it_was_trained_behind(name):
-    words = *CONVERTERS[name], "adc.step_scale=1.5"
+    words = *(word.removeprefix("receivers.ep2.") for word in CONVERTERS[name]), "adc.step_scale=1.5"
     train("a", *words, "train.steps=1")
     adc = train("a", *words, "train.steps=10").receiver.adc
     scenario = sd.Scenario(
-        16, 4, snr_db=16, center_deg=20, **({"rows": 4, "elevation_spread_deg": 60} if adc.lags else {})
+        16,
+        4,
+        snr_db=16,
+        center_deg=20,
+        **({"rows": 4, "elevation_spread_deg": 60} if "planar" in name else {}),
     )
     rebuilt = sd.load_receiver("a/best.pt", scenario).adc
     torch.testing.assert_close(rebuilt.matrix(16), adc.matrix(16))
     assert rebuilt.hardware == adc.hardware and bool(adc.hardware) == (name == "faulty")
+    # `detect` tells the training SNR by the samples' step, and takes the filter of that one.
+    noisier = replace(scenario, snr_db=12)
+    trials, receiver = noisier.draw(4), sd.load_receiver("a/best.pt", noisier)
+    np.savez(
+        "y.npz",
+        samples=sd.Observation.of(trials, receiver.adc).samples,
+        channel=trials.channel,
+        noise_cov=trials.noise_cov,
+    )
+    main(["detect", "y.npz", "--detector", "a/best.pt", "--constellation", "QPSK", "-o", "found.npz"])
+    np.testing.assert_allclose(np.load("found.npz")["llrs"], receiver(trials).llrs, rtol=0.02, atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -331,6 +347,8 @@ def test_detect_takes_taps_and_rows_as_options():
             noise_cov=trials.noise_cov,
             bits=2,
             step=0.6,
+            taps=[3, 4],  # variables of the same names as options, with other meanings
+            rows=7,
         )
         command = ["detect", f"{n}.npz", "--detector", "ep", "--constellation", "QPSK", *options.split()]
         main([*command, "-o", f"found{n}.npz"])

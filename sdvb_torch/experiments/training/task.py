@@ -3,22 +3,22 @@
 import copy
 import math
 import statistics
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.converters.settings import AdcConfig, steering_angle
+from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.converters.steering import check_steering
-from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.experiments.config.building import build_scenario, file_channels, working_dtype
 from sdvb_torch.experiments.config.modules import check_pilots, is_live_receiver, make_receiver, seeded
+from sdvb_torch.experiments.training.adcs import configured_adcs, learned_settings, live_adcs
 from sdvb_torch.experiments.training.gradients import Evaluation, backpropagate, perturb
 from sdvb_torch.files.channels import Channels
 from sdvb_torch.link.scenario import warn_if_snr_is_shifted
@@ -91,6 +91,7 @@ class Task:
         for other in (other for other in self.adcs if other is not adc):
             for name, parameter in self.adc_parameters.items():
                 setattr(other, name, parameter)
+        self.learned_adc()  # refuses taps that a checkpoint could not describe
         first.check_model()
         if adc is not None and not self.adc_parameters.keys() & {"steering", "feedback"}:
             check_steering(first, adc)
@@ -100,45 +101,12 @@ class Task:
 
     def _adcs(
         self, config: TrainConfig, own: nn.Module | None
-    ) -> tuple[AdcConfig | None, list[SigmaDeltaADC | None]]:
-        """Their description, and one for each SNR. A live receiver's `own` serves all."""
-        first, settings = self.scenarios[0], config.train
-        if own is None and (self.is_whole or not config.quantized):
-            return None, [None] * len(self.scenarios)
-        rule, described = StepRule(first), config.adc
-        adc = described.build(first, rule) if own is None else own
-        if not isinstance(adc, SigmaDeltaADC):
-            raise ValueError("training needs a SigmaDeltaADC or none: a checkpoint cannot hold your own ADC")
-        if settings.learn_steering and (adc.lags is not None or settings.learn_taps):
-            raise ValueError(
-                "train.learn_steering is for a binomial filter: train.learn_taps turns any other"
-            )
-        learns_taps = settings.learn_taps or "feedback" in dict(adc.named_parameters())
-        if learns_taps and (
-            first.rows > 1 or not adc.order or adc.taps.ndim > 1 or (adc.lags or [0])[-1] > adc.order
-        ):
-            raise ValueError("training can learn the taps of one line alone, at the lags 1, 2 and so on")
-        adcs = [adc] * len(self.scenarios)
+    ) -> tuple[AdcConfig | None, Sequence[SigmaDeltaADC | None]]:
         if own is not None:
-            if settings.learn_taps and adc.lags is None:
-                raise ValueError("train.learn_taps needs a receiver whose ADC is made by from_taps")
-            described = AdcConfig.describing(adc, first.spacing_wavelengths, first.elevation_deg)
-        else:
-            if settings.learn_taps:  # one filter serves all SNRs, and its step must not follow it by a rule
-                sigmas = (
-                    None if described.step else adc.base_step / described.step_scale / first.input_deviation
-                )
-                taps = [str(tap) for tap in adc.taps.tolist()]
-                described = replace(described, shaping="binomial", taps=taps, step_sigmas=sigmas)
-            adcs = [described.build(scenario, rule) for scenario in self.scenarios]
-        learned = {
-            "log_step_scale": settings.learn_step,
-            "steering": settings.learn_steering,
-            "feedback": settings.learn_taps,
-        }
-        for name in filter(learned.get, learned):
-            setattr(adcs[0], name, nn.Parameter(getattr(adcs[0], name).detach()))
-        return described, [*adcs]
+            return live_adcs(own, self.scenarios, config.train)
+        if self.is_whole or not config.quantized:
+            return None, [None] * len(self.scenarios)
+        return configured_adcs(config.adc, self.scenarios, config.train)
 
     def parameters(self) -> list[nn.Parameter]:
         """The ADC's come last, as in stored optimisers."""
@@ -146,15 +114,7 @@ class Task:
         return [parameter for _, parameter in named if parameter.requires_grad]
 
     def learned_adc(self) -> dict[str, Any]:
-        """As config keys. The scale is on the step that training began with."""
-        learned, adc, first = dict[str, Any](), self.adcs[0], self.scenarios[0]
-        if "log_step_scale" in self.adc_parameters:
-            learned["step_scale"] = math.exp(self.adc_parameters["log_step_scale"].item())
-        if adc is not None and "steering" in self.adc_parameters:
-            learned["steering_deg"] = steering_angle(adc, first.spacing_wavelengths, first.elevation_deg)
-        if adc is not None and "feedback" in self.adc_parameters:
-            learned["taps"] = [str(tap) for tap in adc.taps.tolist()]
-        return learned
+        return {} if self.adcs[0] is None else learned_settings(self.adcs[0], self.scenarios[0])
 
     def set_gradients(self, step: int) -> tuple[Tensor, Tensor]:
         """From this step's batch; returns its loss and SER."""
