@@ -7,7 +7,7 @@ scenario: {center_deg: 20, constellation: 16QAM, snr_db: 14, vectors_per_channel
 adc:
   bits: 1
   step_rule: tuned
-  phase_error_deg: ${div:${.gain_error},0.0174533}
+  phase_error_deg: ${sdvb.div:${.gain_error},0.0174533}
 sweep:
   axis: adc.gain_error
   values: [0, 0.02, 0.05, 0.1, 0.15]

@@ -80,7 +80,7 @@ def merge_runs(folders: Sequence[Path], output: Path | None = None) -> Results:
     inputs = first.state["inputs"] | {KIND: _SEEDS if is_pooled else _SHARDS}
     if any(output.resolve() == part.path.resolve() for part in parts):
         raise ValueError(f"{output} is one of the runs: choose another folder with -o")
-    folder = RunFolder(output, first.config, inputs)
+    folder = RunFolder(output, first.config, inputs, first.state.get("links"))
     folder.state["seeds"] = sorted(by_seed)
     with folder.claimed([*EXTENDING_KEYS, *["seed"] * is_pooled]), Board(output, first.config) as board:
         if folder.progress and (lost := set(read_state(output).get("seeds", ())) - set(by_seed)):

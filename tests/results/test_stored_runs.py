@@ -100,6 +100,15 @@ def test_a_stored_config_runs_again(tmp_path):
     assert old_columns(rows(tmp_path), stored := rows(DATA / "run_v1")) == stored
 
 
+def test_a_stored_config_keeps_the_settings_that_follow_the_axis(tmp_path):
+    words = "sweep.axis=scenario.antennas", "sweep.values=[8,32]", "receivers=[lmmse1]", "scenario.snr_db=0"
+    first = sweep(tmp_path / "a", *words, "scenario.spacing_wavelengths=${div:4,${.antennas}}")
+    main(["sweep", f"conf={tmp_path / 'a/config.yaml'}", f"output_dir={tmp_path / 'b'}"])
+    assert rows(tmp_path / "b") == first != sweep(tmp_path / "c", *words, "scenario.spacing_wavelengths=0.25")
+    with pytest.raises(ValueError, match=r"spacing_wavelengths is \$"):
+        sweep(tmp_path / "a", *words, "scenario.spacing_wavelengths=0.25")
+
+
 def test_a_new_key_leaves_the_default_folders_name_alone(in_scratch):
     main(["sweep", *SMALL_SWEEP, "receivers=[lmmse1]"])
     assert [path.name for path in Path("outputs").iterdir()] == ["snr_sweep-efd7901c"]

@@ -14,7 +14,7 @@ scenario:
   priors: null
   channel: sector
   paths: 20
-  spacing_wavelengths: 0.1640625
+  spacing_wavelengths: ${sdvb.div:21,${.antennas}}
   center_deg: 0.0
   spread_deg: 40.0
   normalization: null

@@ -61,7 +61,7 @@ adc:
   taps: null
   along: rows
   gain_error: 0.0
-  phase_error_deg: 0.0
+  phase_error_deg: ${sdvb.div:${.gain_error},0.0174533}
   offset_error: 0.0
   knows_errors: false
   module: null

@@ -93,6 +93,18 @@ def _planned(
     return with_labels(points)
 
 
+def varying_links(raw: DictConfig, curves: list[Curve]) -> dict[str, str]:
+    """The references, such as a spacing that follows the antennas, that no one value could stand for."""
+    return {
+        key: value
+        for key, value in flattened(OmegaConf.to_container(raw)).items()
+        if key.startswith(("scenario.", "adc."))
+        and isinstance(value, str)
+        and "${" in value
+        and len({repr(curve.settings[key]) for curve in curves if key in curve.settings}) > 1
+    }
+
+
 def case_settings(raw: DictConfig) -> dict[str, dict[str, Any]]:
     """By label, with dotted keys."""
     cases: dict[str, dict[str, Any]] = {}

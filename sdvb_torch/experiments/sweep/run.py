@@ -21,7 +21,7 @@ from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.ignored import warn_of_ignored
 from sdvb_torch.experiments.sweep.labels import filled
 from sdvb_torch.experiments.sweep.monte_carlo import MonteCarlo
-from sdvb_torch.experiments.sweep.plan import plan_curves, plan_points, typed
+from sdvb_torch.experiments.sweep.plan import plan_curves, plan_points, typed, varying_links
 from sdvb_torch.experiments.sweep.quota import HELPING_AXES, Quota
 from sdvb_torch.experiments.sweep.replay import has_changed, was_wrong
 from sdvb_torch.experiments.sweep.runner import Runner
@@ -71,7 +71,7 @@ def run_sweep(raw: DictConfig, chosen: Collection[str] = ()) -> Results:
     root, is_shard = folder_for(settings, inputs), config.shard.count > 1
     path = root / f"shard-{config.shard.index:03}" if is_shard else root
     with (
-        RunFolder(path, settings, inputs).claimed(free=EXTENDING_KEYS) as folder,
+        RunFolder(path, settings, inputs, varying_links(raw, curves)).claimed(free=EXTENDING_KEYS) as folder,
         Board(path, settings) as board,
     ):
         if folder.earlier_config is not None:

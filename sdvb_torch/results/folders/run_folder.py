@@ -1,5 +1,6 @@
 """A run's folder: one process at a time, one config for good, and a state that survives being killed."""
 
+import copy
 import hashlib
 import json
 import os
@@ -9,8 +10,10 @@ import time
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import reduce
 from importlib import metadata
 from itertools import count
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -73,9 +76,18 @@ def folder_for(config: Mapping[str, Any], inputs: Mapping[str, Any]) -> Path:
 
 
 class RunFolder:
-    """`progress` is the caller's JSON data, and `inputs` names what else the results depend on."""
+    """`progress` is the caller's JSON data, and `inputs` names what else the results depend on.
 
-    def __init__(self, path: Path, config: Mapping[str, Any], inputs: Mapping[str, Any]) -> None:
+    `links` has the settings that follow others from point to point, as they were written.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        config: Mapping[str, Any],
+        inputs: Mapping[str, Any],
+        links: Mapping[str, str] | None = None,
+    ) -> None:
         self.path, self._restart = path, config.get("restart", False)
         # The stored config must not start again when it is given as conf=.
         self.state: dict[str, Any] = {
@@ -83,6 +95,7 @@ class RunFolder:
             "version": VERSION,
             "config": {**config, "restart": False},
             "inputs": inputs,
+            "links": dict(links or {}),
         }
         self.progress: Any = None
         self.earlier_config: dict[str, Any] | None = None
@@ -122,9 +135,10 @@ class RunFolder:
         earlier = read_state(self.path)
         if not earlier["progress"]:
             return
+        lost = earlier.get("links", {}).items() - self.state["links"].items()
         if difference := first_difference(
             earlier, self.state, [*free, *added_receivers(earlier, self.state)]
-        ):
+        ) or next((f"{key} is {link} there" for key, link in sorted(lost)), None):
             raise ValueError(
                 f"{self.path} holds a different run: {difference}. Choose another output_dir, "
                 "or set the old results aside with restart=true"
@@ -144,7 +158,11 @@ class RunFolder:
     def describe(self, progress: Any) -> None:
         """Save, along with the resolved config and the versions."""
         self.save(progress)
-        config = yaml.safe_dump(self.state["config"], sort_keys=False, allow_unicode=True)
+        linked = copy.deepcopy(self.state["config"])
+        for key, link in self.state["links"].items():
+            *sections, name = key.split(".")
+            reduce(getitem, sections, linked)[name] = link
+        config = yaml.safe_dump(linked, sort_keys=False, allow_unicode=True)
         write_text(self.path / "config.yaml", config, is_derived=True)
         versions = {"sdvb_torch": __version__, "python": platform.python_version()}
         versions |= {
