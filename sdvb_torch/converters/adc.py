@@ -140,6 +140,11 @@ class SigmaDeltaADC(nn.Module):
         # One of the paper's filters, along one line.
         return self.order == 0 or (self.lags is None and self.rows == 1)
 
+    @property
+    def planar_options(self) -> dict[str, Any]:
+        # The constructor's arguments that place a binomial filter on its array.
+        return {"rows": self.rows, "along": self.along, "elevation_steering": self.elevation_steering}
+
     def stored_filter(self) -> dict[str, Any] | None:
         # What `Shaping.from_json` reads. A binomial filter has none.
         return Shaping(self.lags, torch.atleast_2d(self.taps)).to_json() if self.lags else None

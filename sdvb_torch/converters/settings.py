@@ -81,16 +81,15 @@ class AdcConfig:
         return self.step_rule == "tuned" and is_free
 
     def build(
-        self, scenario: Scenario, rule: StepRule | None, design: Shaping | None = None, **options: Any
+        self, scenario: Scenario, rule: StepRule | None, design: Shaping | None = None
     ) -> SigmaDeltaADC:
         """Without a `rule`, placeholders stand for what it would find: enough to check the settings.
 
         `design` is a filter that a rule has found before.
         """
         self._check(rule)
-        options["hardware"] = HardwareErrors(*(getattr(self, key) for key in HARDWARE_KEYS))
         found = rule.design(scenario, self.order, self.bits) if rule and self.kind == "designed" else None
-        adc = self._unscaled(scenario, found.shaping if found else design, options)
+        adc = self._unscaled(scenario, found.shaping if found else design)
         if self.step is not None:
             step = self.step
         elif self.step_sigmas is not None:
@@ -100,7 +99,7 @@ class AdcConfig:
         else:
             angle = self.steering_deg if self.step_steering_deg is None else self.step_steering_deg
             aimed = replace(self, steering_deg=angle) if self.kind == "binomial" else self
-            step = rule.step(scenario, aimed._unscaled(scenario, None, {})) if rule else 1.0
+            step = rule.step(scenario, aimed._unscaled(scenario, None)) if rule else 1.0
         return adc.with_step(step * check_number("adc.step_scale", self.step_scale, positive=True))
 
     def _check(self, rule: StepRule | None) -> None:
@@ -123,8 +122,9 @@ class AdcConfig:
             if (angle := getattr(self, key)) is not None:
                 check_number(f"adc.{key}", angle, -90, 90)
 
-    def _unscaled(self, scenario: Scenario, design: Shaping | None, options: dict[str, Any]) -> SigmaDeltaADC:
+    def _unscaled(self, scenario: Scenario, design: Shaping | None) -> SigmaDeltaADC:
         """With a step of 1."""
+        options: dict[str, Any] = {"hardware": HardwareErrors(*(getattr(self, key) for key in HARDWARE_KEYS))}
         if self.kind == "taps":
             taps = [check_complex("adc.taps", tap) for tap in self.taps or ()]
             return SigmaDeltaADC.from_taps(taps, self.bits, 1.0, **options)
@@ -133,7 +133,8 @@ class AdcConfig:
             return SigmaDeltaADC.from_taps(found, self.bits, 1.0, lags=lags, **options)
         angle = scenario.center_deg if self.steering_deg is None else self.steering_deg
         steering = spatial_frequency(angle, scenario.spacing_wavelengths, scenario.elevation_deg)
-        options = options | ({"along": self.along} if self.order else {})
+        if self.order:
+            options["along"] = self.along
         if scenario.rows > 1:
             options |= {"rows": scenario.rows, "elevation_steering": scenario.elevation_steering}
         return SigmaDeltaADC(self.order, self.bits, 1.0, steering, **options)

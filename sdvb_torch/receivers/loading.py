@@ -39,8 +39,8 @@ class StoredADC(NamedTuple):
     def of(cls, adcs: list[SigmaDeltaADC]) -> "StoredADC":
         adc, steps = adcs[0], [each.step.item() for each in adcs]
         filters = [stored for each in adcs if (stored := each.stored_filter())]
-        planar = {key: getattr(adc, key) for key in ("rows", "along", "elevation_steering")}
-        return cls(adc.order, adc.bits, adc.steering.item(), steps, filters, planar, dict(vars(adc.hardware)))
+        planar, hardware = adc.planar_options, dict(vars(adc.hardware))
+        return cls(adc.order, adc.bits, adc.steering.item(), steps, filters, planar, hardware)
 
     def has_taps(self, taps: Any) -> bool:
         """At any training SNR."""

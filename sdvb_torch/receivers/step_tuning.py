@@ -86,7 +86,7 @@ def _with_default_step(
         raise ValueError(f"tuned_step searches the step of a plain SigmaDeltaADC, not of {name}")
     bits = own.bits if bits is None else bits
     if own.lags is None:
-        kept = {key: getattr(own, key) for key in ("rows", "along", "elevation_steering", "hardware")}
+        kept = {"hardware": own.hardware, **own.planar_options}
         aim = own.steering.item() if steering is None else steering
         adc = SigmaDeltaADC(own.order if order is None else order, bits, 1.0, aim, **kept)
     elif order in (None, own.order) and steering is None:
