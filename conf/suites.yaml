@@ -47,6 +47,9 @@ converters:
   sector_width:
   planar:
   tap_errors:
+wideband:
+  ofdm:
+  ofdm_coded:
 claims:
   gamma_floor:
   varied_3_bits: conf=snr_sweep +cases=variations sweep.values=[0,10] stop.min_errors=100 stop.max_channels=512

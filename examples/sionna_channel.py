@@ -1,6 +1,7 @@
 """3GPP urban-micro channels from Sionna as a channel model. Needs the sionna extra.
 
 sdvb sweep conf=examples/sweep_3gpp.yaml
+sdvb sweep conf=examples/sweep_3gpp_ofdm.yaml
 """
 
 import threading
@@ -14,7 +15,7 @@ import sdvb_torch as sd
 # Importing Sionna seeds torch's generators.
 with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
     from sionna.phy import config
-    from sionna.phy.channel import gen_single_sector_topology
+    from sionna.phy.channel import cir_to_ofdm_channel, gen_single_sector_topology
     from sionna.phy.channel.tr38901 import AntennaArray, UMi
 
 CARRIER_HZ = 3.5e9
@@ -35,8 +36,15 @@ def seeded(seed: int) -> Iterator[None]:
             generator.set_state(state)
 
 
-def urban_micro(streams: sd.Streams, antennas: int, users: int, spacing_wavelengths: float) -> torch.Tensor:
-    """One subcarrier of a new drop of users for each channel, at a horizontal line of antennas."""
+def urban_micro(
+    streams: sd.Streams,
+    antennas: int,
+    users: int,
+    spacing_wavelengths: float,
+    subcarriers: int | None = None,
+    subcarrier_hz: float = 30e3,
+) -> torch.Tensor:
+    """A new drop of users for each channel, at a horizontal line of antennas: [B, N, K], or [B, F, N, K]."""
     common = {"polarization": "single", "polarization_type": "V", "carrier_frequency": CARRIER_HZ, **ON_CPU}
     station = AntennaArray(
         1, antennas, antenna_pattern="38.901", horizontal_spacing=spacing_wavelengths, **common
@@ -56,6 +64,14 @@ def urban_micro(streams: sd.Streams, antennas: int, users: int, spacing_waveleng
                 **ON_CPU,
             )
             model.set_topology(*gen_single_sector_topology(streams.block_size, users, "umi", **ON_CPU))
-            gains, _ = model(1, 1.0)  # [B, 1, N, K, 1, paths, 1]
-        blocks.append(gains.sum((1, 4, 5, 6)))
+            gains, delays = model(1, 1.0)  # [B, 1, N, K, 1, paths, 1]
+        if subcarriers is None:
+            blocks.append(gains.sum((1, 4, 5, 6)))
+            continue
+        frequencies = torch.fft.fftfreq(subcarriers) * subcarriers * subcarrier_hz
+        responses = (
+            cir_to_ofdm_channel(frequencies, *drop)
+            for drop in zip(gains.split(1), delays.split(1), strict=True)
+        )
+        blocks += [response[:, 0, :, :, 0, 0].movedim(3, 1) for response in responses]
     return torch.cat(blocks)

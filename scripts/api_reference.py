@@ -44,7 +44,8 @@ HELPERS = {
 
 def members(owner: type) -> Iterator[tuple[str, Any]]:
     """Public methods and properties; those without a docstring, and `HELPERS`, are internal."""
-    for name, member in vars(owner).items():
+    hidden = (base for base in owner.__mro__ if base.__name__.startswith(owner.__name__))
+    for name, member in (item for base in hidden for item in vars(base).items()):
         function = member.func if isinstance(member, cached_property) else getattr(member, "fget", member)
         function = getattr(function, "__func__", function)
         if name[0] != "_" and name not in HELPERS and inspect.isfunction(function) and function.__doc__:

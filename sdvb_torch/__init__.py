@@ -28,12 +28,14 @@ from sdvb_torch.detectors.sdep import SDEP
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.detectors.single_user import SingleUserBound
 from sdvb_torch.detectors.unfolded import UnfoldedSDVB
+from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.base import JointDetector
 from sdvb_torch.estimators.block import Block, Estimate
 from sdvb_torch.estimators.jed import JED
 from sdvb_torch.estimators.lmmse import LMMSEEstimator
 from sdvb_torch.estimators.ls import LSEstimator
 from sdvb_torch.estimators.sdvb_jed import SDVBJED
+from sdvb_torch.estimators.wideband import WidebandBlock
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario, Trials
@@ -93,6 +95,8 @@ __all__ = [
     "Trace",
     "Trials",
     "UnfoldedSDVB",
+    "WidebandBlock",
+    "WidebandObservation",
     "__version__",
     "calibrate",
     "default_step",

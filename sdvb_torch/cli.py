@@ -86,7 +86,9 @@ def _parser() -> argparse.ArgumentParser:
 
     reproduce = commands.add_parser("reproduce", help="run every experiment of the paper, or another suite")
     reproduce.add_argument("overrides", nargs="*", metavar="key=value", help="applied to each experiment")
-    reproduce.add_argument("--suite", default="paper", help="paper (the default), tuned, claims or beyond")
+    reproduce.add_argument(
+        "--suite", default="paper", help="paper (the default), tuned, claims, beyond, converters or wideband"
+    )
     reproduce.add_argument("-o", "--output", type=Path, help="the default is outputs/<suite>")
 
     plot = commands.add_parser("plot", help="draw a finished run again, or overlay several")
@@ -144,7 +146,10 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
     detect.add_argument(
         "--estimator", help="ls, lmmse or module.Class; lmmse if the file has pilots and no channel"
     )
-    detect.add_argument("--pilots-axes", metavar="ORDER", help="PK or KP")
+    detect.add_argument("--pilots-axes", metavar="ORDER", help="PK or KP; for OFDM such as PFK")
+    detect.add_argument("--subcarrier-order", help="centred or fft: that of OFDM's channel and pilots")
+    detect.add_argument("--guard-subcarriers", type=int, help="how many are empty, at both edges together")
+    detect.add_argument("--delay-taps", type=int, help="the channels' length in samples, for an estimator")
     detect.add_argument("--constellation", help="QPSK, 16QAM, 8PSK, ...")
     detect.add_argument("--order", type=int)
     detect.add_argument("--bits", type=int)
@@ -157,7 +162,7 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
     detect.add_argument("--codes", help="signed, offset or odd: the samples are integer codes of that kind")
     detect.add_argument("--unquantized", action="store_true", help="the samples passed no ADC")
     detect.add_argument("--noise-variance", type=float, help="N0, in place of the variable noise_cov")
-    for role, example in (("samples", "BTN or NTB"), ("channel", "BNK or NKB")):
+    for role, example in (("samples", "BTN, NTB or BTFN"), ("channel", "BNK, NKB or BFNK")):
         detect.add_argument(f"--{role}-variable", default=role, metavar="NAME")
         detect.add_argument(f"--{role}-axes", metavar="ORDER", help=f"for example {example}")
     detect.add_argument("--device", default="auto")

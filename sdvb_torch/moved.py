@@ -18,7 +18,10 @@ _MOVES = {
 
 # Attributes that classes gained since 1.2.0. At their defaults they leave a fingerprint as it was.
 _LATER = {
-    "Scenario": ("rows", "elevation_deg", "elevation_spread_deg"),
+    "Scenario": (
+        *("rows", "elevation_deg", "elevation_spread_deg", "subcarriers", "guard_subcarriers"),
+        *("delay_taps", "delay_decay_db", "fractional_bandwidth", "pilot_layout"),
+    ),
     "Sector": ("rows", "elevation_deg"),
 }
 

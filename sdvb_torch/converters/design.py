@@ -78,6 +78,9 @@ class _Judge:
         self._probe, self._bits, self._noise = probe.mixed(share), bits, 2 * share**2
         distance = float(torch.pdist(torch.view_as_real(alphabet.points.cpu())).min())
         self._margin = distance / 2 * math.sqrt((1 - share**2) / alphabet.energy)
+        # A subcarrier has more of its user's power than its column in the probe has.
+        self._margin *= math.sqrt(probe.channels.shape[-1] / scenario.users / scenario._occupancy)
+        self._pooled = min(scenario.subcarriers or 1, probe.noise.shape[1])
 
     def closer(self, score: _Score) -> _Score:
         return self.best_step(score.shaping, score.octave + _NEAR, ROUNDS // 8)
@@ -93,6 +96,9 @@ class _Judge:
         deviations = np.sqrt((thermal.ravel() + error_variances * shaped.ravel()) / 2)
         usual = logsumexp(log_ndtr(-self._margin / deviations), 1) - math.log(thermal.size)
         limits = np.maximum(_RUNAWAY_EXCESS * expected * error_variances, self._margin**2)
+        if self._pooled > 1:  # the FFT spreads a runaway over its OFDM symbol
+            whole = heard[..., : heard.shape[-1] // self._pooled * self._pooled]
+            heard = whole.reshape(*heard.shape[:2], -1, self._pooled).mean(-1)
         runaways = _log_rates((heard > limits).sum((0, 2)), heard[:, 0].size, octaves)
         losses = np.logaddexp(usual, runaways + math.log(_WRONG_SHARE))
         return _Score(float(losses.min()), float(octaves[losses.argmin()]), shaping)

@@ -63,7 +63,14 @@ def sampled(adc: ADC | None, inputs: Tensor, keys: Tensor | None) -> Tensor:
     """y. Only an ADC that needs the channels' `keys` gets them, since a subclass may take none."""
     if adc is None:
         return inputs
-    return adc(inputs, keys) if isinstance(adc, SigmaDeltaADC) and adc.hardware else adc(inputs)
+    flat = in_sequence(inputs)
+    samples = adc(flat, keys) if isinstance(adc, SigmaDeltaADC) and adc.hardware else adc(flat)
+    return samples if flat is inputs else samples.reshape(inputs.shape)
+
+
+def in_sequence(inputs: Tensor) -> Tensor:
+    """OFDM symbols [B, T, F, N] as an ADC gets them, [B, T F, N]."""
+    return inputs.flatten(1, 2) if inputs.ndim == 4 else inputs
 
 
 def gives_signs_alone(adc: ADC | None) -> bool:

@@ -24,7 +24,7 @@ _CHANNEL_ELEMENTS = 2**22  # large arrays get fewer blocks
 
 
 class Probe(NamedTuple):
-    """Trial i sends block i % blocks through channel i % B."""
+    """Trial i sends block i % blocks through channel i % B. Under OFDM it gives time samples."""
 
     channels: Tensor  # [B, N, K]
     symbols: Tensor  # [blocks, T, K]
@@ -33,15 +33,20 @@ class Probe(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario) -> "Probe":
         """The signal and the noise each have unit deviation in a real dimension."""
-        alphabet = scenario.constellation
+        alphabet, columns = (
+            scenario.constellation,
+            scenario.users * max(len(scenario._typical_subcarriers), 1),
+        )
         most = max(
             1, _CHANNEL_ELEMENTS // (max(scenario.antennas, 3 * scenario.paths) * max(scenario.users, 16))
         )
         blocks = min(_BLOCKS, max(1, most // ROUNDS))
         count = min(most, ROUNDS * blocks)
+        if columns > scenario.users:  # fewer and wider channels; an odd number of them meets every block
+            count = max(count * max(scenario.users, 16) // max(columns, 16) - 1, 1) | 1
         channels = scenario._typical_channels(Streams(0, [0], count, purpose="step").giving(torch.complex128))
         streams = Streams(0, [1], blocks, purpose="step").giving(torch.complex128)
-        indices = draw_indices(alphabet, streams, _BLOCK_VECTORS, scenario.users)
+        indices = draw_indices(alphabet, streams, _BLOCK_VECTORS, columns)
         symbols = alphabet.like(channels).points[indices] / math.sqrt(alphabet.energy)
         scale = math.sqrt(2 * alphabet.energy / (scenario.path_gain * scenario.signal_power))
         noise = math.sqrt(2) * scenario._draw_noise(streams, _BLOCK_VECTORS)

@@ -15,6 +15,7 @@ from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import holds_data, real_parts, unrepeated
 from sdvb_torch.detectors.detection import Detection, in_groups
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.inference.whitening import differs_by_channel, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
@@ -31,9 +32,10 @@ class Detector(nn.Module):
     Attributes:
         reads_priors: whether its logits include `prior_llrs`. A class with its own `forward` says so anew.
         takes_posterior: whether rounds give it the decoder's posterior LLRs, and not the extrinsic ones.
+        takes_wideband: whether `forward` gets OFDM as it is. Otherwise each subcarrier comes as a channel.
     """
 
-    reads_priors = takes_posterior = False
+    reads_priors = takes_posterior = takes_wideband = False
 
     # The level ||H||^2 / noise variance, the SNR times N, above which a shipped detector computes in
     # double precision. None if it does not read the noise.
@@ -48,17 +50,36 @@ class Detector(nn.Module):
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         if any(getattr(given, "prior_llrs", None) is not None for given in (*arguments, *options.values())):
             check_reads_priors(self)
-        return super().__call__(*arguments, **options)
+        if not arguments and "observation" in options and getattr(options["observation"], "grid", None):
+            arguments = (options.pop("observation"),)
+        return called(self, super().__call__, *arguments, **options)
 
     def forward(self, observation: Any) -> Detection:
         raise NotImplementedError
 
 
-def check_reads_priors(detector: nn.Module) -> None:
+def declares(module: nn.Module, ability: str) -> bool:
     """A declaration does not pass to a subclass that replaces `forward`."""
-    owners = (vars(owner) for owner in (detector, *type(detector).__mro__))
-    nearest = next(names for names in owners if "reads_priors" in names or "forward" in names)
-    if "reads_priors" not in nearest or not detector.reads_priors:
+    owners = (vars(owner) for owner in (module, *type(module).__mro__))
+    nearest = next(names for names in owners if ability in names or "forward" in names)
+    return ability in nearest and bool(getattr(module, ability))
+
+
+def called(module: nn.Module, call: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Lifts a detector to the subcarriers of OFDM. A block with pilots cannot be lifted."""
+    if not arguments or getattr(arguments[0], "grid", None) is None or declares(module, "takes_wideband"):
+        return call(*arguments, **options)
+    if isinstance(arguments[0], WidebandObservation):
+        return arguments[0].lifted(lambda narrow: call(narrow, *arguments[1:], **options))
+    raise ValueError(
+        f"{type(getattr(module, 'detector', module)).__name__} estimates one matrix a block, and OFDM has "
+        "one for each subcarrier: take LSEstimator or LMMSEEstimator with a detector, or declare "
+        "takes_wideband = True on a module of your own that reads a WidebandBlock"
+    )
+
+
+def check_reads_priors(detector: nn.Module) -> None:
+    if not declares(detector, "reads_priors"):
         raise ValueError(
             f"{type(getattr(detector, 'detector', detector)).__name__} does not read prior LLRs, as rounds "
             "need: take the unbiased LMMSE, EP, SDEP, SDVB, KBest or JED, or declare reads_priors = True on "
@@ -76,6 +97,8 @@ def built_in(forward: Forward) -> Forward:
     @wraps(forward)
     @plain_arithmetic()
     def wrapped(self: Detector, observation: Observation, *arguments: Any, **options: Any) -> Detection:
+        if isinstance(observation, WidebandObservation):
+            return observation.lifted(lambda narrow: wrapped(self, narrow, *arguments, **options))
         if not isinstance(observation, Observation):
             hint = "; block.observation(estimate) gives one" * hasattr(observation, "pilots")
             raise TypeError(
@@ -99,7 +122,11 @@ def built_in(forward: Forward) -> Forward:
 def _folded(observation: Observation) -> Observation:
     channel = unrepeated(observation.channel)
     noise = observation.noise_cov
-    if len(channel) == len(observation.channel) or (noise is not None and differs_by_channel(noise)):
+    if (
+        observation._stack
+        or len(channel) == len(observation.channel)
+        or (noise is not None and differs_by_channel(noise))
+    ):
         return observation
     folded = copy.copy(observation)
     folded.samples, folded.channel = observation.samples.flatten(0, 1)[None], channel
@@ -130,4 +157,6 @@ def _needs_double(detector: Detector, observation: Observation) -> Tensor | None
             stacklevel=2,
         )
     flags = signal > variance * 10 ** (limit / 10)
+    if observation._stack:  # a channel's subcarriers stay together
+        flags = np.resize(flags.reshape(observation._stack.grid.count, -1).any(0), len(flags))
     return torch.from_numpy(flags) if observation.samples.dtype == torch.complex64 and flags.any() else None

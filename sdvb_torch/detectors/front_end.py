@@ -1,5 +1,6 @@
 """What an `Observation` and a `Block` share: their checks, and the terms of the ADC and the noise."""
 
+import copy
 import math
 from functools import reduce
 from typing import Any
@@ -33,7 +34,7 @@ def checked_signals(**given: object) -> list[Tensor]:
     return signals
 
 
-def checked_llrs(llrs: object, samples: Tensor, users: int) -> Tensor | None:
+def checked_llrs(llrs: object, samples: Tensor, shape: tuple[int, ...]) -> Tensor | None:
     """In the precision of the samples."""
     if llrs is None:
         return None
@@ -41,7 +42,7 @@ def checked_llrs(llrs: object, samples: Tensor, users: int) -> Tensor | None:
         raise TypeError(
             f"prior_llrs must be a real tensor, got {getattr(llrs, 'dtype', type(llrs).__name__)}"
         )
-    if llrs.shape[:-1] != (shape := (*samples.shape[:2], users)):
+    if llrs.shape[:-1] != shape:
         raise ValueError(
             f"prior_llrs must be [B, T, K, bits] with {list(shape)} first, not {list(llrs.shape)}"
         )
@@ -104,12 +105,27 @@ def disturbance(samples: Tensor, adc: ADC | None, noise: Tensor) -> tuple[Tensor
     return noise, Shaping.none(samples), samples.real.new_zeros(())
 
 
-def bin_settings(samples: Tensor, adc: ADC | None) -> tuple[Shaping, Tensor, Tensor]:
+def behind_fft(adc: ADC | None) -> ADC | None:
+    """The same ADC, marked so that nobody looks for its levels in the samples of a subcarrier."""
+    marked = copy.copy(adc)
+    if marked is not None:
+        vars(marked)["_is_behind_fft"] = True
+    return marked
+
+
+def bin_settings(
+    samples: Tensor, adc: ADC | None, are_in_time: bool = False
+) -> tuple[Shaping, Tensor, Tensor]:
     """D, half the step, and the threshold of the open bins."""
     if isinstance(adc, MeasuredADC):
         raise ValueError(
             f"this detector needs the quantiser's bins, and your ADC {adc.name} has none that it knows of: "
             "take one that whitens, such as LMMSE, EP, KBest, ML or JED"
+        )
+    if getattr(adc, "_is_behind_fft", False) and not are_in_time:
+        raise ValueError(
+            "this detector needs the quantiser's bins, which under OFDM lie in time and not on a subcarrier: "
+            "take SDVB or SDEP with all subcarriers together, or one that whitens, such as EP"
         )
     if adc is None:
         return Shaping.none(samples), samples.real.new_zeros(()), samples.real.new_zeros(())

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -19,7 +20,32 @@ from sdvb_torch.detectors.front_end import (
 from sdvb_torch.inference.priors import informed
 from sdvb_torch.inference.whitening import LinearModel, NormalEquations, Whitened, differs_by_channel
 from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.ofdm import Grid, taken, waveform
 from sdvb_torch.link.scenario import Trials
+
+
+class Stack(NamedTuple):
+    """What tells that an observation's channels are the stacked subcarriers of OFDM."""
+
+    grid: Grid
+    guards: Tensor  # the samples of the other subcarriers, [F - A, B, T, N]
+
+    def in_time(self, samples: Tensor) -> Tensor:
+        """The stacked time samples [F B, T, N] that the ADC gave."""
+        spectrum, numbers = samples.unflatten(0, (self.grid.count, -1)), self.grid.occupied + self.grid.guards
+        if self.grid.guards:
+            order = sorted(range(self.grid.size), key=numbers.__getitem__)
+            spectrum = taken(torch.cat([spectrum, self.guards.to(samples)]), 0, order)
+        return waveform(spectrum, 0).flatten(0, 1)
+
+    def of_rows(self, rows: Tensor | slice) -> "Stack | None":
+        """None unless they are all subcarriers of some channels."""
+        count, batch = self.grid.count, self.guards.shape[1]
+        every = torch.arange(count * batch, device="cpu")
+        picked = every[rows.cpu() if isinstance(rows, Tensor) else rows]
+        channels = picked[: len(picked) // count] % batch
+        is_whole = torch.equal(picked, every.view(count, batch)[:, channels].flatten())
+        return Stack(self.grid, self.guards[:, channels]) if is_whole else None
 
 
 @dataclass(init=False, eq=False)
@@ -46,6 +72,7 @@ class Observation:
     sent: Tensor | None
     prior_llrs: Tensor | None = None
     _kept: list[NormalEquations] | None = None  # between rounds; empty until a detector asks
+    _stack: Stack | None = None
 
     def __init__(
         self,
@@ -58,9 +85,9 @@ class Observation:
         prior_llrs: Tensor | None = None,
     ) -> None:
         self.samples, self.channel = checked_signals(samples=samples, channel=channel)
-        _check_shapes(self.samples, self.channel, sent)
+        self._check_shapes(sent)
         self.adc, self.sent = check_adc(adc), sent
-        self.prior_llrs = checked_llrs(prior_llrs, self.samples, self.users)
+        self.prior_llrs = checked_llrs(prior_llrs, self.samples, (*self.vector_shape, self.users))
         batch, square = (len(samples),), (samples.shape[-1],) * 2
         self.noise_cov = checked_covariance(
             "noise_cov", noise_cov, self.samples, [(), square, batch, batch + square]
@@ -69,6 +96,8 @@ class Observation:
     @classmethod
     def of(cls, trials: Trials, adc: ADC | None = None) -> "Observation":
         """Simulated trials as seen through `adc`."""
+        if trials.grid is not None:
+            raise ValueError("these trials have subcarriers: take WidebandObservation.of")
         samples = sampled(check_adc(adc), trials.received, trials.keys)
         return cls(samples, trials.known_channel, adc, trials.noise_cov)
 
@@ -76,7 +105,11 @@ class Observation:
     def users(self) -> int:
         return self.channel.shape[-1]
 
-    def of_channels(self, rows: Tensor | slice) -> "Observation":
+    @property
+    def vector_shape(self) -> tuple[int, int]:
+        return self.samples.shape[0], self.samples.shape[1]
+
+    def of_channels(self, rows: Tensor | slice) -> Self:
         if isinstance(rows, slice) and rows == slice(None):
             return self
         part = copy.copy(self)
@@ -84,7 +117,13 @@ class Observation:
         part.sent = None if self.sent is None else self.sent[rows]
         part.prior_llrs = None if self.prior_llrs is None else self.prior_llrs[rows]
         if self._kept is not None:
-            part._kept = [NormalEquations(gram[rows], matched[rows]) for gram, matched in self._kept]
+            part._kept = [
+                NormalEquations(
+                    *(t.unflatten(0, (-1, len(self.samples)))[:, rows].flatten(0, 1) for t in kept)
+                )
+                for kept in self._kept
+            ]
+        part._stack = self._stack and self._stack.of_rows(rows)
         if self.noise_cov is not None and differs_by_channel(self.noise_cov):
             part.noise_cov = self.noise_cov[rows]
         return part
@@ -103,7 +142,7 @@ class Observation:
         llrs = None if self.prior_llrs is None else self.prior_llrs.to(self.samples.dtype.to_real())
         return informed(constellation.like(self.samples), llrs)
 
-    def keeping_equations(self) -> "Observation":
+    def keeping_equations(self) -> Self:
         twin = copy.copy(self)
         twin._kept = []
         return twin
@@ -135,16 +174,17 @@ class Observation:
         """H^H H [B, K, K] and H^H y [B, T, K] after whitening, in `dtype`; faster than `whitened`."""
         return self.linear_model().normal_equations().to(dtype or self.samples.dtype)
 
-
-def _check_shapes(samples: Tensor, channel: Tensor, sent: Tensor | None) -> None:
-    shapes = f"got samples {list(samples.shape)} and channel {list(channel.shape)}"
-    if samples.ndim != 3 or channel.ndim != 3:
-        raise ValueError(f"samples must have shape [B, T, N] and channel [B, N, K]; {shapes}")
-    if samples.shape[0] != channel.shape[0]:
-        raise ValueError(f"samples [B, T, N] and channel [B, N, K] differ in the batch size B; {shapes}")
-    if samples.shape[2] != channel.shape[1]:
-        raise ValueError(f"samples [B, T, N] and channel [B, N, K] differ in the antennas N; {shapes}")
-    if 0 in (*samples.shape, *channel.shape):
-        raise ValueError(f"samples and channel must not be empty; {shapes}")
-    if sent is not None and sent.shape != (*samples.shape[:2], channel.shape[2]):
-        raise ValueError(f"sent must have shape [B, T, K], not {list(sent.shape)}; {shapes}")
+    def _check_shapes(self, sent: Tensor | None) -> None:
+        samples, channel = self.samples, self.channel
+        shapes = f"got samples {list(samples.shape)} and channel {list(channel.shape)}"
+        if samples.ndim != 3 or channel.ndim != 3:
+            hint = "; OFDM takes a WidebandObservation" * (channel.ndim == 4)
+            raise ValueError(f"samples must have shape [B, T, N] and channel [B, N, K]; {shapes}{hint}")
+        if samples.shape[0] != channel.shape[0]:
+            raise ValueError(f"samples [B, T, N] and channel [B, N, K] differ in the batch size B; {shapes}")
+        if samples.shape[2] != channel.shape[1]:
+            raise ValueError(f"samples [B, T, N] and channel [B, N, K] differ in the antennas N; {shapes}")
+        if 0 in (*samples.shape, *channel.shape):
+            raise ValueError(f"samples and channel must not be empty; {shapes}")
+        if sent is not None and sent.shape != (*samples.shape[:2], channel.shape[2]):
+            raise ValueError(f"sent must have shape [B, T, K], not {list(sent.shape)}; {shapes}")

@@ -1,13 +1,15 @@
 """Expectation propagation with the exact quantiser bins."""
 
+from functools import partial
+
 from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.detectors.ep import EP
+from sdvb_torch.detectors.ep import EP, cavities
 from sdvb_torch.detectors.front_end import bin_settings
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.inference import bin_propagation
+from sdvb_torch.inference import bin_propagation, ofdm_propagation
 from sdvb_torch.inference.priors import llrs_of
 from sdvb_torch.inference.propagation import SymbolSettings
 from sdvb_torch.link.constellation import Constellation
@@ -18,7 +20,8 @@ class SDEP(Detector):
 
     Saturation and 1-bit converters are modelled exactly. Order 0 gives the EP detector for
     conventional few-bit ADCs, and no ADC gives `EP`. With white noise the cost is linear in N;
-    coloured noise takes a dense torch path, cubic in N for each vector.
+    coloured noise takes a dense torch path, cubic in N for each vector. Under OFDM the bins
+    are in time, and those of an OFDM symbol share one variance; the cost is then quadratic in N.
 
     Args:
         iterations, damping: the passes over the bins, and the weight of their new sites.
@@ -55,13 +58,20 @@ class SDEP(Detector):
         if adc is None:
             passes = min((self.iterations - self.warm_up) * self.symbol_iterations, MAX_ITERATIONS)
             return EP(self.constellation, passes, self.symbol_damping, self.backend)(observation)
-        bins, noise = bin_settings(samples, adc), observation.linear_model().noise_cov
+        stack, prior = observation._stack, observation.prior(self.constellation)
+        bins, noise = bin_settings(samples, adc, stack is not None), observation.linear_model().noise_cov
         problem = bin_propagation.BinProblem(samples, observation.channel, noise, *bins)
-        if noise.ndim > 1 and self.backend == "numba":
-            raise ValueError("backend='numba' needs white noise; use backend='auto' for a coloured noise_cov")
-        prior = observation.prior(self.constellation)
-        kernel = None if noise.ndim > 1 else find_kernel("sdep", self.backend, *problem, *llrs_of(prior))
         symbols = SymbolSettings(self.symbol_iterations, self.symbol_damping)
         settings = bin_propagation.BinSettings(self.iterations, self.damping, self.warm_up, symbols)
+        if stack:
+            problem, refine = (
+                problem._replace(samples=stack.in_time(samples)),
+                partial(cavities, backend=self.backend),
+            )
+            evidence = ofdm_propagation.run(problem, stack.grid, prior, settings, refine)
+            return Detection(evidence.logits(prior), self.constellation)
+        if noise.ndim > 1 and self.backend == "numba":
+            raise ValueError("backend='numba' needs white noise; use backend='auto' for a coloured noise_cov")
+        kernel = None if noise.ndim > 1 else find_kernel("sdep", self.backend, *problem, *llrs_of(prior))
         evidence = (kernel or bin_propagation.run)(problem, prior, settings)
         return Detection(evidence.logits(prior), self.constellation)

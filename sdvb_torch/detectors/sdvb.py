@@ -21,6 +21,7 @@ class SDVB(Detector):
 
     The observation's ADC selects the algorithm: orders 1 and 2 give the paper's Algorithms 1 and 2,
     order 0 gives MF-QVB, and no ADC gives MF-VB. The steps are in `inference.variational`.
+    Under OFDM it updates the bins in time and the symbols in frequency, with one gamma for an OFDM symbol.
 
     Args:
         iterations: at most.
@@ -28,7 +29,7 @@ class SDVB(Detector):
             relative change of gamma falls below this; 0 runs every iteration.
         schedule: "sequential" is the paper's antenna order; "interleaved" takes groups of distant antennas.
         backend: "auto" takes a fused kernel where one can do the job. Gradients are fused on the CPU,
-            with exact moments, and no trace or prior LLRs.
+            with exact moments, and no trace, prior LLRs or OFDM.
         moments: "exact", or the paper's "logistic" approximation.
         prior_shape, prior_rate: alpha and beta of the Gamma prior on gamma.
         checkpointing: the torch path recomputes each iteration in the backward pass, which bounds
@@ -79,7 +80,8 @@ class SDVB(Detector):
             trace,
         )
         has_backward = self.moments == "exact" and not trace and observation.prior_llrs is None
-        kernel = find_kernel("sdvb", self.backend, *problem, *llrs_of(prior), differentiable=has_backward)
+        name, has_backward = ("sdvb_ofdm", False) if problem.grid else ("sdvb", has_backward)
+        kernel = find_kernel(name, self.backend, *problem, *llrs_of(prior), differentiable=has_backward)
         history = (
             kernel(problem, settings) if kernel else variational.run(problem, settings, self.checkpointing)
         )
@@ -94,6 +96,10 @@ class SDVB(Detector):
         return Detection(logits(-1), self.constellation, trace=course)
 
     def _problem(self, observation: Observation) -> variational.Problem:
-        samples, adc = observation.samples, observation.adc
+        samples, stack = observation.samples, observation._stack
         controls = self.controls().to(samples.device, samples.dtype.to_real())
-        return variational.Problem(samples, observation.channel, *bin_settings(samples, adc), controls)
+        bins = bin_settings(samples, observation.adc, stack is not None)
+        samples = stack.in_time(samples) if stack else samples
+        return variational.Problem(
+            samples, observation.channel, *bins, controls, stack.grid if stack else None
+        )

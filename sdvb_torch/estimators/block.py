@@ -3,7 +3,7 @@
 import copy
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -31,13 +31,21 @@ class Estimate(NamedTuple):
     """Of the channel.
 
     Attributes:
-        channel: [B, N, K].
+        channel: [B, N, K], or for OFDM [B, F, N, K].
         error_cov: the covariances of its columns' errors, summed over the users. A variance, [B],
-            [N, N] or [B, N, N]; None if it is not known.
+            [N, N] or [B, N, N]; None if it is not known. For OFDM it is the mean over the subcarriers.
     """
 
     channel: Tensor
     error_cov: Tensor | None = None
+
+
+class Regression(NamedTuple):
+    """The pilots' samples as pilots @ G^T + noise. Each user has L columns of G, side by side."""
+
+    samples: Tensor  # [B, P, N]
+    pilots: Tensor  # [P, K L] in complex128
+    shares: Tensor  # [L]: of the user's covariance, that of each column
 
 
 @dataclass(init=False, eq=False)
@@ -84,26 +92,16 @@ class Block:
             self.symbol_energy = check_number("symbol_energy", symbol_energy, positive=True)
         samples, pilot_samples = checked_signals(samples=samples, pilot_samples=pilot_samples)
         pilots = checked_signals(pilots=pilots)[0].to(samples)
-        if (
-            samples.ndim != 3
-            or pilots.ndim != 2
-            or pilot_samples.shape != (len(samples), len(pilots), samples.shape[-1])
-            or 0 in (*samples.shape, *pilots.shape)
-        ):
-            raise ValueError(
-                "a block has samples [B, T, N], pilot_samples [B, P, N] and pilots [P, K]; got samples "
-                f"{list(samples.shape)}, pilot_samples {list(pilot_samples.shape)}, "
-                f"pilots {list(pilots.shape)}"
-            )
         self.samples, self.pilot_samples, self.pilots, self.adc = (
             samples,
             pilot_samples,
             pilots,
             check_adc(adc),
         )
-        if holds_data(pilots) and not pilots.any(0).all():
+        self._check_shapes()
+        if holds_data(pilots) and not pilots.flatten(0, -2).any(0).all():
             raise ValueError("pilots has a column of zeros: each user must send something")
-        self.prior_llrs = checked_llrs(prior_llrs, samples, self.users)
+        self.prior_llrs = checked_llrs(prior_llrs, samples, (*self.vector_shape, self.users))
         square = (samples.shape[-1],) * 2
         self.noise_cov = checked_covariance("noise_cov", noise_cov, self.samples, [(), square])
         # In double precision: its small eigenvalues tell where there is no signal.
@@ -111,6 +109,21 @@ class Block:
         self.channel_cov = checked_covariance(
             "channel_cov", channel_cov, exact, [square, (self.users, *square)]
         )
+
+    def _check_shapes(self) -> None:
+        samples, heads, pilots = self.samples.shape, self.pilot_samples.shape, self.pilots.shape
+        if (
+            len(samples) != 3
+            or len(pilots) != 2
+            or heads != (samples[0], pilots[0], samples[2])
+            or 0 in (*samples, *pilots)
+        ):
+            raise ValueError(
+                "a block has samples [B, T, N], pilot_samples [B, P, N] and pilots [P, K]; got samples "
+                f"{list(samples)}, pilot_samples {list(heads)}, pilots {list(pilots)}"
+                + "; OFDM takes a WidebandBlock"
+                * (len(samples) == 4)
+            )
 
     @classmethod
     def of(cls, trials: Trials, adc: ADC | None = None, channel_cov: Tensor | None = None) -> "Block":
@@ -134,17 +147,27 @@ class Block:
         assert trials.pilots is not None
         scenario = getattr(trials, "scenario", None)
         known = trials.pilots, adc, trials.noise_cov, channel_cov
-        block = cls(samples, pilot_samples, *known, array_rows=scenario.rows if scenario else 1)
+        block = cls(
+            samples,
+            pilot_samples,
+            *known,
+            array_rows=scenario.rows if scenario else 1,
+            **cls._options(trials),
+        )
         return block.carrying(scenario and scenario.constellation)
 
-    def carrying(self, constellation: Constellation | None) -> "Block":
+    @staticmethod
+    def _options(trials: Trials) -> dict[str, Any]:
+        return {}
+
+    def carrying(self, constellation: Constellation | None) -> Self:
         if self.symbol_energy is not None or not isinstance(constellation, Constellation):
             return self
         block = copy.copy(self)
         block.symbol_energy = constellation.energy
         return block
 
-    def of_channels(self, rows: Tensor | slice) -> "Block":
+    def of_channels(self, rows: Tensor | slice) -> Self:
         part = copy.copy(self)
         part.samples, part.pilot_samples = self.samples[rows], self.pilot_samples[rows]
         part.prior_llrs = None if self.prior_llrs is None else self.prior_llrs[rows]
@@ -153,7 +176,7 @@ class Block:
     def data_energy(self) -> Tensor | float:
         if self.symbol_energy is not None:
             return self.symbol_energy
-        energy = power(self.pilots.detach()).mean()
+        energy = self._pilot_power()
         if holds_data(energy) and abs(energy - 1) > 1e-3:
             warnings.warn(
                 f"the pilots' power, {energy:.3g}, is taken for the data's: give Block(symbol_energy=...)",
@@ -163,7 +186,22 @@ class Block:
 
     @property
     def users(self) -> int:
-        return self.pilots.shape[1]
+        return self.pilots.shape[-1]
+
+    @property
+    def vector_shape(self) -> tuple[int, int]:
+        return self.samples.shape[0], self.samples.shape[1]
+
+    def _pilot_power(self) -> Tensor:
+        return power(self.pilots.detach()).mean()
+
+    def regression(self) -> Regression:
+        pilots = self.pilots.to(torch.complex128)
+        return Regression(self.pilot_samples, pilots, pilots.real.new_ones(1))
+
+    def channel_from(self, columns: Tensor) -> Tensor:
+        # From the regression's G.
+        return columns.to(self.samples.dtype)
 
     def observation(self, estimate: Estimate) -> Observation:
         """The data, for any detector. The estimate's error joins the noise."""
@@ -174,7 +212,10 @@ class Block:
             error = self.data_energy() * torch.as_tensor(estimate.error_cov, device=noise.device)
             are_white = noise.ndim < 2 and error.ndim < 2
             noise = noise + error if are_white else as_matrix(noise, antennas) + as_matrix(error, antennas)
-        return Observation(self.samples, estimate.channel, self.adc, noise, prior_llrs=self.prior_llrs)
+        return self._through(estimate.channel, noise)
+
+    def _through(self, channel: Tensor, noise: Tensor | None) -> Observation:
+        return Observation(self.samples, channel, self.adc, noise, prior_llrs=self.prior_llrs)
 
     def disturbance_cov(self) -> Tensor:
         """R + (step^2 / 6) D D^H, [N, N] in complex128."""
@@ -192,10 +233,10 @@ class Block:
                 "the covariance is learned as that of one line of antennas, so a planar array must be told "
                 "it: set knows_covariance or give channel_cov, or take LSEstimator"
             )
-        everything = torch.cat([self.pilot_samples, self.samples], 1).to(torch.complex128)
+        everything = torch.cat([self.pilot_samples, self.samples], 1).flatten(1, -2).to(torch.complex128)
         total, noise = self.disturbance_cov(), as_matrix(self._known_noise(), everything.shape[-1])
         learned = signal_covariance(everything, noise, total - noise)
-        sent = power(self.pilots.detach()).sum() + self.samples.shape[1] * self.users * self.data_energy()
+        sent = power(self.pilots.detach()).sum() + self.vector_shape[1] * self.users * self.data_energy()
         return learned[:, None] / (sent / everything.shape[1])
 
     def rows(self) -> Rows:

@@ -63,7 +63,7 @@ class JED(JointDetector):
         soft, llrs = None, block.prior_llrs
         for _ in range(self.rounds):
             if block.channel_cov is None:
-                rows = rows.with_gains_from(means, covariances)
+                rows = rows.with_gains_from(means, covariances.diagonal(dim1=-2, dim2=-1).real)
             soft = self._detect(self.inner, samples, means, covariances, soft, llrs).moments()
             symbols, variances = soft[0].to(pilots), soft[1].sum(1, dtype=torch.float64)
             data_gram = symbols.mH @ symbols + torch.diag_embed(variances)

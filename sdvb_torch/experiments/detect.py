@@ -6,6 +6,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,8 +16,10 @@ from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.tensors import unrepeated
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.base import is_joint
 from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.wideband import WidebandBlock
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.files.adc_variables import read_rows
 from sdvb_torch.files.arrays import (
@@ -27,10 +30,12 @@ from sdvb_torch.files.arrays import (
 )
 from sdvb_torch.files.captures import read_block, read_capture, read_priors, write_capture
 from sdvb_torch.files.levels import on_levels, warn_if_power_is_off
+from sdvb_torch.files.ofdm_variables import read_ofdm
 from sdvb_torch.files.stated_adc import stated_adc
 from sdvb_torch.inference.whitening import differs_by_channel
 from sdvb_torch.link.channel import row_length
 from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.ofdm import Grid
 from sdvb_torch.link.own_channels import survey, warn_if_blocked
 from sdvb_torch.link.scenario_settings import SIZE_LIMITS
 from sdvb_torch.receivers.building import build_detector, build_estimator
@@ -70,10 +75,14 @@ def detect_file(options: argparse.Namespace) -> None:
         arrays = _arrays(file, options, adc, uses_pilots)
     if not receiver.knows_covariance:
         arrays.pop("channel_cov", None)
-    (batch, vectors, antennas), users = (
+    with pointing_to_inspect(file):
+        ofdm = read_ofdm(file, options, arrays)
+    (batch, symbols, *_, antennas), users = (
         arrays["samples"].shape,
         arrays["pilots" if uses_pilots else "channel"].shape[-1],
     )
+    carriers, length = len(ofdm.get("occupied", [0])), arrays["samples"][0, 0].numel()  # of a symbol
+    vectors = symbols * carriers
     row_length(antennas, rows)
     for name, size in {"antennas": antennas, "users": users}.items():
         check_count(f"the number of {name}", size, 1, SIZE_LIMITS[name])
@@ -82,32 +91,44 @@ def detect_file(options: argparse.Namespace) -> None:
         arrays["prior_llrs"] = read_priors(file, (batch, vectors, users, constellation.bits_per_symbol))
     if not uses_pilots:
         warn_if_blocked(survey(unrepeated(arrays["channel"])))
-        warn_if_power_is_off(arrays["samples"], arrays["channel"], adc, noise, constellation)
+        grid = Grid.of(length // antennas, ofdm["occupied"]) if ofdm else None
+        warn_if_power_is_off(arrays["samples"], arrays["channel"], adc, noise, constellation, grid)
         if adc is not None:
-            warn_if_off_steering(arrays["channel"][:256], adc)
+            matrices = (
+                grid.picked(arrays["channel"][:4], 1).flatten(0, 1) if grid else arrays["channel"][:256]
+            )
+            warn_if_off_steering(matrices, adc)
+    block, observation = (WidebandBlock, WidebandObservation) if ofdm else (Block, Observation)
 
-    def detect(channels: slice, stretch: slice) -> Detection:
+    def detect(channels: slice, times: slice, stretch: slice) -> Detection:
         part = {
             name: (values if name in _SHARED else values[channels]).to(device)
             for name, values in arrays.items()
         }
         if uses_pilots:
             return receiver.detect(
-                Block(**part, adc=adc, noise_cov=noise, symbol_energy=constellation.energy, array_rows=rows)
+                block(
+                    **part,
+                    adc=adc,
+                    noise_cov=noise,
+                    symbol_energy=constellation.energy,
+                    array_rows=rows,
+                    **ofdm,
+                )
             )
         priors = part["prior_llrs"][:, stretch] if "prior_llrs" in part else None
         return receiver.detect(
-            Observation(part["samples"][:, stretch], part["channel"], adc, noise, prior_llrs=priors)
+            observation(part["samples"][:, times], part["channel"], adc, noise, prior_llrs=priors, **ofdm)
         )
 
     # An estimate may rest on all of a channel's vectors, so they stay together.
-    vector_step = vectors if uses_pilots else max(1, min(vectors, BATCH_SAMPLES // antennas))
-    channel_step = max(1, BATCH_SAMPLES // (antennas * max(vector_step, users)))
+    symbol_step = symbols if uses_pilots else max(1, min(symbols, BATCH_SAMPLES // length))
+    channel_step = max(1, BATCH_SAMPLES // (length * max(symbol_step, users)))
     results: dict[str, Tensor] = {}
-    for b, t in product(range(0, batch, channel_step), range(0, vectors, vector_step)):
-        channels, stretch = slice(b, b + channel_step), slice(t, t + vector_step)
+    for b, t in product(range(0, batch, channel_step), range(0, symbols, symbol_step)):
+        channels, stretch = slice(b, b + channel_step), slice(t * carriers, (t + symbol_step) * carriers)
         with torch.no_grad():
-            detection = detect(channels, stretch)
+            detection = detect(channels, slice(t, t + symbol_step), stretch)
         llrs = detection.llrs if detection.is_soft and constellation.has_labels else None
         outputs = {
             "indices": detection.indices,
@@ -117,11 +138,16 @@ def detect_file(options: argparse.Namespace) -> None:
         }
         for name, values in ((name, values) for name, values in outputs.items() if values is not None):
             if name not in results:
-                rows = antennas if name == "channel" else vectors
-                results[name] = values.new_empty(batch, rows, *values.shape[2:], device="cpu")
+                size = values.shape[1] if name == "channel" else vectors
+                results[name] = values.new_empty(batch, size, *values.shape[2:], device="cpu")
             results[name][channels, slice(None) if name == "channel" else stretch] = values
     points = {"symbols": constellation.points[results["indices"]], "points": constellation.points}
-    write_capture(options.output, results | points)
+    write_capture(
+        options.output,
+        results
+        | points
+        | ({"subcarrier_order": "fft", "occupied": np.array(ofdm["occupied"])} if ofdm else {}),
+    )
     if not detection.is_soft:
         print("this detector gives hard decisions only; --detector kbest gives LLRs")
     print(f"{batch} channels x {vectors} vectors, {antennas} antennas, {users} users: {options.output}")

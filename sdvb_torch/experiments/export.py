@@ -19,6 +19,7 @@ from sdvb_torch.experiments.sweep.workers import start_workers
 from sdvb_torch.files.adc_variables import adc_variables
 from sdvb_torch.files.arrays import MAX_ELEMENTS, check_destination
 from sdvb_torch.files.captures import write_capture
+from sdvb_torch.files.ofdm_variables import ofdm_variables
 from sdvb_torch.receivers.converted import Converted
 
 
@@ -85,6 +86,7 @@ def export_trials(raw: DictConfig, chosen: Collection[str] = ()) -> Path:
         contents["information"] = torch.cat([t.information for t in blocks if t.information is not None])[
             :channels
         ]
+    contents |= ofdm_variables(scenario)
     contents |= {"array_rows": scenario.rows} if scenario.rows > 1 else {}
     if isinstance(adc, SigmaDeltaADC):
         contents |= adc_variables(adc, scenario.antennas, scenario.rows)

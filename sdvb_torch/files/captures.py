@@ -33,6 +33,12 @@ _AXES = {
     "channel_cov": ("KMN", "MNK"),
     "exact": ("BT", "TB"),
 }
+_OFDM_AXES = {
+    "samples": ("BTFN", "NFTB"),
+    "pilot_samples": ("BTFN", "NFTB"),
+    "channel": ("BFNK", "NKFB"),
+    "pilots": ("TFK", "KFT"),
+}
 # The orders of (samples, channel) that are tried when none is stated, by their numbers of axes.
 _STACKS = ("BTN", "BNT", "NTB", "TNB")
 _USUAL: dict[tuple[int, ...], list[tuple[str, str]]] = {
@@ -44,7 +50,7 @@ _USUAL: dict[tuple[int, ...], list[tuple[str, str]]] = {
     (2, 1): [("TN", "N"), ("NT", "N")],
 }
 # What each array becomes. `detect` gives no intervals, so slices are simply more channels.
-_TARGETS = {"samples": ("BS", "T", "N"), "channel": ("BS", "N", "K"), "pilots": ("T", "K")}
+_TARGETS = {"samples": ("BS", "T", "F", "N"), "channel": ("BS", "F", "N", "K"), "pilots": ("T", "F", "K")}
 
 
 def write_capture(path: Path, contents: Mapping[str, Any]) -> None:
@@ -52,22 +58,26 @@ def write_capture(path: Path, contents: Mapping[str, Any]) -> None:
     arrays: dict[str, Any] = {"format_version": VERSION}
     for name, value in contents.items():
         arrays[name] = value.cpu().numpy() if isinstance(value, Tensor) else value
-        if name in _AXES and arrays[name].ndim == len(_AXES[name][0]):
-            order = _AXES[name][path.suffix.lower() == ".mat"]
-            arrays |= {name: rearranged(arrays[name], _AXES[name][0], order), f"{name}_axes": order}
+        for orders in (axes[name] for axes in (_AXES, _OFDM_AXES) if name in axes):
+            if arrays[name].ndim == len(orders[0]):
+                order = orders[path.suffix.lower() == ".mat"]
+                arrays |= {name: rearranged(arrays[name], orders[0], order), f"{name}_axes": order}
     write_arrays(path, arrays)
 
 
 def read_capture(
     file: ArrayFile, variables: tuple[str, str], axes: tuple[str | None, str | None]
 ) -> dict[str, Tensor]:
-    """Samples [B, T, N] and channel [B, N, K], from their variables' names and any stated orders."""
+    """Samples [B, T, N] and channel [B, N, K], from their variables' names and any stated orders.
+
+    With subcarriers they are [B, T, F, N] and [B, F, N, K].
+    """
     _check_version(file)
     orders = capture_layouts(file, variables, axes)
     samples, channel = (
         _read(file, *each) for each in zip(variables, orders, ("samples", "channel"), strict=True)
     )
-    return {"samples": samples, "channel": channel.expand(len(samples), -1, -1)}
+    return {"samples": samples, "channel": channel.expand(len(samples), *channel.shape[1:])}
 
 
 def capture_layouts(
@@ -138,12 +148,15 @@ def read_block(
             layouts(order, samples), layouts(order, pilot_samples), pilot_orders
         )
         if extent(head, pilot_samples, "T") == extent(pilot_order, pilots, "T")
-        and all(extent(data, samples, x) == extent(head, pilot_samples, x) for x in "BSNC")
+        and all(extent(data, samples, x) == extent(head, pilot_samples, x) for x in "BSNCF")
+        and extent(head, pilot_samples, "F") == extent(pilot_order, pilots, "F")
     }
     if len(fitting) != 1:
         shapes = ", ".join(f"{name} {list(entry.shape)}" for name, entry in entries.items())
         problem = "are ambiguous" if fitting else "do not agree"
-        raise ValueError(f"{file.path}: {shapes} {problem}; see --samples-axes, and --pilots-axes PK or KP")
+        raise ValueError(
+            f"{file.path}: {shapes} {problem}; see --samples-axes, and --pilots-axes such as PK or PFK"
+        )
     each = zip(entries, next(iter(fitting)), ("samples", "samples", "pilots"), strict=True)
     arrays = {
         key: _read(file, *one) for key, one in zip(("samples", "pilot_samples", "pilots"), each, strict=True)
@@ -179,7 +192,8 @@ def read_priors(file: ArrayFile, shape: tuple[int, ...]) -> Tensor:
 
 
 def _read(file: ArrayFile, variable: str, layout: str, role: str) -> Tensor:
-    return torch.from_numpy(as_complex(rearranged(file.numbers(variable), layout, _TARGETS[role])))
+    target = [letters for letters in _TARGETS[role] if letters != "F" or "F" in layout]
+    return torch.from_numpy(as_complex(rearranged(file.numbers(variable), layout, target)))
 
 
 def _order(file: ArrayFile, variable: str, option: str | None) -> str:
@@ -202,6 +216,6 @@ def _stated(file: ArrayFile, variable: str, option: str | None, role: str) -> li
 
 def _agree(orders: tuple[str, str], samples: tuple[int, ...], channel: tuple[int, ...]) -> bool:
     first, second = (
-        [extent(o, s, x) for x in "NBS"] for o, s in zip(orders, (samples, channel), strict=True)
+        [extent(o, s, x) for x in "NFBS"] for o, s in zip(orders, (samples, channel), strict=True)
     )
-    return first[0] == second[0] and second[1:] in (first[1:], [1, 1])
+    return first[:2] == second[:2] and second[2:] in (first[2:], [1, 1])

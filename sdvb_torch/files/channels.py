@@ -22,6 +22,7 @@ from sdvb_torch.files.layout import (
     stated_layouts,
     unfolded,
 )
+from sdvb_torch.link.ofdm import check_order, in_fft_order
 from sdvb_torch.link.own_channels import keep_survey
 
 _SETTING = "scenario.channel_axes"
@@ -34,7 +35,7 @@ _FOLDING = (
 class Channels(NamedTuple):
     """Drops are independent of each other. The slices of a drop are not, and lie side by side."""
 
-    matrices: Tensor  # [drops * slices, N, K]
+    matrices: Tensor  # [drops * slices, N, K], or for OFDM [drops * slices, F, N, K]
     slices: int
     skipped: int = 0  # drops, or users of a pool, for being blocked
 
@@ -50,6 +51,8 @@ class ChannelFile(NamedTuple):
     variable: str | None = None
     axes: str | None = None
     skip_blocked: bool = False
+    subcarriers: int | None = None
+    subcarrier_order: str | None = None
 
 
 def read_channels(wanted: ChannelFile, seed: int) -> Channels:
@@ -59,17 +62,42 @@ def read_channels(wanted: ChannelFile, seed: int) -> Channels:
         variable = wanted.variable or _only_array(file, "set scenario.channel_variable")
         entry = file.numeric_entry(variable)
         if wanted.axes and "/" in wanted.axes:
-            sizes = {"N": wanted.antennas, "K": wanted.users, "C": 2}
+            sizes = {"N": wanted.antennas, "K": wanted.users, "C": 2, "F": wanted.subcarriers or 1}
             entry = entry._replace(shape=unfolded(_SETTING, wanted.axes, entry.shape, sizes))
         layout = _layout(f"{file.path}: {variable}", entry, wanted)
-        is_pool = "U" in layout
+        is_pool, order = "U" in layout, _subcarrier_order(extent(layout, entry.shape, "F"), wanted)
         channels = _channels(
-            file, variable, entry.shape, layout, wanted.skip_blocked, wanted.users, seed if is_pool else 0
+            file,
+            variable,
+            entry.shape,
+            layout,
+            wanted.skip_blocked,
+            wanted.users,
+            seed if is_pool else 0,
+            order,
         )
     if channels.skipped:
         what = "blocked users of the pool" if is_pool else "channels with a blocked user"
         warnings.warn(f"scenario.skip_blocked leaves out {channels.skipped:,} {what}", stacklevel=1)
     return channels
+
+
+def _subcarrier_order(found: int, wanted: ChannelFile) -> str | None:
+    """None without OFDM."""
+    if found == 1 != (wanted.subcarriers or 1):
+        raise ValueError(
+            f"scenario.subcarriers needs the file's subcarriers: name their axis F in {_SETTING}"
+        )
+    if found != (wanted.subcarriers or 1):
+        raise ValueError(
+            f"{_SETTING} gives the file {found} subcarriers: set scenario.subcarriers={found}, or name that "
+            "axis S to take each as a narrowband channel"
+        )
+    return (
+        None
+        if wanted.subcarriers is None
+        else check_order("scenario.subcarrier_order", wanted.subcarrier_order)
+    )
 
 
 def read_only_array(path: str) -> Tensor:
@@ -121,7 +149,7 @@ def _layout(name: str, entry: Entry, wanted: ChannelFile) -> str:
     if axes is not None:
         if {"U", "K"} <= set(axes.upper()):
             raise ValueError(f"{_SETTING}={axes} has both K and U; a pool of users takes U alone")
-        fits = fitting(stated_layouts(_SETTING, axes, "BSNKUC", entry))
+        fits = fitting(stated_layouts(_SETTING, axes, "BSFNKUC", entry))
     else:
         fits = fitting(_orders("BNK", shape))
         paired = [layout for layout in fitting(_orders("BNKC", shape)) if extent(layout, shape, "C") == 2]
@@ -131,7 +159,9 @@ def _layout(name: str, entry: Entry, wanted: ChannelFile) -> str:
                 f"set {_SETTING} to {' or '.join(map(spelled, options))}"
             )
         if sum(size > 1 for size in shape) > 3:
-            raise ValueError(f"{found}: name its axes in {_SETTING}, with S for subcarriers and time slots")
+            raise ValueError(
+                f"{found}: name its axes in {_SETTING}, with S for subcarriers and time slots, or F for OFDM"
+            )
     if not fits:
         raise ValueError(
             f"{found}, which does not fit scenario.antennas={wanted.antennas} "
@@ -152,9 +182,9 @@ def _orders(letters: str, shape: tuple[int, ...]) -> list[str]:
 def _distinct(
     file: ArrayFile, variable: str, shape: tuple[int, ...], layout: str, skip_blocked: bool
 ) -> tuple[np.ndarray, int]:
-    """[B, S, N, K], or [U, S, N, 1] for a pool that is one drop; and how many blocked ones were left out."""
+    """[B, S, F N, K], or [U, S, F N, 1] for a pool that is one drop; and how many were blocked."""
     is_pool = "U" in layout and "B" not in layout
-    target = ("U", "S", "N", "K") if is_pool else ("B", "S", "N", "KU")
+    target = ("U", "S", "FN", "K") if is_pool else ("B", "S", "FN", "KU")
     values = as_complex(rearranged(file.numbers(variable).reshape(shape), layout, target))
     # A repeat is no new evidence about the population of channels.
     rows = list({hash(drop.tobytes()): row for row, drop in enumerate(values)}.values())
@@ -174,6 +204,7 @@ def _channels(
     skip_blocked: bool,
     users: int,
     seed: int,
+    subcarrier_order: str | None,
 ) -> Channels:
     array, skipped = _distinct(file, variable, shape, layout, skip_blocked)
     values = torch.from_numpy(array)
@@ -190,5 +221,7 @@ def _channels(
         groups = pool[..., order[: len(order) // users * users].view(-1, users)].movedim(3, 1)
         values = groups.flatten(1, 2) if "B" in layout else groups[0]
     matrices = values.flatten(0, 1)
+    if subcarrier_order is not None:
+        matrices = in_fft_order(matrices.unflatten(1, (extent(layout, shape, "F"), -1)), 1, subcarrier_order)
     keep_survey(matrices, values.shape[1])
     return Channels(matrices, values.shape[1], skipped)

@@ -16,7 +16,8 @@ _MOST_LINES = 200
 _SIONNA = "BBNKKSS"
 _LEGEND = (
     "The axes are a guess from the usual orders, so check them: B independent channels, S slices of one\n"
-    "drop (subcarriers, time slots), N antennas, K users, U a pool of users, C real and imaginary parts."
+    "drop (subcarriers, time slots), N antennas, K users, U a pool of users, C real and imaginary parts.\n"
+    "For OFDM, name the subcarriers F and set scenario.subcarriers and scenario.subcarrier_order."
 )
 
 

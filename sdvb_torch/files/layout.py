@@ -1,7 +1,8 @@
 """Axis orders, written as letters.
 
-B channels, S slices of one drop, T vectors, N antennas, K users, U a pool of users, C real and imaginary
-parts. A *layout* has a letter for each axis. Axes of one letter fold together, the first slowest.
+B channels, S slices of one drop, F subcarriers, T vectors, N antennas, K users, U a pool of users, C real
+and imaginary parts. A *layout* has a letter for each axis.
+Axes of one letter fold together, the first slowest.
 """
 
 import math
@@ -54,7 +55,7 @@ def stated_layouts(setting: str, axes: str, allowed: str, entry: Entry) -> list[
 
 def unfolded(setting: str, axes: str, shape: tuple[int, ...], sizes: dict[str, int]) -> tuple[int, ...]:
     """A table's shape under axes such as BN/K, which name what runs down its rows and along its columns."""
-    sides = [letters_of(setting, side, "BSNKUC") for side in axes.split("/")]
+    sides = [letters_of(setting, side, "BSFNKUC") for side in axes.split("/")]
     unknown = [[letter for letter in side if letter not in sizes] for side in sides]
     if len(sides) != 2 or len(shape) != 2 or max(map(len, unknown)) > 1:
         raise ValueError(f"{setting}={axes}: a / is for a table, with at most one of B, S and U on each side")

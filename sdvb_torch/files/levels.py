@@ -11,6 +11,7 @@ from sdvb_torch.core.checks import check_choice
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import power, real_parts
 from sdvb_torch.link.constellation import Constellation, draw_indices
+from sdvb_torch.link.ofdm import Grid, spectrum
 
 CODES = ("signed", "offset", "odd")
 POWER_TOLERANCE_DB = 3.0
@@ -88,18 +89,21 @@ def warn_if_power_is_off(
     adc: SigmaDeltaADC | None,
     noise: Tensor | float | None,
     alphabet: Constellation,
+    grid: Grid | None = None,
 ) -> None:
     """Against simulated samples, over the whole array and through the users' matched filters."""
-    (_, vectors, antennas), users = samples.shape, channel.shape[-1]
-    count = max(_SIMULATED_SAMPLES // (antennas * max(64, users)), 1)
-    samples, channel = (t[:count].to(torch.complex128) for t in (samples[:, :1024], channel))
+    (_, symbols, *_, antennas), users, carriers = samples.shape, channel.shape[-1], grid.size if grid else 1
+    count = max(_SIMULATED_SAMPLES // (antennas * max(64, users * carriers)), 1)
+    samples, channel = (t[:count].to(torch.complex128) for t in (samples[:, : -(-1024 // carriers)], channel))
     streams = Streams(0, [0], len(channel), purpose="power").giving(torch.complex128)
-    prior, drawn = alphabet.like(channel), max(64, 1024 // len(channel))
-    indices = draw_indices(prior, streams, drawn, users)
-    clean, white = prior.points[indices] @ channel.mT, streams.normal(drawn, antennas)
+    prior, drawn = alphabet.like(channel), -(-max(64, 1024 // len(channel)) // carriers)
+    sent = prior.points[draw_indices(prior, streams, drawn * (grid.count if grid else 1), users)]
+    clean = grid.transmitted(sent.unflatten(1, (drawn, -1)), channel) if grid else sent @ channel.mT
+    white, vectors = streams.normal(*clean.shape[1:]), symbols * carriers
 
     def powers(values: Tensor) -> Tensor:
-        return torch.stack([power(values).mean(), power(values @ channel.conj()).mean()])
+        heard = spectrum(values, 2).transpose(1, 2) if grid else values
+        return torch.stack([power(values).mean(), power(heard @ channel.conj()).mean()])
 
     def simulated(variance: float) -> Tensor:
         received = clean + math.sqrt(variance) * white

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.remembering import remembered
-from sdvb_torch.core.tensors import holds_data, power
+from sdvb_torch.core.tensors import holds_data, needs_gradient, power
 from sdvb_torch.inference.linalg import batched_eigh, checked_inverse_root
 
 WHAT_FAILED = "the channel's posterior precision"
@@ -51,17 +51,35 @@ class Rows(NamedTuple):
         covariances = root.mH @ root
         return (covariances @ matched[..., None])[..., 0], covariances
 
-    def with_gains_from(self, means: Tensor, covariances: Tensor) -> "Rows":
-        """One step of evidence maximisation for a factor on each user's variances, which keeps their mean."""
-        shape, variances = self.variances.mean(-1, keepdim=True), self.variances
-        tiny = torch.finfo(shape.dtype).tiny
-        resolved = (variances - covariances.detach().diagonal(dim1=-2, dim2=-1).real) / variances.clamp_min(
-            tiny
+    def marginals(self, gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
+        """The `posterior`'s means and variances, for one S^H S [K, K].
+
+        The prior variances are a row's factor times a column's, so one basis solves all rows.
+        """
+        if needs_gradient(gram):  # an eigenbasis passes none where pilots are orthogonal
+            means, covariances = self.posterior(gram[None], matched)
+            return means, covariances.diagonal(dim1=-2, dim2=-1).real
+        by_row = self.variances.sum(-1, keepdim=True)
+        scales = (self.variances.sum(1) / by_row.sum(1).clamp_min(1e-300)).sqrt()[..., None]
+        values, basis = (_kept_eigh if len(scales) == 1 else batched_eigh)(scales * gram * scales.mT)
+        basis, shrinkage = scales * basis, by_row / (1 + by_row * values.relu()[:, None])
+        return (matched @ basis.conj() * shrinkage) @ basis.mT, shrinkage @ power(basis).mT
+
+    def divided(self, shares: Tensor) -> "Rows":
+        """With a column for each of a user's `shares`."""
+        return self._replace(variances=(self.variances[..., None] * shares).flatten(-2))
+
+    def with_gains_from(self, means: Tensor, spreads: Tensor, columns: int = 1) -> "Rows":
+        """One step of evidence maximisation for a factor on each user's `columns`, which keeps their mean."""
+        variances, energies, spreads = (
+            part.detach().unflatten(-1, (-1, columns)) for part in (self.variances, power(means), spreads)
         )
-        gains = ((power(means.detach()) / shape.clamp_min(tiny)).sum(1) + GAIN_INERTIA) / (
-            resolved.sum(1) + GAIN_INERTIA
+        shape, tiny = variances.mean(-2, keepdim=True), torch.finfo(variances.dtype).tiny
+        resolved = ((variances - spreads) / variances.clamp_min(tiny)).sum((1, 3))
+        gains = ((energies / shape.clamp_min(tiny)).sum((1, 3)) + GAIN_INERTIA) / (resolved + GAIN_INERTIA)
+        return self._replace(
+            variances=(shape * (gains / gains.mean(-1, keepdim=True))[:, None, :, None]).flatten(-2)
         )
-        return self._replace(variances=shape * (gains / gains.mean(-1, keepdim=True))[:, None])
 
 
 def _directions(whitener: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -73,7 +91,7 @@ def _directions(whitener: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor, 
     return basis.mH @ whitener, torch.linalg.solve_triangular(whitener, basis, upper=False), variances
 
 
-_kept_directions = remembered(_directions)
+_kept_directions, _kept_eigh = remembered(_directions), remembered(batched_eigh)
 
 
 def differ_by_factors(covariances: Tensor) -> bool:
@@ -87,13 +105,29 @@ def differ_by_factors(covariances: Tensor) -> bool:
 
 
 def joint_posterior(
-    whitener: Tensor, covariances: Tensor, gram: Tensor, matched: Tensor
+    whitener: Tensor, covariances: Tensor, shares: Tensor, gram: Tensor, matched: Tensor
 ) -> tuple[Tensor, Tensor]:
     """For any covariances [K, N, N]: the mean [B, N, K], and the columns' error covariances summed [N, N].
 
     `matched` is Y^T conj(S), [B, N, K]. Each column is taken in the span of its own covariance.
+    A user has a column for each of the `shares`.
     """
-    roots = covariance_roots(covariances.detach())
+    roots = covariance_roots(covariances.detach())[:, None] * shares.sqrt()[:, None, None]
+    own = gram.reshape(roots.shape[:2] * 2).diagonal(dim1=0, dim2=2).movedim(2, 0)
+    if (
+        len(shares) == 1
+        or needs_gradient(gram)
+        or (gram - torch.block_diag(*own)).norm() > 1e-9 * gram.norm()
+    ):
+        return _column_posterior(whitener, roots.flatten(0, 1), gram, matched)
+    users = zip(roots, own, matched.split(len(shares), -1), strict=True)  # whose pilots are orthogonal
+    means, errors = zip(*(_column_posterior(whitener, *user) for user in users), strict=True)
+    return torch.cat(means, -1), torch.stack(errors).sum(0)
+
+
+def _column_posterior(
+    whitener: Tensor, roots: Tensor, gram: Tensor, matched: Tensor
+) -> tuple[Tensor, Tensor]:
     users, _, rank = roots.shape
     if users * rank > MAX_UNKNOWNS:
         raise ValueError(f"channel_cov leaves {users * rank:,} joint unknowns; the limit is {MAX_UNKNOWNS:,}")

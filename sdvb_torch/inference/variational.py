@@ -2,6 +2,9 @@
 
 The model is y = H s + n - D e, and the residual is u = y - H s + D e. The kernels take the same
 `Problem` and `Settings`, and return the same `History`.
+
+Under OFDM, y, e and u are stacked time samples, and H and s are stacked subcarriers. The FFT is unitary, so
+each update keeps its form, and only gamma joins the F samples of an OFDM symbol.
 """
 
 from typing import NamedTuple
@@ -17,6 +20,7 @@ from sdvb_torch.inference.priors import Informed
 from sdvb_torch.inference.symbols import Evidence, UserMeans, prior_moments
 from sdvb_torch.inference.truncated import MOMENTS, bin_sides
 from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.ofdm import Grid
 
 # The columns of `Problem.controls`, with the values that give the paper's algorithm.
 NEUTRAL_CONTROLS = {"symbol_gain": 1.0, "bin_gain": 1.0, "symbol_step": 1.0, "feedback": 0.0}
@@ -30,6 +34,7 @@ class Problem(NamedTuple):
     half_step: Tensor
     open_threshold: Tensor
     controls: Tensor  # [iterations, 4]
+    grid: Grid | None = None
 
 
 class Settings(NamedTuple):
@@ -139,43 +144,58 @@ class BinUpdates:
 
 class CoordinateAscent:
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
+        self.problem, self.settings, grid = problem, settings, problem.grid
+        self.times, self.subcarriers = (grid.size, grid.count) if grid else (1, 1)
         self.antennas = problem.samples.shape[-1]
         self.gram = problem.channel.mH @ problem.channel
         self.column_energy = power(problem.channel).sum(-2)[:, None]
         bins = problem.shaping, problem.half_step, problem.open_threshold
         self.bins = BinUpdates(problem.samples, *bins, settings.schedule, settings.moments)
 
-        prior = settings.constellation
-        symbols = problem.samples.new_full((*problem.samples.shape[:2], self.gram.shape[-1]), prior.mean)
+        prior, shape = settings.constellation, (len(self.gram), problem.samples.shape[1], self.gram.shape[-1])
+        symbols = problem.samples.new_full(shape, prior.mean)
         spread = (prior.variance * self.column_energy.sum(-1)).expand(symbols.shape[:2])
         if isinstance(prior, Informed):
             mean, variance = prior_moments(prior)
             symbols, spread = from_parts(mean), (variance.sum(-1) * self.column_energy).sum(-1)
-        residual = problem.samples - symbols @ problem.channel.mT
+        residual, spread = problem.samples - self._sent(symbols), _pooled(spread, self.subcarriers)
         self.start = State(residual, torch.zeros_like(residual), symbols, spread)
         # Keeps gamma finite when the fit is perfect.
         rounding = torch.finfo(spread.dtype).eps ** 2
-        self.energy_floor = rounding * (power(residual).sum(-1) + spread) + TINY_ENERGY
+        self.energy_floor = rounding * (self._misfit(residual) + spread) + TINY_ENERGY
+
+    def _sent(self, symbols: Tensor) -> Tensor:
+        signal = symbols @ self.problem.channel.mT
+        return self.problem.grid.synthesised(signal) if self.problem.grid else signal
+
+    def _misfit(self, residual: Tensor) -> Tensor:
+        return _pooled(power(residual).sum(-1), self.times)
 
     def iterate(self, state: State, controls: Tensor) -> tuple[State, History]:
         """One pass: gamma, then each antenna's e, then each user's s."""
         symbol_gain, bin_gain, symbol_step, feedback = controls
-        energy = self.settings.prior_rate + power(state.residual).sum(-1) + state.spread + self.energy_floor
-        gamma = (self.antennas + self.settings.prior_shape) / energy
-        residual, errors, spread = self.bins.update(state.residual, state.errors, bin_gain * gamma)
-        state = State(residual, errors, state.symbols, spread)
+        energy = self.settings.prior_rate + self._misfit(state.residual) + state.spread + self.energy_floor
+        gamma = (self.times * self.antennas + self.settings.prior_shape) / energy
+        residual, errors, spread = self.bins.update(
+            state.residual, state.errors, _repeated(bin_gain * gamma, self.times)
+        )
+        state, gamma = (
+            State(residual, errors, state.symbols, _pooled(spread, self.times)),
+            _repeated(gamma, self.subcarriers),
+        )
         state, linear, precision = self._update_symbols(state, symbol_gain * gamma, symbol_step, feedback)
-        return state, History(linear, precision, gamma, power(state.residual).sum(-1))
+        misfit = _repeated(self._misfit(state.residual) / self.times, self.subcarriers)
+        return state, History(linear, precision, gamma, misfit)
 
     def _update_symbols(
         self, state: State, gamma: Tensor, step: Tensor, feedback: Tensor
     ) -> tuple[State, Tensor, Tensor]:
         channel, prior = self.problem.channel, self.settings.constellation
+        residual = self.problem.grid.analysed(state.residual) if self.problem.grid else state.residual
         precision = gamma[..., None] * self.column_energy
         own = ((1 + feedback) * precision * state.symbols).unbind(-1)
         # Tracking H^H u through the Gram matrix costs K a user, where tracking u costs N.
-        matched, echoes = state.residual @ channel.conj(), (-step * self.gram[:, None]).unbind(-1)
+        matched, echoes = residual @ channel.conj(), (-step * self.gram[:, None]).unbind(-1)
         mean_of, weight, linears = UserMeans(prior, precision), gamma.to(matched.dtype), []
         for user, symbol in enumerate(state.symbols.unbind(-1)):
             linears.append(torch.addcmul(own[user], weight, matched[..., user]))
@@ -183,8 +203,10 @@ class CoordinateAscent:
         linear = torch.stack(linears, -1)
         mean, variance = Evidence.circular(linear, precision).moments(prior)
         change = step * (from_parts(mean) - state.symbols)
-        spread = state.spread + (variance * self.column_energy[..., None]).sum((-2, -1))
-        state = State(state.residual - change @ channel.mT, state.errors, state.symbols + change, spread)
+        spread = state.spread + _pooled(
+            (variance * self.column_energy[..., None]).sum((-2, -1)), self.subcarriers
+        )
+        state = State(state.residual - self._sent(change), state.errors, state.symbols + change, spread)
         return state, linear, precision
 
 
@@ -192,7 +214,7 @@ def run(problem: Problem, settings: Settings, checkpointed: bool = False) -> His
     """All iterations. `checkpointed` recomputes each one in the backward pass instead of storing it."""
     ascent = CoordinateAscent(problem, settings)
     state, kept = ascent.start, list[History]()
-    stopped = torch.zeros_like(state.spread, dtype=torch.bool)
+    stopped = torch.zeros_like(state.symbols[..., 0], dtype=torch.bool)
     for controls in problem.controls:
         before = state.symbols
         if checkpointed:
@@ -201,6 +223,7 @@ def run(problem: Problem, settings: Settings, checkpointed: bool = False) -> His
             state, latest = ascent.iterate(state, controls)
         if kept and settings.tolerance > 0:
             change = power(state.symbols - before).mean(-1) / settings.constellation.variance
+            change = _repeated(_pooled(change, ascent.subcarriers) / ascent.subcarriers, ascent.subcarriers)
             change = change + (1 - kept[-1].gamma / latest.gamma).square()
             latest = History(*(_where(stopped, old, new) for old, new in zip(kept[-1], latest, strict=True)))
             stopped = stopped | (change < settings.tolerance)
@@ -209,6 +232,15 @@ def run(problem: Problem, settings: Settings, checkpointed: bool = False) -> His
         if stopped.is_cpu and holds_data(stopped) and not settings.trace and stopped.all():
             break
     return History(*(torch.stack(column) for column in zip(*kept, strict=True)))
+
+
+def _pooled(stack: Tensor, count: int) -> Tensor:
+    """The sum over an OFDM symbol."""
+    return stack if count == 1 else stack.unflatten(0, (count, -1)).sum(0)
+
+
+def _repeated(pooled: Tensor, count: int) -> Tensor:
+    return pooled if count == 1 else pooled.repeat(count, 1)
 
 
 def _where(vectors: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Models of small-scale fading. Each draws channels [B, N, K] from random streams."""
+"""Models of small-scale fading. Each draws channels [B, N, K], or for a band [B, F, N, K]."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,9 @@ from torch import Tensor
 from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.link.channel import Span, planar_covariance, planar_sum_of_paths, sum_of_paths
+from sdvb_torch.link.delays import Band
+
+SUBCARRIERS_AT_ONCE = 64  # bounds the memory of the paths' responses
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Sector:
     """The paper's geometric model: Gaussian path gains, and angles uniform over a user's sector.
 
     With a Rice factor, one more path has a fixed power, a uniform phase, and such an angle.
+    In a band each path has the delay of a tap, drawn by the profile; the direct one has the first.
     """
 
     paths: int
@@ -29,27 +33,65 @@ class Sector:
     rows: int = 1
     elevation_deg: Span = (0.0, 0.0)
 
-    def __call__(self, streams: Streams, antennas: int, users: int, unit_norm: bool = False) -> Tensor:
+    def __call__(
+        self, streams: Streams, antennas: int, users: int, unit_norm: bool = False, band: Band | None = None
+    ) -> Tensor:
         positions, gains = (
             streams.uniform(users, self.paths),
             streams.normal(users, self.paths).mul_(self.paths**-0.5),
         )
         if self.rice_factor_db is not None:
-            diffuse = 1 / (1 + 10 ** (self.rice_factor_db / 10))
+            diffuse = self.diffuse_share
             positions = torch.cat([positions, streams.uniform(users, 1)], -1)
             direct = math.sqrt(1 - diffuse) * torch.exp(2j * math.pi * streams.uniform(users, 1))
             gains = torch.cat([math.sqrt(diffuse) * gains, direct], -1)
         centers, spreads = np.radians(self.centers_deg)[:, None], np.radians(self.spreads_deg)[:, None]
         lowest, widths = (torch.from_numpy(part).to(positions) for part in (centers - spreads / 2, spreads))
         frequencies = positions.mul_(widths).add_(lowest).sin_().mul_(2 * math.pi * self.spacing_wavelengths)
+        directions = [frequencies]
         if self.rows > 1 or any(self.elevation_deg):
             center, spread = map(math.radians, self.elevation_deg)
             elevations = center + spread * (streams.uniform(*gains.shape[1:]) - 0.5)
-            down = 2 * math.pi * self.spacing_wavelengths * elevations.sin()
-            return planar_sum_of_paths(
-                gains, frequencies * elevations.cos(), down, self.rows, antennas, unit_norm
-            )
-        return (find_kernel("sector", "auto", gains) or sum_of_paths)(gains, frequencies, antennas, unit_norm)
+            directions = [
+                frequencies * elevations.cos(),
+                2 * math.pi * self.spacing_wavelengths * elevations.sin(),
+            ]
+        if band is None:
+            return self._summed(gains, directions, antennas, unit_norm)
+        taps = torch.zeros_like(frequencies, dtype=torch.long)
+        if len(band.profile) > 1:
+            edges = band.profile.cumsum(0)[:-1].to(frequencies)
+            taps[..., : self.paths] = torch.bucketize(streams.uniform(users, self.paths), edges, right=True)
+        squints, parts = (1 + band.fractional_bandwidth * band.frequencies).to(frequencies), []
+        for turns, squint in zip(
+            *(t.split(SUBCARRIERS_AT_ONCE) for t in (band.response.to(gains), squints)), strict=True
+        ):
+            delayed = (gains * turns[:, taps]).transpose(0, 1).flatten(0, 1)
+            squinted = [(each[:, None] * squint[:, None, None]).flatten(0, 1) for each in directions]
+            parts.append(self._summed(delayed, squinted, antennas, False).unflatten(0, (len(gains), -1)))
+        return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+    def _summed(self, gains: Tensor, directions: list[Tensor], antennas: int, unit_norm: bool) -> Tensor:
+        """From the spatial frequencies along a row, and perhaps down a column."""
+        if len(directions) == 2:
+            return planar_sum_of_paths(gains, directions[0], directions[1], self.rows, antennas, unit_norm)
+        return (find_kernel("sector", "auto", gains) or sum_of_paths)(
+            gains, directions[0], antennas, unit_norm
+        )
+
+    @property
+    def diffuse_share(self) -> float:
+        return 1.0 if self.rice_factor_db is None else 1 / (1 + 10 ** (self.rice_factor_db / 10))
+
+    def crossing_cycles(self, antennas: int) -> float:
+        """The carrier's, at most, while a wave passes from the first antenna to the last."""
+
+        def steepest(centers: Sequence[float], spreads: Sequence[float]) -> float:
+            return math.sin(math.radians(min(np.max(np.abs(centers) + np.divide(spreads, 2)), 90)))
+
+        across = (antennas // self.rows - 1) * steepest(self.centers_deg, self.spreads_deg)
+        down = (self.rows - 1) * steepest(self.elevation_deg[:1], self.elevation_deg[1:])
+        return self.spacing_wavelengths * (across + down)
 
     def covariance(self, antennas: int) -> Tensor:
         """E h h^H: [N, N], or [K, N, N] if the users' sectors differ."""
@@ -76,7 +118,12 @@ class Rayleigh:
 
         return cls(reduce(torch.kron, (along(*axis) for axis in axes)))
 
-    def __call__(self, streams: Streams, antennas: int, users: int) -> Tensor:
+    def __call__(self, streams: Streams, antennas: int, users: int, band: Band | None = None) -> Tensor:
+        if band is not None:
+            taps = torch.stack([self(streams, antennas, users) for _ in band.profile], 1)
+            return ((band.response * band.profile.sqrt()).to(taps) @ taps.flatten(2)).unflatten(
+                2, (antennas, users)
+            )
         white = streams.normal(antennas, users)
         if self.given is None:
             return white

@@ -1,4 +1,4 @@
-"""What must be known of a user's own channels [B, N, K] before they are used."""
+"""What must be known of a user's own channels [B, N, K] or [B, F, N, K] before they are used."""
 
 import warnings
 from typing import NamedTuple
@@ -28,13 +28,33 @@ class Survey(NamedTuple):
         )
 
 
+def check_shape(demand: str, channels: object, shape: tuple[int, ...], count: int | None = None) -> None:
+    """`shape` is that of one channel."""
+    if (
+        isinstance(channels, Tensor)
+        and channels.shape[1:] == shape
+        and len(channels) == (count or len(channels) or 1)
+    ):
+        return
+    found = list(channels.shape) if isinstance(channels, Tensor) else type(channels).__name__
+    sizes = (f"{letter}={size}" for letter, size in zip("FNK"[-len(shape) :], shape, strict=True))
+    hint = "; OFDM needs `subcarriers`" * (len(shape) == 2 and getattr(channels, "ndim", 0) == 4)
+    raise ValueError(f"{demand} [B{f'={count}' if count else ''}, {', '.join(sizes)}], got {found}{hint}")
+
+
+def column_energies(channels: Tensor) -> Tensor:
+    """[B, K], in the mean over any subcarriers."""
+    energies = power(channels).sum(-2)
+    return energies if channels.ndim == 3 else energies.mean(1)
+
+
 def survey(channels: Tensor) -> Survey:
     """In one pass, in double precision, since path loss can underflow a float32 square."""
     if channels in _kept:
         return _kept[channels]
     size = max(2**19 // channels[0].numel(), 1)
     parts = (part.detach().to("cpu", torch.complex128) for part in channels.split(size))
-    energies = torch.cat([power(part).sum(1) for part in parts])
+    energies = torch.cat([column_energies(part) for part in parts])
     zeros, is_unit = energies == 0, bool((energies.sqrt() - 1).abs().max() < 1e-4)
     counts = int(zeros.sum()), int(zeros.any(1).sum()), len(zeros)
     return Survey(bool(energies.isfinite().all()), float(energies.mean()), is_unit, *counts)

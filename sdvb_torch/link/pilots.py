@@ -6,7 +6,10 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from sdvb_torch.link.ofdm import Grid
+
 ROOTS_TRIED = 64
+PILOT_LAYOUTS = ("comb", "full")
 
 
 def zadoff_chu_pilots(length: int, users: int) -> Tensor:
@@ -26,3 +29,25 @@ def zadoff_chu_pilots(length: int, users: int) -> Tensor:
     roots = islice((root for root in range(1, period + 1) if math.gcd(root, period) == 1), ROOTS_TRIED)
     # Rounded, so that every processor breaks ties alike.
     return pilots(min(roots, key=lambda root: round(float(pilots(root).sum(1).abs().max()), 6)))[:length]
+
+
+def ofdm_pilots(symbols: int, grid: Grid, users: int, layout: str) -> Tensor:
+    """[P, F, K], with unit mean power on the occupied subcarriers.
+
+    Users form groups of P, within which a DFT over the symbols keeps them apart. Each group has a comb of
+    its own; or with "full", a cyclic shift in time. What they send is a chirp, whose peak in time is low.
+    """
+    groups, rising = -(-users // symbols), torch.tensor(grid.by_frequency, device="cpu")
+    if groups > grid.count:
+        raise ValueError(
+            f"{users} users need at least {-(-users // grid.count)} pilot symbols on {grid.count} subcarriers"
+        )
+    pilots = torch.zeros(symbols, grid.size, users, dtype=torch.complex128, device="cpu")
+    for user in range(users):
+        group, member = divmod(user, symbols)
+        own = rising[group::groups] if layout == "comb" else rising
+        places = torch.arange(len(own), dtype=torch.float64, device="cpu")
+        turns = places * (places + len(own) % 2) / (2 * len(own)) + places * group / groups
+        turns = turns + torch.arange(symbols, dtype=torch.float64, device="cpu")[:, None] * member / symbols
+        pilots[:, own, user] = math.sqrt(grid.count / len(own)) * torch.exp(-2j * math.pi * turns)
+    return pilots

@@ -14,19 +14,19 @@ from torch import Tensor
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
-from sdvb_torch.core.tensors import holds_data, power
-from sdvb_torch.link import sample_covariance as sampled
-from sdvb_torch.link.channel import spatial_frequency, unit_columns
+from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.link.constellation import draw_indices
-from sdvb_torch.link.fading import Rayleigh, Sector
-from sdvb_torch.link.own_model import LEAST_SAMPLE, SAMPLE_ELEMENTS, OwnModel
-from sdvb_torch.link.pilots import zadoff_chu_pilots
-from sdvb_torch.link.scenario_settings import ScenarioSettings
+from sdvb_torch.link.ofdm import Grid
+from sdvb_torch.link.pilots import ofdm_pilots, zadoff_chu_pilots
+from sdvb_torch.link.scenario_channels import ScenarioChannels
 
 
 @dataclass(frozen=True)
 class Trials:
     """B channels with T symbol vectors each.
+
+    For OFDM, channels are [B, F, N, K] and pilots [P, F, K], x is in time as [B, T, F, N], and `indices` are
+    [B, T A, K] for the A occupied subcarriers, which run fastest.
 
     Attributes:
         channel: H [B, N, K].
@@ -37,7 +37,8 @@ class Trials:
         pilots, pilot_received: the pilots [P, K] and their x [B, P, N], if the scenario has some.
         information: the bits behind the symbols, [B, K, k], on a sweep's coded link.
         rows: which of the scenario's own channels they are, [B], if it has pilots.
-        scenario: the one that drew them, if it has pilots. A `Receiver` asks it for the channels' covariance.
+        scenario: the one that drew them, if it has pilots or subcarriers. A `Receiver` asks it for the
+            channels' covariance and delays.
         keys: whole numbers [B], from which an ADC draws each channel's hardware errors.
     """
 
@@ -57,6 +58,13 @@ class Trials:
         if scenario is not None:
             object.__setattr__(self, "scenario", scenario)
 
+    @property
+    def grid(self) -> Grid | None:
+        if self.channel.ndim == 3:
+            return None
+        scenario = getattr(self, "scenario", None)
+        return scenario.grid if scenario else Grid.of(self.channel.shape[1])
+
     def of_channels(self, rows: Tensor | slice) -> Trials:
         by_channel = (
             "channel",
@@ -73,7 +81,7 @@ class Trials:
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario(ScenarioSettings):
+class Scenario(ScenarioChannels):
     """An uplink at one SNR = E ||H s||^2 / tr R. The defaults are those of the paper's section V.
 
     Attributes:
@@ -100,17 +108,15 @@ class Scenario(ScenarioSettings):
             ones are cyclic shifts of a Zadoff-Chu sequence, with the symbols' energy.
         rows: more than 1 makes a planar array of `rows` x `antennas / rows`, numbered row by row.
         elevation_deg, elevation_spread_deg: the paths' sector in elevation, as the other two are in azimuth.
+        subcarriers: F turns OFDM on, with a cyclic prefix that is long enough. `vectors_per_channel` and
+            `pilots` then count OFDM symbols, own channels are [B, F, N, K] and own pilots [P, F, K] in the
+            FFT's order, and the SNR and `normalization` hold in the mean over the occupied subcarriers.
+        guard_subcarriers: how many carry nothing, at both edges of the band together.
+        delay_taps, delay_decay_db: paths have delays of 0 to `delay_taps` - 1 samples, and the power falls by
+            that much a tap. With your own channels, this is what estimators are told.
+        fractional_bandwidth: the sampling rate over the carrier frequency, which gives beam squint.
+        pilot_layout: "comb", or "full" for default pilots on all subcarriers.
     """
-
-    @property
-    def steering(self) -> float:
-        """The ADC steering for the sector's centre, in radians."""
-        return spatial_frequency(self.center_deg, self.spacing_wavelengths, self.elevation_deg)
-
-    @property
-    def elevation_steering(self) -> float:
-        """The same down a column of a planar array."""
-        return spatial_frequency(self.elevation_deg, self.spacing_wavelengths)
 
     @cached_property
     def signal_power(self) -> float:
@@ -125,12 +131,11 @@ class Scenario(ScenarioSettings):
     @property
     def input_deviation(self) -> float:
         """sigma: the deviation of the ADC's input in one real dimension."""
-        return math.sqrt((self.path_gain * self.signal_power + self.noise_variance) / 2)
+        return math.sqrt((self.path_gain * self.signal_power * self._occupancy + self.noise_variance) / 2)
 
     @property
-    def path_gain(self) -> float:
-        """The columns' mean energy before the users' gains: 1, unless `normalization` is "none"."""
-        return self._mean_column_energy if self.normalization == "none" else 1.0
+    def _occupancy(self) -> float:
+        return self.occupied_subcarriers / (self.subcarriers or 1)
 
     @property
     def true_snr_db(self) -> float:
@@ -180,14 +185,17 @@ class Scenario(ScenarioSettings):
         indices: Tensor | None = None,
     ) -> Trials:
         """`rows` picks among own channels; without it they are drawn with replacement."""
-        streams, vectors = streams.giving(dtype), self.vectors_per_channel
+        streams, vectors, grid = streams.giving(dtype), self.vectors_per_channel, self.grid
         rows = self._rows(streams) if rows is None else rows
         channel = self._draw_channels(streams, rows)
-        drawn = draw_indices(self.constellation, streams, vectors, self.users)
-        noise = self._draw_noise(streams, vectors)
+        drawn = draw_indices(self.constellation, streams, self.symbol_vectors, self.users)
+        noise = self._draw_noise(streams, vectors * (self.subcarriers or 1))
         indices = drawn if indices is None else self._checked_indices(indices, drawn)
         symbols = self.constellation.like(channel).points[indices]
-        received = torch.baddbmm(noise, symbols, channel.mT, beta=self.noise_variance**0.5)
+        if grid:
+            received = self._in_time(noise, symbols.unflatten(1, (vectors, -1)), channel)
+        else:
+            received = torch.baddbmm(noise, symbols, channel.mT, beta=self.noise_variance**0.5)
 
         identity = noise_shape = channel.real.new_ones(())
         if self._noise_shape is not None:
@@ -196,50 +204,24 @@ class Scenario(ScenarioSettings):
         if self.channel_error_db is not None:
             error = 10 ** (self.channel_error_db / 10) * self.path_gain
             deviations = self._gains.sqrt().to(channel.real) * math.sqrt(error / self.antennas)
-            known_channel = channel + deviations * streams.normal(self.antennas, self.users)
+            known_channel = channel + deviations * streams.normal(*self._channel_shape)
             noise_cov = noise_cov + error * self.signal_power * identity
-        if self._pilots is None:
-            return Trials(channel, known_channel, indices, received, noise_cov, keys=streams.keys())
-        # Their noise is drawn last, so that the data are those of a scenario without pilots.
-        pilots, noise = self._pilots.to(channel), self._draw_noise(streams, len(self._pilots))
-        pilot_received = pilots @ channel.mT + self.noise_variance**0.5 * noise
-        rows = None if rows is None else rows.to(channel.device)
         data = channel, known_channel, indices, received, noise_cov
+        if self._pilots is None:
+            return Trials(*data, scenario=self if grid else None, keys=streams.keys())
+        # Their noise is drawn last, so that the data are those of a scenario without pilots.
+        pilots, noise = self._pilots.to(channel), self._draw_noise(streams, self._pilots.shape[:-1].numel())
+        if grid:
+            pilot_received = self._in_time(noise, grid.picked(pilots, 1)[None], channel)
+        else:
+            pilot_received = pilots @ channel.mT + self.noise_variance**0.5 * noise
+        rows = None if rows is None else rows.to(channel.device)
         return Trials(*data, pilots, pilot_received, None, rows, self, streams.keys())
 
-    @plain_arithmetic()
-    def check_model(self) -> None:
-        """Refuses a user's channel model that does not draw from its streams alone."""
-        if isinstance(self._model, OwnModel):
-            self._model.check_repeatable(self.antennas, self.users)
-
-    def _draw_channels(self, streams: Streams, rows: Tensor | None = None) -> Tensor:
-        model = self._model
-        if isinstance(model, Sector) and self.normalization == "column" and self.coupling is None:
-            return self._with_gains(model(streams, self.antennas, self.users, unit_norm=True))
-        if isinstance(model, Tensor):
-            fading = model[(self._rows(streams) if rows is None else rows).to(model.device)]  # type: ignore[union-attr]
-        else:
-            fading = model(streams, self.antennas, self.users)
-        return self._finished(fading, streams.device, streams.dtype)
-
-    def _rows(self, streams: Streams) -> Tensor | None:
-        if not isinstance(self.channel, Tensor):
-            return None
-        return (streams.uniform(dtype=torch.float64) * len(self.channel)).long()
-
-    def _typical_channels(self, streams: Streams) -> Tensor:
-        """On the CPU. A user's model gives no more than are needed, from its fixed sample."""
-        if not isinstance(self._model, OwnModel):
-            return self._draw_channels(streams)
-        fading = self._model.sample(self.antennas, self.users, min(len(streams), LEAST_SAMPLE))
-        if self.normalization != "column" and len(streams) > LEAST_SAMPLE:
-            fading = self._model.energy_sample(self.antennas, self.users)[: len(streams)]
-        return self._finished(fading, "cpu", streams.dtype)
-
-    def _with_gains(self, channel: Tensor) -> Tensor:
-        channel = channel.contiguous()
-        return channel if self.user_gains_db is None else channel * self._gains.sqrt().to(channel.real)
+    def _in_time(self, noise: Tensor, symbols: Tensor, channel: Tensor) -> Tensor:
+        assert self.grid is not None
+        signal = self.grid.transmitted(symbols, channel)
+        return (self.noise_variance**0.5 * noise).view(signal.shape) + signal
 
     def _checked_indices(self, given: Tensor, like: Tensor) -> Tensor:
         indices = torch.as_tensor(given)
@@ -255,129 +237,17 @@ class Scenario(ScenarioSettings):
         noise = streams.normal(vectors, self.antennas)
         return noise if self._noise_shape is None else noise @ self._noise_shape[1].to(noise).mT
 
-    def _finished(self, fading: Tensor, device: torch.device | str, dtype: torch.dtype) -> Tensor:
-        """After coupling, normalisation and gains."""
-        model, by_column = self._model, self.normalization == "column"
-        if isinstance(model, Tensor | OwnModel):
-            # Double precision until normalised: path loss can underflow a float32 square.
-            fading = fading.to(device, torch.complex128)
-        if isinstance(model, OwnModel) and by_column and holds_data(fading) and not fading.any(1).all():
-            raise ValueError(f"{model.name} gave a zero column, which cannot get unit norm")
-        if self._transfer is not None:
-            fading = self._transfer.to(fading) @ fading
-        if by_column:
-            fading = unit_columns(fading)
-        elif self.normalization == "average":
-            fading = fading / math.sqrt(self._mean_column_energy)
-        return self._with_gains(fading.to(dtype))
-
-    @cached_property
-    def _model(self) -> Tensor | Sector | Rayleigh | OwnModel:
-        if isinstance(self.channel, Tensor | OwnModel):
-            return self.channel
-        if callable(self.channel):
-            return OwnModel(self.channel)
-        if self.antenna_correlation is not None:
-            axes = (self.rows, self.elevation_steering), (self.antennas // self.rows, self.steering)
-            return Rayleigh.exponential(self.antenna_correlation, *axes)
-        if self.channel in ("rayleigh", "correlated"):
-            return Rayleigh(self.channel_cov)
-        centers, spreads = (
-            [float(degrees) for degrees in ([common] if own is None else own)]
-            for own, common in (
-                (self.user_centers_deg, self.center_deg),
-                (self.user_spreads_deg, self.spread_deg),
-            )
-        )
-        planar = self.rows, (self.elevation_deg, self.elevation_spread_deg)
-        return Sector(self.paths, self.spacing_wavelengths, centers, spreads, self.rice_factor_db, *planar)
-
-    @cached_property
-    @plain_arithmetic()
-    def column_cov(self) -> Tensor:
-        """E h h^H after coupling, normalisation and gains: [N, N], or [K, N, N] if the users differ.
-
-        Under column normalisation it is the model's covariance at unit trace. Own channels without
-        `channel_cov` give their sample covariance. That flatters an estimator on the same channels,
-        so a `Receiver` leaves each drop out of its own.
-        """
-        model = self._model if self.channel_cov is None else Rayleigh(self.channel_cov)
-        if isinstance(model, Sector | Rayleigh):
-            shapes = model.covariance(self.antennas)
-            shapes = shapes if self._transfer is None else self._transfer @ shapes @ self._transfer.mH
-            traces = sampled.traces(shapes)
-            shapes = shapes / (traces if self.normalization == "column" else traces.mean()) * self.path_gain
-            return shapes if self.user_gains_db is None else shapes * self._gains[:, None, None]
-        moments, is_pooled = self._moments
-        columns = self._drops * (self.users if is_pooled else 1) if isinstance(model, Tensor) else math.inf
-        if columns < sampled.AMPLE_COLUMNS * self.antennas:
-            warnings.warn(
-                "column_cov is made of these few channels themselves, so an estimator that is told it looks "
-                "too good on them: use a Receiver, which leaves each drop out, or give channel_cov",
-                stacklevel=4,
-            )
-        return moments.covariance(is_pooled)
-
-    def folds_of(self, rows: Tensor | None) -> Tensor | None:
-        # For each of its own channels, which of `held_out_covs` to tell. None if `column_cov` serves.
-        if rows is None or self.channel_cov is not None:
-            return None
-        return rows // self._survey.slices % sampled.FOLDS
-
-    @cached_property
-    def held_out_covs(self) -> list[Tensor]:
-        moments, is_pooled = self._moments
-        sampled.check_enough(self._drops, self.users, self.antennas, is_pooled)
-        return [moments.covariance(is_pooled, fold) for fold in range(sampled.FOLDS)]
-
-    @property
-    def _drops(self) -> int:
-        return self._survey.channels // self._survey.slices
-
-    @cached_property
-    @plain_arithmetic()
-    def _moments(self) -> tuple[sampled.Moments, bool]:
-        """Of own channels, and whether the users are alike, so that they can be pooled."""
-        model, ample = self._model, min(sampled.AMPLE_COLUMNS * self.antennas, sampled.MOST_CHANNELS)
-
-        def judged(fading: Tensor, drops: Tensor) -> tuple[sampled.Moments, bool]:
-            channels = self._finished(fading.detach(), "cpu", torch.complex128)
-            moments = sampled.Moments.of(channels, drops % sampled.FOLDS)
-            return moments, moments.are_alike(len(drops.unique()))
-
-        if isinstance(model, Tensor):
-            most = max(SAMPLE_ELEMENTS // (self.antennas * self.users), min(4 * self.antennas, ample))
-            generator = torch.Generator().manual_seed(0)
-            rows = torch.randperm(len(model), generator=generator, device="cpu")[:most]
-            return judged(model[rows.to(model.device)], rows // self._survey.slices)
-        assert isinstance(model, OwnModel)
-        pooled = sampled.MOST_CHANNELS // self.users
-        for count in (pooled, max(pooled, ample)):
-            fading = model.sample(self.antennas, self.users, max(count, LEAST_SAMPLE))
-            if (found := judged(fading, torch.arange(len(fading), device="cpu")))[1]:
-                break
-        return found
-
     @cached_property
     def _pilots(self) -> Tensor | None:
         if isinstance(self.pilots, Tensor):
             return self.pilots
-        return (
-            math.sqrt(self.constellation.energy) * zadoff_chu_pilots(self.pilots, self.users)
-            if self.pilots
-            else None
-        )
-
-    @cached_property
-    def _gains(self) -> Tensor:
-        decibels = [0.0] * self.users if self.user_gains_db is None else list(self.user_gains_db)
-        return 10 ** (torch.tensor(decibels, dtype=torch.float64, device="cpu") / 10)
-
-    @cached_property
-    def _transfer(self) -> Tensor | None:
-        if self.coupling is None:
+        if not self.pilots:
             return None
-        return self.coupling.transfer(self.antennas, self.spacing_wavelengths)
+        if self.grid:
+            unit = ofdm_pilots(self.pilots, self.grid, self.users, self.pilot_layout)
+        else:
+            unit = zadoff_chu_pilots(self.pilots, self.users)
+        return math.sqrt(self.constellation.energy) * unit
 
     @cached_property
     def _noise_shape(self) -> tuple[Tensor, Tensor] | None:
@@ -392,27 +262,6 @@ class Scenario(ScenarioSettings):
                 "coupling: these circuit values give a noise covariance that is not positive definite"
             )
         return covariance, root
-
-    @cached_property
-    @plain_arithmetic()
-    def _mean_column_energy(self) -> float:
-        """E ||T h||^2 before normalisation. For a user's model it is the mean over a fixed stream."""
-        model, transfer = self._model, self._transfer
-        if isinstance(model, Sector | Rayleigh):
-            if transfer is None:
-                return self.antennas
-            return float(
-                (transfer @ model.covariance(self.antennas) * transfer.conj()).real.sum((-2, -1)).mean()
-            )
-        if isinstance(model, Tensor) and transfer is None:
-            return self._survey.mean_energy
-        if isinstance(model, OwnModel):
-            model = model.energy_sample(self.antennas, self.users)
-        parts = (part.detach().to("cpu", torch.complex128) for part in model.split(256))
-        total = sum(float(power(part if transfer is None else transfer @ part).sum()) for part in parts)
-        if total == 0:
-            raise ValueError("the channel model gives nothing but zeros")
-        return total / (len(model) * self.users)
 
 
 def warn_if_snr_is_shifted(pairs: Iterable[tuple[float, float]]) -> None:

@@ -17,8 +17,11 @@ from sdvb_torch.core.checks import check_choice, check_count, check_number
 from sdvb_torch.link.channel import row_length
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
-from sdvb_torch.link.own_channels import Survey, survey, warn_if_blocked
+from sdvb_torch.link.fading import SUBCARRIERS_AT_ONCE
+from sdvb_torch.link.ofdm import MAX_SUBCARRIERS, Grid, guarded_grid
+from sdvb_torch.link.own_channels import Survey, check_shape, survey, warn_if_blocked
 from sdvb_torch.link.own_model import ChannelModel
+from sdvb_torch.link.pilots import PILOT_LAYOUTS
 
 NORMALIZATIONS = ("column", "average", "none")
 # Each named model, with the optional settings that it takes.
@@ -32,6 +35,7 @@ SIZE_LIMITS = {"antennas": 8192, "users": 512, "paths": 1024, "vectors_per_chann
 # Numbers that one channel's trials may take, so that a block of one channel always fits in memory.
 MAX_CHANNEL_ELEMENTS = 2**25
 MAX_PILOTS = 8192
+OFDM_SETTINGS = ("guard_subcarriers", "delay_taps", "delay_decay_db", "fractional_bandwidth", "pilot_layout")
 
 
 class _Default(str):
@@ -74,26 +78,27 @@ class ScenarioSettings:
     rows: int = 1
     elevation_deg: float = 0.0
     elevation_spread_deg: float = 0.0
+    subcarriers: int | None = None
+    guard_subcarriers: int = 0
+    delay_taps: int = 1
+    delay_decay_db: float = 0.0
+    fractional_bandwidth: float = 0.0
+    pilot_layout: str = "comb"
 
     def __post_init__(self) -> None:
         self._convert()
         for name, limit in SIZE_LIMITS.items():
             check_count(name, getattr(self, name), 1, limit)
         row_length(self.antennas, check_count("rows", self.rows))
-        if not isinstance(self.pilots, Tensor):
-            check_count("pilots", self.pilots, 0, MAX_PILOTS)
-        elif (
-            self.pilots.shape[1:] != (self.users,)
-            or not self.pilots.isfinite().all()
-            or not self.pilots.any(0).all()
-        ):
-            raise ValueError(
-                f"pilots must be finite [P, K={self.users}], no column zero; got {list(self.pilots.shape)}"
-            )
+        self._check_band()
+        self._check_pilots()
         if self.elements_per_channel > MAX_CHANNEL_ELEMENTS:
+            sizes = (
+                "subcarriers, " * (self.grid is not None) + "vectors_per_channel, antennas, users and paths"
+            )
             raise ValueError(
-                f"vectors_per_channel, antennas, users and paths ask for {self.elements_per_channel:,} "
-                f"numbers a channel; the limit is {MAX_CHANNEL_ELEMENTS:,}"
+                f"{sizes} ask for {self.elements_per_channel:,} numbers a channel; "
+                f"the limit is {MAX_CHANNEL_ELEMENTS:,}"
             )
         check_number("snr_db", self.snr_db, -100, 150)
         check_number("spacing_wavelengths", self.spacing_wavelengths, positive=True)
@@ -138,13 +143,41 @@ class ScenarioSettings:
             keep("coupling", Coupling() if self.coupling else None)
         if isinstance(self.channel, np.ndarray):
             keep("channel", torch.from_numpy(self.channel.copy()))
-        if isinstance(self.channel, Tensor) and self.channel.ndim == 2:
+        if isinstance(self.channel, Tensor) and self.channel.ndim == len(self._channel_shape):
             keep("channel", self.channel[None])
         if isinstance(self.pilots, Tensor | np.ndarray | list):
             keep("pilots", torch.as_tensor(self.pilots, dtype=torch.complex128))
         if self.channel_cov is not None:
             keep("channel_cov", torch.as_tensor(self.channel_cov, dtype=torch.complex128, device="cpu"))
             keep("channel_cov", _users_first(self.channel_cov))
+
+    def _check_band(self) -> None:
+        if self.subcarriers is None:
+            for name in OFDM_SETTINGS:
+                if getattr(self, name) != getattr(ScenarioSettings, name):
+                    raise ValueError(
+                        f"{name} would have no effect: it is a setting of OFDM, so set subcarriers"
+                    )
+            return
+        guarded_grid(check_count("subcarriers", self.subcarriers, 1, MAX_SUBCARRIERS), self.guard_subcarriers)
+        check_count("delay_taps", self.delay_taps, 1, self.subcarriers)
+        check_number("delay_decay_db", self.delay_decay_db, 0, 100)
+        check_choice("pilot_layout", self.pilot_layout, PILOT_LAYOUTS)
+        has_paths = isinstance(self.channel, str) and self.channel in ("sector", "rician")
+        if check_number("fractional_bandwidth", self.fractional_bandwidth, 0, 1) and not has_paths:
+            raise ValueError("fractional_bandwidth squints paths, which only channel=sector and rician have")
+
+    def _check_pilots(self) -> None:
+        if not isinstance(self.pilots, Tensor):
+            check_count("pilots", self.pilots, 0, MAX_PILOTS)
+            return
+        pilots, grid = self.pilots, self.grid
+        shape = (grid.size, self.users) if grid else (self.users,)
+        if pilots.shape[1:] != shape or not pilots.isfinite().all() or not pilots.flatten(0, -2).any(0).all():
+            wanted = f"[P, {f'F={grid.size}, ' if grid else ''}K={self.users}]"
+            raise ValueError(f"pilots must be finite {wanted}, no column zero; got {list(pilots.shape)}")
+        if grid and pilots[:, list(grid.guards)].any():
+            raise ValueError("pilots must be zero on the guard subcarriers, and in the FFT's order")
 
     def _check_model_settings(self) -> None:
         taken: Sequence[str] = ()
@@ -167,10 +200,7 @@ class ScenarioSettings:
             raise ValueError(f"channel_cov must be [N, N] or [K, N, N], got {list(self.channel_cov.shape)}")
 
     def _check_own_channels(self, channels: Tensor) -> None:
-        if channels.shape[1:] != (self.antennas, self.users) or len(channels) == 0:
-            raise ValueError(
-                f"channel must be [B, N={self.antennas}, K={self.users}], got {list(channels.shape)}"
-            )
+        check_shape("channel must be", channels, self._channel_shape)
         found, advice = self._survey, "; for a file, scenario.skip_blocked=true leaves those channels out"
         if not found.is_finite or not found.mean_energy:
             raise ValueError("channel contains NaN or infinity, or nothing but zeros")
@@ -201,9 +231,27 @@ class ScenarioSettings:
         return max(self.rows, self.antennas // self.rows) if is_planar else math.isqrt(self.antennas)
 
     @property
+    def grid(self) -> Grid | None:
+        return None if self.subcarriers is None else guarded_grid(self.subcarriers, self.guard_subcarriers)
+
+    @property
+    def _channel_shape(self) -> tuple[int, ...]:
+        return (*([] if self.subcarriers is None else [self.subcarriers]), self.antennas, self.users)
+
+    @property
+    def occupied_subcarriers(self) -> int:
+        return (self.subcarriers or 1) - self.guard_subcarriers
+
+    @property
+    def symbol_vectors(self) -> int:
+        # Of one channel.
+        return self.vectors_per_channel * self.occupied_subcarriers
+
+    @property
     def elements_per_channel(self) -> int:
-        """About how many numbers one channel takes, from its paths to its symbol probabilities."""
-        per_vector = self.antennas + self.users * len(self.constellation)
-        per_user = self.antennas + 2 * self.paths * self._longest_side
+        # About how many numbers one channel takes, from its paths to its symbol probabilities.
+        per_vector, subcarriers = self.antennas + self.users * len(self.constellation), self.subcarriers or 1
         pilots = len(self.pilots) if isinstance(self.pilots, Tensor) else self.pilots
-        return self.vectors_per_channel * per_vector + self.users * per_user + pilots * self.antennas
+        per_subcarrier = self.vectors_per_channel * per_vector + (self.users + pilots) * self.antennas
+        of_paths = 2 * self.users * self.paths * self._longest_side
+        return subcarriers * per_subcarrier + min(subcarriers, SUBCARRIERS_AT_ONCE) * of_paths

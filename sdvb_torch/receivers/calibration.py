@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.checks import check_count, check_number
-from sdvb_torch.detectors.base import check_reads_priors
+from sdvb_torch.detectors.base import called, check_reads_priors
 from sdvb_torch.detectors.detection import Detection, normalised
 from sdvb_torch.inference.priors import Informed
 from sdvb_torch.link.scenario import Scenario
@@ -26,6 +27,8 @@ class Calibrated(nn.Module):
 
     Prior LLRs are not scaled, so with them decisions may.
     """
+
+    takes_wideband = True  # and hands it on
 
     def __init__(self, detector: nn.Module, scale: float) -> None:
         super().__init__()
@@ -44,7 +47,7 @@ class Calibrated(nn.Module):
         return True
 
     def forward(self, *arguments: Any, **options: Any) -> Detection:
-        detection = self.detector(*arguments, **options)
+        detection = called(self.detector, self.detector, *arguments, **options)
         llrs = getattr(next(iter((*arguments, *options.values()))), "prior_llrs", None)
         if llrs is None:
             return detection.scaled(self.scale)
@@ -87,7 +90,10 @@ def fitted_scale(
     receiver: Receiver, scenario: Scenario, vectors: int, device: torch.device | str, dtype: torch.dtype
 ) -> float | None:
     """None for a receiver without soft outputs."""
-    channels = max(-(-vectors // scenario.vectors_per_channel), MIN_TUNING_CHANNELS)
+    if scenario.grid and (receiver.knows_covariance or not receiver.needs_pilots):  # then T does not matter
+        symbols = -(-vectors // (MIN_TUNING_CHANNELS * scenario.occupied_subcarriers))
+        scenario = replace(scenario, vectors_per_channel=min(symbols, scenario.vectors_per_channel))
+    channels = max(-(-vectors // scenario.symbol_vectors), MIN_TUNING_CHANNELS)
     source, uncoded = TuningTrials(scenario, "tuning", channels, device, dtype), receiver.uncoded()
     results = []
     for trials in map(source.draw, range(-(-channels // source.block_size))):

@@ -6,16 +6,18 @@ from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.loop import Conversion
-from sdvb_torch.converters.measured import sampled
+from sdvb_torch.converters.measured import in_sequence, sampled
 from sdvb_torch.detectors.front_end import check_adc
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.wideband import WidebandBlock
 from sdvb_torch.link.scenario import Trials
 from sdvb_torch.receivers.isolation import is_shipped
 
 
 class Converted:
-    """`conversion` and `pilot_conversion` are None without an ADC, and behind a user's own."""
+    """`conversion` and `pilot_conversion` are [B, samples, N]; None without an ADC, or behind an own one."""
 
     def __init__(self, trials: Trials, adc: nn.Module | None) -> None:
         self.trials, self.adc = trials, check_adc(adc)
@@ -26,8 +28,13 @@ class Converted:
 
     def observation(self, with_sent: bool = False) -> Observation:
         if self._observation is None:
-            trials = self.trials
-            self._observation = Observation(self.samples, trials.known_channel, self.adc, trials.noise_cov)
+            grid, known = (
+                self.trials.grid,
+                (self.samples, self.trials.known_channel, self.adc, self.trials.noise_cov),
+            )
+            self._observation = (
+                WidebandObservation(*known, occupied=grid.occupied) if grid else Observation(*known)
+            )
         observation = copy.copy(self._observation)
         observation.sent = self.trials.indices if with_sent else None
         return observation
@@ -38,12 +45,13 @@ class Converted:
             raise ValueError("this receiver estimates the channel: set the scenario's `pilots`")
         if self._pilot_samples is None:
             self._pilot_samples, self.pilot_conversion = self._convert(trials.pilot_received)
-        return Block.behind(trials, self.samples[rows], self._pilot_samples[rows], self.adc, channel_cov)
+        kind = WidebandBlock if trials.grid else Block
+        return kind.behind(trials, self.samples[rows], self._pilot_samples[rows], self.adc, channel_cov)
 
     def _convert(self, inputs: Tensor) -> tuple[Tensor, Conversion | None]:
         if self.adc is None:
             return inputs, None
         if not (isinstance(self.adc, SigmaDeltaADC) and is_shipped(self.adc)):
             return sampled(self.adc, inputs.clone(), self.trials.keys), None
-        conversion = self.adc.convert(inputs, self.trials.keys)
-        return conversion.samples, conversion
+        conversion = self.adc.convert(in_sequence(inputs), self.trials.keys)
+        return conversion.samples.view(inputs.shape), conversion

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import nn
 
-from sdvb_torch.converters.measured import MeasuredADC
+from sdvb_torch.converters.measured import MeasuredADC, in_sequence
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.tuning_trials import TuningTrials
@@ -24,8 +24,10 @@ def measured(adc: nn.Module, scenario: Scenario, device: torch.device | str) -> 
         if not isinstance(module, nn.Module):
             raise TypeError(f"for_scenario must return the ADC as a module, not {type(module).__name__}")
         module.train(adc.training)
-    short = replace(scenario, vectors_per_channel=CHANNEL_VECTORS)
+    short = replace(scenario, vectors_per_channel=-(-CHANNEL_VECTORS // (scenario.subcarriers or 1)))
     trials = TuningTrials(short, "converter tuning", BLOCK_CHANNELS, device, torch.complex64)
     vectors = max(LEAST_VECTORS, VECTORS_PER_ANTENNA * scenario.antennas)
-    blocks = range(-(-vectors // (trials.block_size * CHANNEL_VECTORS)))
-    return MeasuredADC(module.to(device), (trials.draw(block).received for block in blocks))
+    blocks = range(
+        -(-vectors // (trials.block_size * short.vectors_per_channel * (scenario.subcarriers or 1)))
+    )
+    return MeasuredADC(module.to(device), (in_sequence(trials.draw(block).received) for block in blocks))

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.loop import warn_if_unstable
 from sdvb_torch.core.checks import check_count, check_flag
-from sdvb_torch.detectors.base import check_reads_priors
+from sdvb_torch.detectors.base import called, check_reads_priors
 from sdvb_torch.detectors.detection import Detection, in_groups
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import is_joint
-from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.block import Block, Estimate
 from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.caveats import warn_if_weak
 from sdvb_torch.receivers.code import LDPCCode
@@ -28,7 +28,7 @@ MAX_ROUNDS = 1000
 
 
 class Receiver(nn.Module):
-    """ADC, estimator, detector and decoder, as one module from `Trials` to a `Detection`.
+    """ADC, FFT, estimator, detector and decoder, as one module from `Trials` to a `Detection`.
 
     A stage that is not ours gets copies of its inputs, so it may write into them.
 
@@ -165,7 +165,7 @@ class Receiver(nn.Module):
         if isinstance(samples, Block):
             seen = samples = samples.carrying(getattr(self.detector, "constellation", None))
             if self.estimator is not None:
-                seen = samples.observation(self.estimator(for_use_by(self.estimator, samples)))
+                seen = samples.observation(self.estimated(samples))
                 seen.sent = sent
         if self.rounds > 1 and isinstance(seen, Observation):
             seen = seen.keeping_equations()
@@ -181,12 +181,16 @@ class Receiver(nn.Module):
             detection, seen, partial(self._detected, **options), self.code, self.rounds, feeds_posterior
         )
 
+    def estimated(self, block: Block) -> Estimate:
+        assert self.estimator is not None
+        return called(self.estimator, self.estimator, for_use_by(self.estimator, block))
+
     def _detected(self, seen: Observation | Block, **options: Any) -> Detection:
         if seen.prior_llrs is not None:
             check_reads_priors(self.detector)
-        detection = self.detector(for_use_by(self.detector, seen), **options)
+        detection = called(self.detector, self.detector, for_use_by(self.detector, seen), **options)
         if not isinstance(detection, Detection) or detection.indices.shape != (
-            *seen.samples.shape[:2],
+            *seen.vector_shape,
             seen.users,
         ):
             raise ValueError(f"{self._name} must return an sdvb_torch.Detection for [B, T, K] symbols")

@@ -100,9 +100,11 @@ def search_trials(
     scenario: Scenario, whole_blocks: bool, device: torch.device | str, dtype: torch.dtype
 ) -> TuningTrials:
     """`whole_blocks` keeps T, on which an estimate depends."""
-    vectors = scenario.vectors_per_channel if whole_blocks else CHANNEL_VECTORS
+    vectors = (
+        scenario.vectors_per_channel if whole_blocks else -(-CHANNEL_VECTORS // scenario.occupied_subcarriers)
+    )
     scenario = replace(scenario, vectors_per_channel=vectors)
-    return TuningTrials(scenario, "step tuning", -(-BLOCK_VECTORS // vectors), device, dtype)
+    return TuningTrials(scenario, "step tuning", -(-BLOCK_VECTORS // scenario.symbol_vectors), device, dtype)
 
 
 class _Errors(NamedTuple):
@@ -199,6 +201,8 @@ class StepSearch:
         is_stable = (
             real_parts(converted.conversion.errors).abs().amax((-2, -1)) < _RUNAWAY_STEPS * adc.base_step
         )
+        if grid := trials.grid:  # a runaway reaches every subcarrier of its OFDM symbol
+            is_stable = is_stable.unflatten(1, (-1, grid.size)).all(-1).repeat_interleave(grid.count, 1)
         counts = (int(events.sum()) for events in (wrong, wrong.any(-1), wrong[is_stable]))
         narrow = _narrow_decisions(detection.log_probs, trials.indices, ~wrong)
         return _Errors._make([wrong.numel(), *counts, narrow])

@@ -18,8 +18,10 @@ from sdvb_torch.experiments.inputs.live import live_object
 from sdvb_torch.files.channels import ChannelFile, Channels, read_channels, read_only_array
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
+from sdvb_torch.link.ofdm import check_order, guarded_grid, in_fft_order
 from sdvb_torch.link.own_model import OwnModel
 from sdvb_torch.link.scenario import Scenario
+from sdvb_torch.link.scenario_settings import OFDM_SETTINGS
 from sdvb_torch.receivers.building import typed_flags
 from sdvb_torch.receivers.code import RULES, SCHEDULES, LDPCCode
 from sdvb_torch.results.settings.schema import CODE_KEYS, PLAIN_FIELDS, ScenarioConfig
@@ -57,12 +59,17 @@ def file_channels(config: ScenarioConfig, seed: int) -> Channels | None:
             "(unit-norm columns), average (one factor for the whole file) or none (values as they are)"
         )
     layout = config.channel_variable, config.channel_axes, config.skip_blocked
-    return read_channels(ChannelFile(config.channel_file, config.antennas, config.users, *layout), seed)
+    band = config.subcarriers, config.subcarrier_order
+    return read_channels(
+        ChannelFile(config.channel_file, config.antennas, config.users, *layout, *band), seed
+    )
 
 
 def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenario:
     """`channels` are those of the config's file, if it names one."""
-    settings = {name: getattr(config, name) for name in (*PLAIN_FIELDS, "pilots")}
+    settings = {name: getattr(config, name) for name in (*PLAIN_FIELDS, "pilots", "pilot_layout")}
+    if config.subcarriers is None:  # a case may turn OFDM off; the sweep warns of settings that never act
+        settings = {name: value for name, value in settings.items() if name not in OFDM_SETTINGS}
     if config.points is None:
         settings["constellation"] = Constellation.named(config.constellation, config.priors)
     else:
@@ -81,6 +88,9 @@ def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenari
         settings["channel_cov"] = read_only_array(config.channel_cov_file)
     if config.pilot_file is not None:
         settings["pilots"] = read_only_array(config.pilot_file)
+        if config.subcarriers is not None and settings["pilots"].ndim == 3:
+            order = check_order("scenario.subcarrier_order", config.subcarrier_order)
+            settings["pilots"] = in_fft_order(settings["pilots"], 1, order)
         if settings["pilots"].shape[1:] == (2 * config.users,) and not settings["pilots"].imag.any():
             raise ValueError(
                 f"{config.pilot_file} has two real columns for each user: name them in a header row, "
@@ -93,11 +103,7 @@ def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenari
     bits = settings["constellation"].entropy  # of information, in a symbol
     if config.code_rate is not None:
         bits = settings["constellation"].bits_per_symbol
-        settings["vectors_per_channel"], rest = divmod(
-            check_count("scenario.code_length", config.code_length), bits
-        )
-        if rest:
-            raise ValueError(f"scenario.code_length must be a multiple of the {bits} bits of a symbol")
+        settings["vectors_per_channel"] = _codeword_symbols(config, bits)
         bits *= information_bits(config) / config.code_length
     if config.ebn0_db is not None:
         load = check_count("users", config.users) / check_count("antennas", config.antennas)
@@ -105,6 +111,22 @@ def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenari
     if channels is not None:
         settings["channel"] = channels.matrices
     return Scenario(**settings)
+
+
+def _codeword_symbols(config: ScenarioConfig, bits: int) -> int:
+    """The vectors, or OFDM symbols, that a codeword fills."""
+    carriers = (
+        1 if config.subcarriers is None else guarded_grid(config.subcarriers, config.guard_subcarriers).count
+    )
+    symbols, rest = divmod(check_count("scenario.code_length", config.code_length), bits * carriers)
+    if rest:
+        unit = (
+            "a symbol"
+            if config.subcarriers is None
+            else f"an OFDM symbol, with {carriers} occupied subcarriers"
+        )
+        raise ValueError(f"scenario.code_length must be a multiple of the {bits * carriers} bits of {unit}")
+    return symbols
 
 
 def information_bits(config: ScenarioConfig) -> int:
@@ -180,10 +202,11 @@ def training_conditions(
         "snr_db",
         "ebn0_db",
         "vectors_per_channel",
+        "subcarrier_order",
         "constellation",
         "points",
         "priors",
-        *(() if uses_pilots else ("pilots", "pilot_file")),
+        *(() if uses_pilots else ("pilots", "pilot_file", "pilot_layout")),
         *CODE_KEYS,
     )
     conditions = {key: value for key, value in asdict(scenario).items() if key not in unrelated}

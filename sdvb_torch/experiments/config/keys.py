@@ -10,6 +10,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from sdvb_torch.converters.settings import AdcConfig
+from sdvb_torch.link.scenario_settings import OFDM_SETTINGS
 from sdvb_torch.results.settings.schema import CODE_KEYS, OPEN_SECTIONS, defaults, flattened, unknown_key
 
 
@@ -41,6 +42,10 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
     is_aimed = "adc.order" in settings and "adc.steering_deg" not in of_adc
     places_users = channel == "correlated" or (has_paths and settings["scenario.user_centers_deg"] is None)
     is_steered = is_aimed and settings["adc.steering_deg"] is None
+    is_wide, has_pilot_file = (
+        settings[f"scenario.{key}"] is not None for key in ("subcarriers", "pilot_file")
+    )
+    has_pilots = has_pilot_file or settings["scenario.pilots"]
     rules = [
         (
             not has_paths,
@@ -72,6 +77,15 @@ def idle_settings(settings: Mapping[str, Any]) -> dict[str, str]:
         (settings["scenario.points"] is not None, "scenario.points is set", ["constellation"]),
         (settings["scenario.code_rate"] is None, "there is no scenario.code_rate", CODE_KEYS[1:]),
         (settings["scenario.code_rate"] is not None, "scenario.code_length sets it", ["vectors_per_channel"]),
+        (not is_wide, "there is no scenario.subcarriers", [*OFDM_SETTINGS, "subcarrier_order"]),
+        (is_wide and not (has_file or has_pilot_file), "no file is read", ["subcarrier_order"]),
+        (is_wide and (has_pilot_file or not has_pilots), "there are no default pilots", ["pilot_layout"]),
+        (is_wide and settings["scenario.delay_taps"] == 1, "scenario.delay_taps is 1", ["delay_decay_db"]),
+        (
+            is_wide and (has_file or isinstance(settings["scenario.channel"], dict)) and not has_pilots,
+            "your channels have their own delays, and no pilots estimate them",
+            ["delay_taps", "delay_decay_db"],
+        ),
         (settings["scenario.ebn0_db"] is not None, "scenario.ebn0_db is set", ["snr_db"]),
     ]
     idle = {f"scenario.{name}": reason for applies, reason, names in rules if applies for name in names}

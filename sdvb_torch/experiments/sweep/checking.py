@@ -10,6 +10,7 @@ import torch
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.core.checks import check_number
+from sdvb_torch.detectors.base import called
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.quota import HELPING_AXES
 from sdvb_torch.experiments.sweep.runner import Runner
@@ -17,7 +18,6 @@ from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.scenario import warn_if_snr_is_shifted
 from sdvb_torch.receivers.checkpoint import ScenarioWarning
 from sdvb_torch.receivers.converted import Converted
-from sdvb_torch.receivers.isolation import for_use_by
 from sdvb_torch.results.counts.metrics import EACH_USER, split_user
 from sdvb_torch.results.settings.schema import SweepConfig
 
@@ -121,8 +121,11 @@ def _check_pilots(source: Source, runners: list[Runner], config: SweepConfig) ->
             trials, link, covariance = source.scenario.draw(1, in_order=False), source.scenario, None
             if receiver.knows_covariance:  # there may be too few drops for one
                 covariance = link.column_cov if link.folds_of(trials.rows) is None else link.held_out_covs[0]
+            block = Converted(trials, None).block(covariance)
             if receiver.estimator is not None:  # it may refuse these pilots
-                receiver.estimator(for_use_by(receiver.estimator, Converted(trials, None).block(covariance)))
+                receiver.estimated(block)
+            else:
+                called(receiver.detector, id, block)  # refuses OFDM
         if not receiver.needs_pilots and not receiver.knows_covariance:
             warnings.warn(
                 f"receivers.{runner.curve.family}.knows_covariance is ignored: it is given the channel",

@@ -97,6 +97,12 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
         f"N = {s.antennas}",
     ],
     "users": lambda c, s: [f"K = {s.users}"],
+    "ofdm": lambda c, s: [
+        f"OFDM, {s.subcarriers} subcarriers, {s.delay_taps} delay{'s' * (s.delay_taps != 1)}"
+        * bool(s.subcarriers),
+        f"OFDM, {s.subcarriers} subcarriers" * bool(s.subcarriers),
+        "OFDM" * bool(s.subcarriers),
+    ],
     "snr": lambda c, s: [f"{s.snr_db:g} dB" if s.ebn0_db is None else f"Eb/N0 = {s.ebn0_db:g} dB"],
     "spacing": lambda c, s: [_spacing(s), f"N d = {s.antennas * s.spacing_wavelengths:.4g} λ"],
     "coupling": lambda c, s: ["coupling" * s.coupling],

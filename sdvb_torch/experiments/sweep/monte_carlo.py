@@ -172,7 +172,7 @@ class MonteCarlo:
             stop = min((channels // size + 1) * size, self.quota.limit)
             tallies, channels = added(tallies, outcome.tallies(slice(channels - first, stop - first))), stop
         seconds = max(outcome.seconds, 1e-9) / self.workers.count
-        vectors = len(batch) * size * self.source.slices * record.vectors_per_channel
+        vectors = len(batch) * size * self.source.slices * self.source.scenario.symbol_vectors
         rate = max(record.best_rate, vectors / seconds)
         self.records[name] = replace(
             record,

@@ -8,6 +8,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.measured import in_sequence
 from sdvb_torch.core.tensors import power, real_parts
 from sdvb_torch.estimators.sdvb_jed import SDVBJED
 from sdvb_torch.experiments.sweep.measuring import by_channel, receptions
@@ -60,9 +61,9 @@ def was_wrong(record: Record, runner: Runner, source: Source) -> bool:
 
 def _sketch(runner: Runner, source: Source) -> Sketch:
     ((_, reception, _),) = receptions(source.draw([0]), [runner], source)
-    detection, shape = reception.detection, reception.samples.shape[:2]
+    detection, shape = reception.detection, reception.detection.indices.shape[:2]
     by_vector = {
-        "samples": reception.samples,
+        "samples": in_sequence(reception.samples),
         "outputs": detection.log_probs.clamp_min(-1e6).asinh() if detection.is_soft else detection.indices,
     }
     of_channels = {"channel": reception.trials.known_channel, "estimate": detection.channel}

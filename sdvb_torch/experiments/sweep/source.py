@@ -43,7 +43,7 @@ class Source:
         own = file_channels(curve.scenario, config.seed)
         scenario, order, block_size = build_scenario(curve.scenario, own), None, config.sweep.block_channels
         most, slices = max(1, BLOCK_ELEMENTS // scenario.elements_per_channel), own.slices if own else 1
-        wanted = min(most, 256, max(1, BLOCK_VECTORS // scenario.vectors_per_channel))
+        wanted = min(most, 256, max(1, BLOCK_VECTORS // scenario.symbol_vectors))
         if block_size is None:
             block_size = 2 ** (max(wanted // slices, 1).bit_length() - 1)
         elif not 1 <= block_size <= 64 * most:

@@ -87,7 +87,8 @@ def _spectrum(curve: Curve, config: SweepConfig, device: torch.device) -> list[d
     for block, first in enumerate(range(0, channels, source.block_size)):
         parts = (source.draw([block], part) for part in range(len(source.parts)))
         noise = (
-            power((sampled(adc, t.received, t.keys) - t.received) @ beams.mH).mean(1).double() for t in parts
+            power((sampled(adc, t.received, t.keys) - t.received) @ beams.mH).flatten(1, -2).mean(1).double()
+            for t in parts
         )
         by_drop = torch.cat([part.unflatten(0, (source.block_size, -1)) for part in noise], 1).mean(1)
         levels = by_drop[: channels - first] / input_power

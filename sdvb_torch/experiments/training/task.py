@@ -133,7 +133,7 @@ class Task:
             results = [torch.stack(self._batch("validation", level, batch)()) for batch in range(batches)]
             loss, sers[scenario.snr_db] = torch.stack(results).mean(0).tolist()
             losses.append(loss)
-        one_error = 1 / (batches * self.settings.channels * scenario.vectors_per_channel * scenario.users)
+        one_error = 1 / (batches * self.settings.channels * scenario.symbol_vectors * scenario.users)
         return (
             statistics.fmean(losses),
             sers,

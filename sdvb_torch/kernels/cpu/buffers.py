@@ -72,7 +72,7 @@ def _view(parts: int, shared: bool, width: int | None = None) -> Any:
     return intrinsic(definition)
 
 
-as_lanes, _as_pairs = _view(1, shared=False), _view(2, shared=False)
+as_lanes, as_pairs = _view(1, shared=False), _view(2, shared=False)
 shared_lanes, shared_pairs = _view(1, shared=True), _view(2, shared=True)
 pairs_of_eight = _view(2, shared=False, width=8)
 
@@ -189,7 +189,7 @@ def new_lanes(like: np.ndarray, shape: tuple[int, ...]) -> Buffer:
 
 @allocating
 def new_pairs(like: np.ndarray, shape: tuple[int, ...]) -> Buffer:
-    return _as_pairs(aligned_zeros(like, (*shape, 2 * tile_width(like))))
+    return as_pairs(aligned_zeros(like, (*shape, 2 * tile_width(like))))
 
 
 @inlined

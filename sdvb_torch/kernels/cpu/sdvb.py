@@ -48,7 +48,8 @@ def _detect(part: int, parts: int, job: Job, tiling: Tiling, alphabet: Alphabet)
 
 
 def _problem(lags: tuple[int, ...], samples: Tensor, channel: Tensor, taps: Tensor, *rest: Tensor) -> Problem:
-    return Problem(samples, channel, Shaping(lags, taps), *rest)
+    half_step, open_threshold, controls = rest
+    return Problem(samples, channel, Shaping(lags, taps), half_step, open_threshold, controls)
 
 
 class _Differentiable(torch.autograd.Function):

@@ -139,13 +139,13 @@ def _stretches(groups: tuple[range, ...], lags: tuple[int, ...], columns: tuple[
 
 
 @allocating
-def new_tile(job: Job, tiling: Tiling, alphabet: Alphabet) -> Tile:
+def new_tile(job: Job, tiling: Tiling, alphabet: Alphabet, residual: Buffer | None = None) -> Tile:
     like, (_, antennas, users, _) = job.samples, job.channel.shape
     channel = new_channel(like, antennas, users, tiling.shared)
     return Tile(
         channel,
         new_pairs(like, (users, users)),
-        new_pairs(like, (channel.rows,)),
+        new_pairs(like, (channel.rows,)) if residual is None else residual,
         new_pairs(like, (antennas,)),
         new_pairs(like, (antennas,)),
         new_pairs(like, (users,)),
@@ -157,27 +157,36 @@ def new_tile(job: Job, tiling: Tiling, alphabet: Alphabet) -> Tile:
     )
 
 
-@routine
-def load(job: Job, tiling: Tiling, tile: Tile, index: int, is_first: bool) -> tuple[int, int]:
-    """Tile `index`, which follows the last one unless `is_first`. Returns its first vector and count."""
+@inlined
+def place(job: Job, tiling: Tiling, index: int) -> tuple[int, int]:
+    """The first vector of that tile, and their count."""
     offset = index % tiling.tiles_per_run * tile_width(job.samples)
     first = index // tiling.tiles_per_run * tiling.run_length + offset
-    count = min(tile_width(job.samples), tiling.run_length - offset)
-    if is_first or offset == 0 or not tiling.shared:
+    return first, min(tile_width(job.samples), tiling.run_length - offset)
+
+
+@routine
+def load(job: Job, tiling: Tiling, tile: Tile, index: int, is_first: bool) -> tuple[int, int]:
+    """Tile `index`, which follows the last one unless `is_first`. Returns its `place`."""
+    first, count = place(job, tiling, index)
+    if is_first or index % tiling.tiles_per_run == 0 or not tiling.shared:
         read_channel(tile.channel, job.channel, first, count, len(job.samples) // len(job.channel))
         fill_gram(tile.gram, tile.channel, tile.residual, tile.matched)
     read_pairs(tile.residual, job.samples, first, count, 1)
     return first, count
 
 
-@routine
-def iterate(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int, tape: Tape | None) -> int:
-    """Returns how many iterations ran."""
-    _, antennas, users, _ = job.channel.shape
-    zero, prior_mean = splat(job.samples, 0.0), shared_pairs(job.prior_mean)[0]
-    for i in range(antennas):
+@inlined
+def start_errors(job: Job, tile: Tile) -> None:
+    for i in range(job.channel.shape[1]):
         tile.errors[i] = 0.0
         tile.sides[i] = bin_side(tile.residual[i], job.open_threshold)
+
+
+@inlined
+def start_symbols(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int) -> tuple[Value, Value]:
+    """At the prior's means. Returns tr(H Cov(s) H^H) and ||u||^2."""
+    users, zero, prior_mean = job.channel.shape[2], splat(job.samples, 0.0), shared_pairs(job.prior_mean)[0]
     spread = zero
     read_priors(tile.priors, alphabet, first, count)
     for k in range(users):
@@ -188,28 +197,47 @@ def iterate(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int, ta
         tile.symbols[k], tile.retreat[k] = mean, 0.0 - mean
         spread = fma(variance, real(tile.gram[k, k]), spread)
     biased_users = users if alphabet.stride or job.prior_mean[0, 0] or job.prior_mean[0, 1] else 0
-    misfit = spread_over_antennas(tile.residual, tile.channel, tile.retreat, biased_users)
+    return spread, spread_over_antennas(tile.residual, tile.channel, tile.retreat, biased_users)
+
+
+@inlined
+def keep_status(tile: Tile, users: int, running: Value, gamma: Value, misfit: Value) -> None:
+    """Stopped lanes compute on, but keep their outputs."""
+    tile.output[2 * users] = where(join(running, running) > 0.0, join(gamma, misfit), tile.output[2 * users])
+
+
+@inlined
+def still_running(
+    job: Job, running: Value, previous: Value, gamma: Value, movement: Value, symbols: int
+) -> Value:
+    drift = 1.0 - previous / gamma
+    change = fma(drift, drift, movement / (symbols * job.prior_variance))
+    return where(change < job.tolerance, 0.0, running)
+
+
+@routine
+def iterate(job: Job, alphabet: Alphabet, tile: Tile, first: int, count: int, tape: Tape | None) -> int:
+    """Returns how many iterations ran."""
+    _, antennas, users, _ = job.channel.shape
+    zero = splat(job.samples, 0.0)
+    start_errors(job, tile)
+    spread, misfit = start_symbols(job, alphabet, tile, first, count)
     energy_floor = fma(epsilon(zero) ** 2, misfit + spread, TINY_ENERGY)
 
     running, previous = zero + 1.0, zero
     for iteration in range(len(job.controls)):
         gamma = (antennas + job.prior_shape) / (job.prior_rate + misfit + spread + energy_floor)
-        spread = _update_errors(job, tile, gamma, iteration)
+        spread = update_errors(job, tile, gamma, iteration)
         match(tile.matched, tile.channel, tile.residual, np.int64(0))
-        symbol_spread, movement = _update_symbols(job, alphabet, tile, gamma, iteration, running)
+        symbol_spread, movement = update_symbols(job, alphabet, tile, gamma, iteration, running)
         spread += symbol_spread
         if tape is not None:
             _record(tape, tile, iteration, join(gamma, running), antennas, users)
         misfit = spread_over_antennas(tile.residual, tile.channel, tile.retreat, users)
 
-        # Stopped lanes compute on, but keep their outputs.
-        tile.output[2 * users] = where(
-            join(running, running) > 0.0, join(gamma, misfit), tile.output[2 * users]
-        )
+        keep_status(tile, users, running, gamma, misfit)
         if iteration > 0:
-            drift = 1.0 - previous / gamma
-            change = fma(drift, drift, movement / (users * job.prior_variance))
-            running = where(change < job.tolerance, 0.0, running)
+            running = still_running(job, running, previous, gamma, movement, users)
         previous = gamma
         if len(job.output) > 1:
             write_pairs(job.output[iteration], tile.output, first, count)
@@ -230,7 +258,7 @@ def _record(tape: Tape, tile: Tile, iteration: int, status: Value, antennas: int
 
 
 @inlined
-def _update_errors(job: Job, tile: Tile, gamma: Value, iteration: int) -> Value:
+def update_errors(job: Job, tile: Tile, gamma: Value, iteration: int) -> Value:
     """Returns tr(D Cov(e) D^H)."""
     spread, gamma = zero_like(tile.errors[0]), job.controls[iteration, 1] * gamma
     for index in range(len(job.stretches)):
@@ -313,7 +341,7 @@ def move_error(job: Job, tile: Tile, stretch: Stretch, antenna: int, error: Valu
 
 
 @inlined
-def _update_symbols(
+def update_symbols(
     job: Job, alphabet: Alphabet, tile: Tile, gamma: Value, iteration: int, running: Value
 ) -> tuple[Value, Value]:
     """Returns tr(H Cov(s) H^H), and the squared movement of the means."""

@@ -25,7 +25,7 @@ class Reception:
     Attributes:
         trials, detection: what was sent, and what the receiver made of it.
         scenario: at this point of the sweep.
-        samples: y [B, T, N], as the ADC gave it.
+        samples: y [B, T, N], or for OFDM [B, T, F, N], as the ADC gave it.
         user: None for all users. Else the users' axis has only this one, counted from 0.
         overloads, pilot_overloads: of the ADC's real quantisers, if it has a count of them.
     """
@@ -43,9 +43,9 @@ class Reception:
             found = {name: tensor for name in axes if (tensor := getattr(owner, name)) is not None}
             return {name: tensor.narrow(axes[name], user, 1) for name, tensor in found.items()}
 
-        shared = {"indices": 2, "channel": 2, "information": 1}
+        shared = {"indices": 2, "channel": -1, "information": 1}
         trials, detection = copy.copy(self.trials), copy.copy(self.detection)
-        vars(trials).update(narrowed(trials, shared | {"known_channel": 2, "pilots": 1}))
+        vars(trials).update(narrowed(trials, shared | {"known_channel": -1, "pilots": -1}))
         vars(detection).update(narrowed(detection, shared | {"_log_probs": 2, "estimate": 2}))
         return replace(self, trials=trials, detection=detection, user=user)
 

@@ -46,7 +46,10 @@ class BlockErrors(Metric):
 
 
 class Throughput(BlockErrors):
-    """The information of the right codewords, summed over the users, for a vector of data or of pilots."""
+    """The information of the right codewords, summed over the users, for a vector of data or of pilots.
+
+    Guard subcarriers count as such vectors, and the cyclic prefix does not.
+    """
 
     name, short, label = "throughput", "throughput", "Throughput (bits a channel use)"
     falls = False
@@ -54,7 +57,7 @@ class Throughput(BlockErrors):
     def rescaling(self, reception: Reception) -> tuple[float, float]:
         trials = reception.trials
         assert trials.information is not None
-        slots = trials.indices.shape[1] + (0 if trials.pilots is None else len(trials.pilots))
+        slots = sum(x.shape[1:-1].numel() for x in (trials.received, trials.pilot_received) if x is not None)
         most = trials.information[0].numel() / slots
         return most, -most
 
@@ -102,7 +105,8 @@ class ChannelError(Metric):
             return None
         gains = scenario._gains if reception.user is None else scenario._gains[reception.user]
         energy = scenario.path_gain * float(gains.sum())
-        return power(estimate - reception.trials.channel).sum((1, 2), dtype=torch.float64) / energy
+        errors = power(scenario._in_band(estimate - reception.trials.channel))
+        return errors.flatten(1).sum(1, dtype=torch.float64) / (energy * scenario.occupied_subcarriers)
 
     def stakes(self, reception: Reception) -> float:
         return 1.0

@@ -61,6 +61,8 @@ class ScenarioConfig(_PlainFields):
     decoder_rule: str = "exact"
     pilots: int = 0
     pilot_file: str | None = None
+    pilot_layout: str = "comb"
+    subcarrier_order: str | None = None
 
     def changed(self, **changes: Any) -> "ScenarioConfig":
         return replace(self, **changes)

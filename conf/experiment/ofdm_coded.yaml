@@ -1,0 +1,43 @@
+# @package _global_
+# A whole OFDM link at 1 bit: 4 pilot and 10 data symbols, LDPC and rounds. Needs the sionna extra.
+defaults:
+  - override /receivers: []
+name: ofdm_coded
+scenario:
+  center_deg: 20
+  subcarriers: 64
+  guard_subcarriers: 4
+  delay_taps: 8
+  pilots: 4
+  code_rate: 0.5
+  code_length: 1200
+  decoder_schedule: layered
+  decoder_iterations: 10
+adc: {bits: 1, shaping: designed, order: 8}
+receivers:
+  conventional:
+    label: "LMMSE estimate, {order}, {rounds}"
+    adc: {order: 0}
+    estimator: &lmmse {_target_: sdvb_torch.LMMSEEstimator}
+    detector: &ep {_target_: sdvb_torch.EP, iterations: 4, damping: 0.7}
+    rounds: 8
+    color: "#E69F00"
+    marker: s
+  estimated_1:
+    label: "LMMSE estimate, {order}, {rounds}"
+    estimator: *lmmse
+    detector: {_target_: sdvb_torch.EP}
+    calibrate: true
+    decoder_iterations: 80
+    color: "#88CCEE"
+    marker: v
+  estimated_8: {label: "LMMSE estimate, {order}, {rounds}", estimator: *lmmse, detector: *ep, rounds: 8, color: "#009E73", marker: D}
+  unquantised_8: {label: "LMMSE estimate, {order}, {rounds}", quantized: false, estimator: *lmmse, detector: *ep, rounds: 8, color: "#555555", marker: "*"}
+  known_8: {label: "Channel known, {order}, {rounds}", detector: *ep, rounds: 8, color: "#332288", marker: ">"}
+sweep:
+  values: [-6.5, -6, -5.5, -5, -4, -3, -2, -1, 0, 1, 2, 4, 6]
+  metrics: [throughput]
+  block_channels: 4
+  trace_channels: 0
+stop: {metric: bler, min_errors: 30, min_channels: 16, max_channels: 192, floor: 0.003}
+plot: {title: "EP, {ofdm}, {code}, {constellation}, {pilots}, {bits}"}
