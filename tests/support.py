@@ -50,7 +50,9 @@ def observe(
     trials = scenario.draw(channels, seed, dtype=dtype, device=device)
     step = (step_sigmas or 8 / 2**bits) * scenario.input_deviation
     adc = None if order is None else sd.SigmaDeltaADC(order, bits, step, scenario.steering)
-    return sd.Observation.of(trials, adc), trials.indices
+    return (sd.WidebandObservation if scenario.subcarriers else sd.Observation).of(
+        trials, adc
+    ), trials.indices
 
 
 def scenario_a(snr_db, order=2, bits=3, step_sigmas=1.05, channels=400, vectors=8, **changes):

@@ -26,12 +26,13 @@ def test_the_tutorial_runs_in_a_notebook(tmp_path):
     assert len(list(tmp_path.glob("outputs/*/state.json"))) == 4
 
 
-def test_channels_from_sionna_resume_exactly(in_scratch):
+@pytest.mark.parametrize("name", ["sweep_3gpp", "sweep_3gpp_ofdm"])
+def test_channels_from_sionna_resume_exactly(in_scratch, name):
     pytest.importorskip("sionna")
     shutil.copytree(ROOT / "examples", "examples")
     words = [
         "sweep",
-        "conf=examples/sweep_3gpp.yaml",
+        f"conf=examples/{name}.yaml",
         *SMALL,
         "adc.step_sigmas=1",
         "sweep.values=[12]",

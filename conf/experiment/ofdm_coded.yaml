@@ -35,9 +35,9 @@ receivers:
   unquantised_8: {label: "LMMSE estimate, {order}, {rounds}", quantized: false, estimator: *lmmse, detector: *ep, rounds: 8, color: "#555555", marker: "*"}
   known_8: {label: "Channel known, {order}, {rounds}", detector: *ep, rounds: 8, color: "#332288", marker: ">"}
 sweep:
-  values: [-6.5, -6, -5.5, -5, -4, -3, -2, -1, 0, 1, 2, 4, 6]
+  values: [-6.5, -6.25, -6, -5.75, -5.5, -4.5, -4, -3.75, -3.5, -3.25, -3, -2.5, -2, -1.5, -1, -0.75, -0.5, -0.25, 0]
   metrics: [throughput]
   block_channels: 4
   trace_channels: 0
-stop: {metric: bler, min_errors: 30, min_channels: 16, max_channels: 192, floor: 0.003}
+stop: {metric: bler, min_errors: 15, min_channels: 16, max_channels: 256, floor: 0.003}
 plot: {title: "EP, {ofdm}, {code}, {constellation}, {pilots}, {bits}"}

@@ -62,6 +62,11 @@ class LMMSE(Detector):
         if not (isinstance(adc, SigmaDeltaADC) and adc.is_classic):
             raise ValueError("LMMSE's paper model is for orders 0 to 2 along one line: take noise_model=true")
         input_power = self.constellation.energy * power(observation.channel).sum(-1)
+        if stack := observation._stack:  # the ADC gets all subcarriers at once
+            grid = stack.grid
+            input_power = (input_power.unflatten(0, (grid.count, -1)).sum(0) / grid.size).repeat(
+                grid.count, 1
+            )
         if noise.ndim < 2:
             factor = math.pi / 2 - 1
             input_power = (input_power.mean(-1, keepdim=True) + noise_diagonal(noise)).expand_as(input_power)

@@ -12,19 +12,22 @@ from sdvb_torch.experiments.benchmark.timing import Rates
 from sdvb_torch.experiments.benchmark.workloads import (
     ALONE,
     DESIGNED,
+    EP_SWEEP,
     GRADIENTS,
     JOINT,
     LARGE,
     ML_SWEEP,
+    OFDM,
     PATHS,
     PRODUCT,
     SER_SNR_DB,
+    SLOT,
     SPEED_BEHIND_TAPS,
     SUMMED,
     WHITENING,
     detector_rates,
     error_rates,
-    fresh_channel_rates,
+    sweep_rates,
 )
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.files.atomic import write_text
@@ -77,6 +80,8 @@ def _speed_targets(rates: Rates, sers: dict[str, float]) -> Iterator[str]:
         yield _target(
             f"{own}, time at 10 times the antennas", rates.ratio(own, own + LARGE), most=15, goal=10
         )
+    for name, share in (("SDVB", 0.4), ("EP", 0.7)):
+        yield _target(f"{name}{OFDM} / narrowband{SLOT}", rates.ratio(name + OFDM, name + SLOT), share)
     if PEER_EP not in rates:
         yield _target("ratios to Sionna, which need the sionna extra", None)
         return
@@ -115,9 +120,22 @@ def _decoder_targets(device: torch.device, quick: bool) -> Iterator[str]:
 
 
 def _sweep_targets(device: torch.device) -> Iterator[str]:
-    fresh = fresh_channel_rates(device)
+    fresh = sweep_rates(device)
     name = f"{ML_SWEEP}, at {fresh.median(ML_SWEEP):,.0f} channels/s: MFLOP a channel"
     yield _target(name, fresh.ratio(PRODUCT, ML_SWEEP) / 1e6, most=4, goal=2)
+    yield _target(f"{EP_SWEEP}{OFDM} / narrowband{SLOT}", fresh.ratio(EP_SWEEP + OFDM, EP_SWEEP + SLOT), 0.7)
+    slot = "conf=ofdm", "receivers=[ep2,sdvb2,kbest2]", "scenario.vectors_per_channel=14", "sweep.cases=[]"
+    few, many = (
+        sweep_cost(*slot, *words, "sweep.values=[4]", "stop.max_channels=16", f"device={device}")
+        for words in (["scenario.subcarriers=128"], ["scenario.subcarriers=1024", "scenario.delay_taps=64"])
+    )
+    yield _target("OFDM with 1,024 subcarriers, peak host memory in GB", many.peak_gigabytes, most=2)
+    yield _target(
+        "its detectors' time over that with 128",
+        many.detector_seconds / few.detector_seconds,
+        most=12,
+        goal=8,
+    )
     whole = sweep_cost("conf=snr_sweep", f"device={device}")
     yield _target("`snr_sweep`, minutes", whole.seconds / 60, most=2.5)
     yield _target("`snr_sweep`, share of time in detectors", whole.detector_seconds / whole.seconds, 0.8)

@@ -17,6 +17,7 @@ from sdvb_torch.detectors.ml import ML
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.sdep import SDEP
 from sdvb_torch.detectors.sdvb import SDVB
+from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.estimators.jed import JED
 from sdvb_torch.experiments.benchmark.peers import sionna_detectors
@@ -29,9 +30,11 @@ from sdvb_torch.receivers.receiver import Receiver
 SCENARIO = Scenario(center_deg=20, snr_db=4)
 STEP_SIGMAS, SEED, SER_SNR_DB = 1.05, 2026, 2
 PATHS = (64, 256)
-PRODUCT, ML_SWEEP = "float32 matrix product", "a sweep with ML, T = 1"
+PRODUCT, ML_SWEEP, EP_SWEEP = "float32 matrix product", "a sweep with ML, T = 1", "a sweep with EP"
 DESIGNED = ", 8 taps"
 ALONE, LARGE, SMALL_BATCH = ", T = 1", ", N = 1280", " (small batch)"
+OFDM, SLOT = ", OFDM", ", T = 14"
+WIDEBAND = {"subcarriers": 64, "delay_taps": 8, "vectors_per_channel": 14}
 SUMMED = ", summed"
 GRADIENTS = {"UnfoldedSDVB, forward and backward": False, "the same, to samples and channel too": True}
 JOINT = {"JED, covariance known": True, "JED, covariance learned": False}
@@ -45,7 +48,8 @@ def observe(
     scenario = replace(SCENARIO, **changes)
     trials = scenario.draw(channels, seed, device=device)
     adc = SigmaDeltaADC(2, 3, STEP_SIGMAS * scenario.input_deviation, scenario.steering).to(device)
-    return Observation.of(trials, _designed().to(device) if is_designed else adc), trials.indices
+    kind = WidebandObservation if scenario.grid else Observation
+    return kind.of(trials, _designed().to(device) if is_designed else adc), trials.indices
 
 
 @cache
@@ -118,6 +122,9 @@ def detector_rates(device: torch.device, quick: bool) -> Rates:
     for name in ("SDVB", "SDEP", *WHITENING):
         channels = {"SDVB": few, "SDEP": few // 4}.get(name, many // 2)
         workloads[name + LARGE] = workload(name, max(1, channels), antennas=1280)
+    for name in ("SDVB", "EP"):
+        workloads[name + OFDM] = workload(name, max(1, many // 8), **WIDEBAND)
+        workloads[name + SLOT] = workload(name, 8 * many, vectors_per_channel=14)
     for name in SPEED_BEHIND_TAPS:
         large = max(1, few if name == "SDVB" else many // 2)
         workloads[name + DESIGNED] = workload(name, many, is_designed=True)
@@ -151,14 +158,23 @@ def error_rates(device: torch.device, quick: bool) -> dict[str, float]:
     return sers
 
 
-def fresh_channel_rates(device: torch.device) -> Rates:
-    """A whole call of `sweep`, from its config to its plots, with a new channel for each vector."""
-    channels = 2**19
+def _whole_sweep(device: torch.device, receiver: str, channels: int, **changes: Any) -> Workload:
+    """A whole call of `sweep`, from its config to its plots."""
+    counts = {"stop.min_channels": channels, "stop.max_channels": channels, "device": str(device)}
+    point = {"receivers": [receiver], "scenario": changes, "sweep.values": [SCENARIO.snr_db]}
 
     def run() -> None:
-        counts = {"stop.min_channels": channels, "stop.max_channels": channels, "device": str(device)}
-        point = {"receivers": ["ml2"], "scenario.vectors_per_channel": 1, "sweep.values": [SCENARIO.snr_db]}
         with tempfile.TemporaryDirectory() as folder:
             sweep("deep", counts | point, output_dir=folder)
 
-    return measure({PRODUCT: _product(device, False), ML_SWEEP: Workload(run, channels)}, device, 3)
+    return Workload(run, channels * replace(SCENARIO, **changes).symbol_vectors)
+
+
+def sweep_rates(device: torch.device) -> Rates:
+    workloads = {
+        PRODUCT: _product(device, False),
+        ML_SWEEP: _whole_sweep(device, "ml2", 2**19, vectors_per_channel=1),
+        EP_SWEEP + SLOT: _whole_sweep(device, "ep2", 2**16, vectors_per_channel=14),
+        EP_SWEEP + OFDM: _whole_sweep(device, "ep2", 2**10, **WIDEBAND),
+    }
+    return measure(workloads, device, 3)

@@ -1,0 +1,195 @@
+name: ofdm
+seed: 0
+device: auto
+output_dir: null
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 2
+  snr_db: 12.0
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 20.0
+  spread_deg: 40.0
+  user_gains_db: null
+  channel_error_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  rows: 1
+  elevation_deg: 0.0
+  elevation_spread_deg: 0.0
+  subcarriers: 64
+  guard_subcarriers: 0
+  delay_taps: 8
+  delay_decay_db: 0.0
+  fractional_bandwidth: 0.0
+  constellation: QPSK
+  points: null
+  priors: null
+  ebn0_db: null
+  channel: sector
+  normalization: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  skip_blocked: false
+  channel_cov_file: null
+  code_rate: null
+  code_length: 480
+  decoder_iterations: 20
+  decoder_schedule: flooding
+  decoder_rule: exact
+  pilots: 0
+  pilot_file: null
+  pilot_layout: comb
+  subcarrier_order: null
+adc:
+  order: 2
+  bits: 3
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: distortion
+  step_steering_deg: null
+  shaping: binomial
+  taps: null
+  along: rows
+  gain_error: 0.0
+  phase_error_deg: 0.0
+  offset_error: 0.0
+  knows_errors: false
+  module: null
+calibrate: false
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  kbest0:
+    label: K-best, {order}
+    adc:
+      order: 0
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    color: '#E69F00'
+    marker: s
+  sdep0:
+    label: SDEP, {order}
+    adc:
+      order: 0
+    detector:
+      _target_: sdvb_torch.SDEP
+    color: '#997700'
+    marker: p
+  kbest1:
+    label: K-best, {order}
+    adc:
+      order: 1
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    color: '#0072B2'
+    marker: o
+  kbest2:
+    label: K-best, {order}
+    adc:
+      order: 2
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    color: '#AA4499'
+    marker: X
+  sdvb1:
+    detector:
+      _target_: sdvb_torch.SDVB
+      iterations: 50
+      tolerance: 1.0e-05
+      schedule: interleaved
+      moments: exact
+      prior_shape: 0.0
+      prior_rate: 0.0
+      backend: auto
+    label: '{vb}, {order}'
+    adc:
+      order: 1
+    color: '#0072B2'
+    marker: ^
+  near_ml:
+    label: K-best, {order}
+    quantized: false
+    detector:
+      _target_: sdvb_torch.KBest
+      paths: 256
+    color: '#555555'
+    marker: '*'
+sweep:
+  axis: scenario.snr_db
+  values:
+  - -2
+  - 0
+  - 2
+  - 4
+  - 6
+  - 8
+  cases:
+  - label: 1 bit
+    adc:
+      bits: 1
+  - label: 2 bits
+    adc:
+      bits: 2
+  - label: 3 bits
+    adc:
+      bits: 3
+  measure: ser
+  block_channels: null
+  trace_channels: 8
+  metrics: []
+stop:
+  min_errors: 300
+  min_channels: 64
+  max_channels: 768
+  metric: ser
+  floor: 1.0e-05
+shard:
+  index: 0
+  count: 1
+plot:
+  title: OFDM, 64 subcarriers, 8 delays, QPSK, N = 128, K = 16, sector 20° ± 20°
+  panels: true
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
+  own_metrics: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16
