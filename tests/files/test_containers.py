@@ -131,7 +131,7 @@ def test_axes(stored, axes, expected, tmp_path):
         (H.reshape(2, 3, 16, 4), None, "S for subcarriers"),
         (H, "CNK", "length 2 in a real array"),
         (H, "NK", "names 2 axes"),
-        (H, "BNX", "out of BSNKUC"),
+        (H, "BNX", "out of BSFNKUC"),
         (H, "UNK", "both K and U"),
     ],
 )
