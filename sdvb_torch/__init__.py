@@ -3,123 +3,32 @@
 The names in `__all__` are the public interface. Submodules are internal and may change.
 """
 
+import ast
 import importlib
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.converters.hardware import HardwareErrors
-from sdvb_torch.converters.settings import designed_adc
-from sdvb_torch.converters.step_rule import default_step
-from sdvb_torch.core.streams import Streams
-from sdvb_torch.detectors.base import Detector
-from sdvb_torch.detectors.detection import Detection, Trace
-from sdvb_torch.detectors.detnet import DetNet
-from sdvb_torch.detectors.ep import EP
-from sdvb_torch.detectors.fbm_detnet import FBMDetNet
-from sdvb_torch.detectors.gepnet import GEPNet
-from sdvb_torch.detectors.kbest import KBest
-from sdvb_torch.detectors.lmmse import LMMSE
-from sdvb_torch.detectors.lmmse_vb import LMMSEVB
-from sdvb_torch.detectors.ml import ML
-from sdvb_torch.detectors.mmnet import MMNet
-from sdvb_torch.detectors.oampnet2 import OAMPNet2
-from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.detectors.sdep import SDEP
-from sdvb_torch.detectors.sdvb import SDVB
-from sdvb_torch.detectors.single_user import SingleUserBound
-from sdvb_torch.detectors.unfolded import UnfoldedSDVB
-from sdvb_torch.detectors.wideband import WidebandObservation
-from sdvb_torch.estimators.base import JointDetector
-from sdvb_torch.estimators.block import Block, Estimate
-from sdvb_torch.estimators.jed import JED
-from sdvb_torch.estimators.lmmse import LMMSEEstimator
-from sdvb_torch.estimators.ls import LSEstimator
-from sdvb_torch.estimators.sdvb_jed import SDVBJED
-from sdvb_torch.estimators.wideband import WidebandBlock
-from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.coupling import Coupling
-from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.moved import forward_old_names
-from sdvb_torch.receivers.calibration import Calibrated, calibrate
-from sdvb_torch.receivers.checkpoint import ScenarioWarning, load_detector
-from sdvb_torch.receivers.code import Decoding, LDPCCode
-from sdvb_torch.receivers.loading import load_receiver
-from sdvb_torch.receivers.receiver import Receiver
-from sdvb_torch.receivers.step_tuning import tuned_step
-from sdvb_torch.results.counts.metric import Metric, Reception
-from sdvb_torch.version import __version__
 
-if TYPE_CHECKING:
-    from sdvb_torch.experiments.study import load_results, merge, sweep, train
-    from sdvb_torch.files.inspection import inspect_file
-    from sdvb_torch.results.report.results import Results
-
-__all__ = [
-    "EP",
-    "JED",
-    "LMMSE",
-    "LMMSEVB",
-    "ML",
-    "SDEP",
-    "SDVB",
-    "SDVBJED",
-    "Block",
-    "Calibrated",
-    "Constellation",
-    "Coupling",
-    "Decoding",
-    "DetNet",
-    "Detection",
-    "Detector",
-    "Estimate",
-    "FBMDetNet",
-    "GEPNet",
-    "HardwareErrors",
-    "JointDetector",
-    "KBest",
-    "LDPCCode",
-    "LMMSEEstimator",
-    "LSEstimator",
-    "MMNet",
-    "Metric",
-    "OAMPNet2",
-    "Observation",
-    "Receiver",
-    "Reception",
-    "Results",
-    "Scenario",
-    "ScenarioWarning",
-    "SigmaDeltaADC",
-    "SingleUserBound",
-    "Streams",
-    "Trace",
-    "Trials",
-    "UnfoldedSDVB",
-    "WidebandBlock",
-    "WidebandObservation",
-    "__version__",
-    "calibrate",
-    "default_step",
-    "designed_adc",
-    "inspect_file",
-    "load_detector",
-    "load_receiver",
-    "load_results",
-    "merge",
-    "sweep",
-    "train",
-    "tuned_step",
-]
+# Importing torch takes seconds, so each name is loaded on first use. The stub says from where.
+_HOMES = {
+    alias.name: str(node.module)
+    for node in ast.parse(Path(__file__).with_suffix(".pyi").read_bytes()).body
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
+}
+__all__ = sorted(_HOMES)
 
 forward_old_names()
 
 
 def __getattr__(name: str) -> Any:
-    """The names from `experiments`, which needs Hydra and matplotlib, are loaded on first use."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "files.inspection" if name == "inspect_file" else "experiments.study"
-    return getattr(importlib.import_module(f"sdvb_torch.{module}"), name)
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+        return globals()[name]
+    if name.isidentifier() and name[0] != "_" and Path(__file__).with_name(name).is_dir():
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

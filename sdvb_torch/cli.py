@@ -1,76 +1,32 @@
-"""The `sdvb` command."""
+"""The `sdvb` command's words. It loads nothing else until they ask for work, so --help answers at once."""
 
 import argparse
 import atexit
 import gc
+import importlib
 import io
 import os
-import re
-import shlex
-import signal
 import sys
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-import torch
-from hydra.errors import HydraException
-from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
-
-import sdvb_torch
-from sdvb_torch.experiments.config.composing import SWEEP, TRAIN
-from sdvb_torch.experiments.config.keys import plain_message
-from sdvb_torch.experiments.config.overrides import Composed
-from sdvb_torch.experiments.inputs.sources import own_modules_importable
-from sdvb_torch.experiments.launching import Job
-from sdvb_torch.results.settings.user_yaml import read_value
+from sdvb_torch.experiments.config.shipped import overlays
 from sdvb_torch.version import __version__
 
-_USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException, torch.linalg.LinAlgError)
-
-# Commands import their modules when called, so that --help and typing mistakes answer quickly.
-
-
-def _sweep(config: DictConfig, job: Job) -> None:
-    from sdvb_torch.results.report.runs import JOB_SUFFIX
-
-    results = sdvb_torch.sweep(Composed(config, job.command.chosen, ""))
-    if config.shard.count == 1:
-        print(f"{results}\nresults: {results.folder}")
-    job.note_folder(results.folder if config.shard.count == 1 else results.folder.parent, JOB_SUFFIX)
-
-
-def _train(config: DictConfig, job: Job) -> None:
-    words = [word for word in job.words if not word.startswith("output_dir=")]
-    sdvb_torch.train(Composed(config, job.command.chosen, shlex.join(["sdvb", "train", *words])))
-
-
-def _export(config: DictConfig, job: Job) -> None:
-    from sdvb_torch.experiments.export import export_trials
-
-    with own_modules_importable():
-        export_trials(config, job.command.chosen)
-
-
 _HYDRA_COMMANDS = {
-    "sweep": (SWEEP, _sweep, "run an experiment: sdvb sweep conf=snr_sweep [key=value ...]"),
-    "train": (TRAIN, _train, "train a detector: sdvb train conf=unfolded_sdvb2_qpsk [key=value ...]"),
-    "export": (
-        SWEEP,
-        _export,
-        "write a sweep's trials to a file: sdvb export conf=... export.file=trials.mat",
-    ),
+    "sweep": "run an experiment: sdvb sweep conf=snr_sweep [key=value ...]",
+    "train": "train a detector: sdvb train conf=unfolded_sdvb2_qpsk [key=value ...]",
+    "export": "write a sweep's trials to a file: sdvb export conf=... export.file=trials.mat",
 }
 
 
 def _parser() -> argparse.ArgumentParser:
     listings = [
-        f"{title}:\n" + "\n".join(f"  {name:26}{text}" for name, text in application.overlays().items())
-        for title, application in (
-            ("experiments, for sweep conf=", SWEEP),
-            ("training configs, for train conf=", TRAIN),
+        f"{title}:\n" + "\n".join(f"  {name:26}{text}" for name, text in overlays(group).items())
+        for title, group in (
+            ("experiments, for sweep conf=", "experiment"),
+            ("training configs, for train conf=", "training"),
         )
     ]
     parser = argparse.ArgumentParser(
@@ -81,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")
-    for name, (_, _, text) in _HYDRA_COMMANDS.items():
+    for name, text in _HYDRA_COMMANDS.items():
         commands.add_parser(name, help=text)
 
     reproduce = commands.add_parser("reproduce", help="run every experiment of the paper, or another suite")
@@ -168,78 +124,16 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
     detect.add_argument("--device", default="auto")
 
 
-def _run(words: Sequence[str]) -> None:
-    if words and words[0] in _HYDRA_COMMANDS:
-        application, task, _ = _HYDRA_COMMANDS[words[0]]
-        command = application.read(words[1:])
-        application.launch(_as_job(task, Job(command)), command)
-    else:
-        with own_modules_importable():
-            _run_plain(_parser().parse_args(words or ["--help"]))
-
-
-def _run_plain(options: argparse.Namespace) -> None:
-    if options.command == "reproduce":
-        from sdvb_torch.experiments.reproduce import run_suite
-
-        run_suite(options.suite, options.output or Path("outputs", options.suite), options.overrides)
-    elif options.command == "plot":
-        pairs = [word[5:].split("=", 1) for word in options.runs if re.match(r"plot\.\w+=", word)]
-        settings = {key: read_value(text, key) for key, text in pairs}
-        folders = [word for word in options.runs if not re.match(r"plot\.\w+=", word)] or ["."]
-        results = sdvb_torch.load_results(*folders, labels=options.labels)
-        print(results.save(options.output, **{"metric": options.metric, **settings}))
-    elif options.command == "table":
-        results = sdvb_torch.load_results(*options.runs, labels=options.labels)
-        print(results.table(options.metric, snr_at=options.snr_at, latex=options.latex))
-    elif options.command == "merge":
-        results = sdvb_torch.merge(*options.folders, output_dir=options.output)
-        print(f"{results}\nresults: {results.folder}")
-    elif options.command == "inspect":
-        print(sdvb_torch.inspect_file(options.file))
-    elif options.command == "detect":
-        from sdvb_torch.experiments.detect import detect_file
-
-        detect_file(options)
-    else:
-        from sdvb_torch.experiments.benchmark.report import run_benchmark
-
-        run_benchmark(options.device, options.quick, options.output)
-
-
-def _as_job(task: Callable[[DictConfig, Job], None], job: Job) -> Callable[[DictConfig], None]:
-    """Hydra adds a line of its own to a failure, which only helps to tell the jobs of a multirun apart."""
-
-    def guarded(config: DictConfig) -> None:
+def _commands() -> Any:
+    """What imports make is never garbage, and collections would walk it again and again for seconds."""
+    if (name := "sdvb_torch.commands") not in sys.modules and gc.isenabled():
+        gc.disable()
         try:
-            job.prepare(config)
-            task(config, job)
-        except _USER_ERRORS as error:
-            if _wants_traceback() or job.is_one_of_many or isinstance(error, BrokenPipeError):
-                raise
-            sys.exit(f"error: {plain_message(error)}")
-
-    return guarded
-
-
-def _wants_traceback() -> bool:
-    return os.environ.get("SDVB_TRACEBACK") == "1"
-
-
-@contextmanager
-def _plain_messages() -> Iterator[None]:
-    """One-line warnings, Hydra's errors passed up to us, and SIGTERM as an orderly exit that saves."""
-    environment, format_warning = dict(os.environ), warnings.formatwarning
-    os.environ["HYDRA_FULL_ERROR"] = "1"
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, handler)
-        warnings.formatwarning = format_warning
-        if "HYDRA_FULL_ERROR" not in environment:
-            del os.environ["HYDRA_FULL_ERROR"]
+            importlib.import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return importlib.import_module(name)
 
 
 def main(words: Sequence[str] | None = None) -> None:
@@ -248,15 +142,12 @@ def main(words: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")
     atexit.register(gc.freeze)  # the last collections would walk all of torch, for more than a second
     try:
-        with _plain_messages():
-            _run(sys.argv[1:] if words is None else words)
+        words = (sys.argv[1:] if words is None else words) or ["--help"]
+        options = None if words[0] in _HYDRA_COMMANDS else _parser().parse_args(words)
+        _commands().run(words, options)
     except KeyboardInterrupt:
         print("interrupted; the same command, without any restart=true, continues the run", file=sys.stderr)
         sys.exit(130)
     except BrokenPipeError:  # such as `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
-    except _USER_ERRORS as error:
-        if _wants_traceback():
-            raise
-        sys.exit(f"error: {plain_message(error)}")

@@ -23,7 +23,7 @@ from tests.support import ROOT, rows, run
 # Each part imports only from those before it.
 LAYERS = {
     "sdvb_torch": "version moved core link converters inference kernels detectors estimators receivers "
-    "files results experiments cli __main__",
+    "files results experiments commands cli __main__",
     "sdvb_torch.results": "settings counts folders report merging",
     "sdvb_torch.experiments": "inputs config sweep training study detect export launching reproduce "
     "benchmark",
@@ -50,8 +50,8 @@ def test_imports_point_one_way(package):
             name.removeprefix(f"{package}.").split(".")[0] for name in names if name.startswith(f"{package}.")
         }
         assert inside <= set(layers[: layers.index(layer) + 1]), path
-        assert layer == "cli" or "sdvb_torch" not in names, path
-        if package == "sdvb_torch" and layer not in ("results", "experiments", "cli"):
+        assert "sdvb_torch" not in names, path
+        if package == "sdvb_torch" and layer not in ("results", "experiments", "commands"):
             assert not [name for name in names if re.search("hydra|omegaconf|tensorboard|matplotlib", name)]
 
 
@@ -63,8 +63,19 @@ def test_no_modules_import_each_other():
 
 
 def test_importing_the_package_loads_no_tooling():
-    loaded = run(sys.executable, "-c", "import sys, sdvb_torch; print(*sys.modules)").split()
-    assert not {"hydra", "omegaconf", "tensorboard", "matplotlib", "numba", "triton"} & set(loaded)
+    program = "import sys, sdvb_torch as sd; sd.Receiver, sd.SDVB, sd.tuned_step; print(*sys.modules)"
+    loaded = set(run(sys.executable, "-c", program).split())
+    assert (
+        "torch" in loaded
+        and not {"hydra", "omegaconf", "tensorboard", "matplotlib", "numba", "triton"} & loaded
+    )
+
+
+@pytest.mark.parametrize("word", ["--help", "--version"])
+def test_help_and_the_version_load_no_library(word):
+    program = f"import atexit, sys; atexit.register(lambda: print(*sys.modules)); import sdvb_torch.cli as c; c.main([{word!r}])"
+    loaded = set(run(sys.executable, "-c", program).split())
+    assert "argparse" in loaded and not {"torch", "numpy", "hydra", "yaml"} & loaded
 
 
 def test_help_lists_commands_and_experiments(capsys):

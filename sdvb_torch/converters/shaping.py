@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sdvb_torch.core.devices import constant
 from sdvb_torch.link.channel import row_length
 
 Offset = tuple[int, int]  # to a later antenna of a planar array: rows down, and places along the row
@@ -31,7 +32,7 @@ class Shaping(NamedTuple):
         kept = [slot for slot, (down, along) in enumerate(offsets) if down < rows and abs(along) < width]
         distances = [offsets[slot][0] * width + offsets[slot][1] for slot in kept]
         lags = sorted(set(distances))
-        slots = torch.tensor([lags.index(distance) for distance in distances], device=taps.device)
+        slots = constant(tuple(map(lags.index, distances)), torch.long, taps.device)
         inside = (taps * within_grid(offsets, rows, antennas).to(taps.device))[:, kept]
         return cls(tuple(lags), inside.new_zeros(antennas, len(lags)).index_add(1, slots, inside))
 
@@ -60,7 +61,7 @@ class Shaping(NamedTuple):
     def rows(self, antennas: int) -> Tensor:
         """j + lags[l], [N, L]."""
         device = self.taps.device
-        lags = torch.tensor(self.lags, dtype=torch.long, device=device)
+        lags = constant(self.lags, torch.long, device)
         return torch.arange(antennas, device=device)[:, None] + lags
 
     def columns(self, antennas: int) -> Tensor:
@@ -91,7 +92,7 @@ def binomial_taps(order: int, steering: Tensor) -> Tensor:
     """The coefficients of (1 - exp(-j steering) z^-1)^order, [order + 1]."""
     binomials = [(-1) ** lag * math.comb(order, lag) for lag in range(order + 1)]
     lags = torch.arange(order + 1, dtype=steering.dtype, device=steering.device)
-    return torch.exp(-1j * lags * steering) * steering.new_tensor(binomials)
+    return torch.exp(-1j * lags * steering) * constant(tuple(binomials), steering.dtype, steering.device)
 
 
 def within_grid(offsets: Sequence[Offset], rows: int, antennas: int) -> Tensor:

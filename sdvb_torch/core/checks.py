@@ -7,6 +7,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.devices import is_host, when_read
 from sdvb_torch.core.tensors import holds_data, real_parts, unrepeated
 
 MAX_ITERATIONS = 10_000
@@ -68,13 +69,17 @@ def check_amplitudes(name: str, tensor: Tensor) -> None:
     parts = real_parts(unrepeated(tensor.detach()))
     limit = _AMPLITUDE_LIMIT[parts.dtype]
     # The sum of squares takes one fast pass, and nearly always settles it.
-    if parts.is_contiguous() and parts.numel() / limit**2 < float(parts.view(-1) @ parts.view(-1)) < limit**2:
+    is_quick = is_host(parts.device) and parts.is_contiguous()
+    if is_quick and parts.numel() / limit**2 < float(parts.view(-1) @ parts.view(-1)) < limit**2:
         return
-    peak = float(torch.maximum(parts.amax(), -parts.amin()))
-    if not math.isfinite(peak):
-        raise ValueError(f"{name} contains NaN or infinity")
-    if peak > limit or 0 < peak < 1 / limit:
-        raise ValueError(f"{name} peaks at {peak:.1e}, outside {1 / limit:g} to {limit:g}: rescale it")
+
+    def check(extremes: list[float]) -> None:
+        if not all(map(math.isfinite, extremes)):
+            raise ValueError(f"{name} contains NaN or infinity")
+        if (peak := max(map(abs, extremes))) > limit or 0 < peak < 1 / limit:
+            raise ValueError(f"{name} peaks at {peak:.1e}, outside {1 / limit:g} to {limit:g}: rescale it")
+
+    when_read(torch.stack(parts.aminmax()), check)
 
 
 def is_number(value: object) -> bool:

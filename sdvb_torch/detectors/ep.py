@@ -1,6 +1,6 @@
 """Expectation propagation on the whitened model."""
 
-from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
+from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
 from sdvb_torch.detectors.base import PROPAGATION_LIMIT_DB, Detector, built_in
 from sdvb_torch.detectors.detection import Detection
@@ -20,7 +20,7 @@ class EP(Detector):
     Args:
         iterations: passes over all sites.
         damping: the weight of a site's new value, so 1 is undamped.
-        backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
+        backend: "auto" takes a fused kernel where it can; "torch", "numba" and "triton" force a path.
     """
 
     reads_priors = True
@@ -32,7 +32,7 @@ class EP(Detector):
         super().__init__(constellation)
         self.iterations = check_count("iterations", iterations, 1, MAX_ITERATIONS)
         self.damping = check_number("damping", damping, 0, 1, positive=True)
-        self.backend = check_choice("backend", backend, CPU_BACKENDS)
+        self.backend = check_choice("backend", backend, BACKENDS)
 
     @built_in
     def forward(self, observation: Observation) -> Detection:

@@ -12,6 +12,7 @@ from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.measured import ADC, MeasuredADC
 from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import check_amplitudes
+from sdvb_torch.core.devices import is_host, refuse_if
 from sdvb_torch.core.tensors import as_complex, converted, holds_data
 from sdvb_torch.inference.whitening import (
     as_matrix,
@@ -48,8 +49,7 @@ def checked_llrs(llrs: object, samples: Tensor, shape: tuple[int, ...]) -> Tenso
         )
     if llrs.device != samples.device:
         raise ValueError(f"samples is on {samples.device} but prior_llrs is on {llrs.device}")
-    if holds_data(llrs) and llrs.isnan().any():
-        raise ValueError("prior_llrs contains NaN")
+    refuse_if(llrs.isnan(), ValueError("prior_llrs contains NaN"))
     return llrs.to(samples.dtype.to_real()).clamp(-SUREST_LLR, SUREST_LLR)
 
 
@@ -73,20 +73,19 @@ def checked_covariance(name: str, given: Any, like: Tensor, shapes: list[tuple[i
     if values.shape not in shapes:
         allowed = " or ".join(str(list(shape)) if shape else "a variance" for shape in shapes)
         raise ValueError(f"{name} must be {allowed}, got {list(values.shape)}")
-    if holds_data(values) and not _is_plain_variance(values):
+    if not _is_plain_variance(values):
         matrix = values.detach() if values.ndim > 1 else values.detach()[..., None, None]
-        if not torch.isfinite(matrix).all():
-            raise ValueError(f"{name} contains NaN or infinity")
-        if (noise_diagonal(matrix) < 0).any():
-            raise ValueError(f"{name} has a negative variance")
-        if (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max():
-            raise ValueError(f"{name} must be a real variance or a Hermitian matrix")
+        refuse_if(~matrix.isfinite(), ValueError(f"{name} contains NaN or infinity"))
+        refuse_if(noise_diagonal(matrix) < 0, ValueError(f"{name} has a negative variance"))
+        is_skew = (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max()
+        refuse_if(is_skew, ValueError(f"{name} must be a real variance or a Hermitian matrix"))
     return values.to(like) if values.ndim > 1 else values.real.to(like.real)
 
 
 def _is_plain_variance(values: Tensor) -> bool:
     """The usual case, which one read settles."""
-    return values.ndim == 0 and not values.is_complex() and 0 <= values.item() < math.inf
+    is_at_hand = is_host(values.device) and holds_data(values)
+    return is_at_hand and values.ndim == 0 and not values.is_complex() and 0 <= values.item() < math.inf
 
 
 def disturbance(samples: Tensor, adc: ADC | None, noise: Tensor) -> tuple[Tensor, Shaping, Tensor]:
@@ -100,8 +99,11 @@ def disturbance(samples: Tensor, adc: ADC | None, noise: Tensor) -> tuple[Tensor
         return noise, shaping, variance
     if adc is not None:
         noise = as_matrix(noise, antennas) + adc.distortion_cov.to(samples.device)
-    if noise.ndim < 2 and holds_data(noise) and not noise.all():
-        raise ValueError(f"noise_cov must be positive in {noise.dtype} for samples that are not quantised")
+    if noise.ndim < 2:
+        refuse_if(
+            noise == 0,
+            ValueError(f"noise_cov must be positive in {noise.dtype} for samples that are not quantised"),
+        )
     return noise, Shaping.none(samples), samples.real.new_zeros(())
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
+from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import check_choice, check_count, check_number
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection, normalised
@@ -28,7 +28,7 @@ class KBest(Detector):
         missing_penalty: a point that no survivor takes counts as this much less likely than the
             best path, in nats, or as the worst survivor if that is less likely still. With prior LLRs it
             does not act, and every list is filled.
-        backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
+        backend: "auto" takes a fused kernel where it can; "torch", "numba" and "triton" force a path.
     """
 
     reads_priors = True
@@ -46,7 +46,7 @@ class KBest(Detector):
         self.paths = check_count("paths", paths, 1, 2**24 // len(constellation))
         self.missing_penalty = check_number("missing_penalty", missing_penalty, positive=True)
         self.soft = check_choice("soft", soft, ("max", "sum", "filled"))
-        self.backend = check_choice("backend", backend, CPU_BACKENDS)
+        self.backend = check_choice("backend", backend, BACKENDS)
 
     @built_in
     def forward(self, observation: Observation) -> Detection:

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
+from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import check_choice, check_count
+from sdvb_torch.core.devices import elements_at_once
 from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
@@ -19,9 +20,9 @@ from sdvb_torch.link.constellation import Constellation
 # `KBest`'s default list and the shipped receivers'. The longer one is not better for every vector.
 FALLBACK_PATHS = (64, 256)
 LONGEST_LIST = 4096  # for a vector whose search ran out; it gets as many nodes as the search had
-# The kernel first searches without a radius, for a few times as long as those lists would take.
+# Most vectors need no such list: the first search has a few times as many nodes as the lists would take.
 FIRST_NODES = 8000
-GROUP_ELEMENTS = 2**23  # numbers in the lists of the vectors that are searched together
+GROUP_ELEMENTS = 2**23  # numbers in the lists of the vectors that are searched together; more on a GPU
 
 
 class ML(Detector):
@@ -34,7 +35,7 @@ class ML(Detector):
 
     Args:
         max_nodes: the nodes that a vector's search may enter, once K-best has given it a radius.
-        backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
+        backend: "auto" takes a fused kernel where it can; "torch", "numba" and "triton" force a path.
     """
 
     reads_priors = True
@@ -42,7 +43,7 @@ class ML(Detector):
     def __init__(self, constellation: Constellation, max_nodes: int = 100_000, backend: str = "auto") -> None:
         super().__init__(constellation)
         self.max_nodes = check_count("max_nodes", max_nodes, 1, 2**53)
-        self.backend = check_choice("backend", backend, CPU_BACKENDS)
+        self.backend = check_choice("backend", backend, BACKENDS)
 
     @built_in
     @torch.no_grad()
@@ -51,39 +52,42 @@ class ML(Detector):
         tree, layers = sorted_tree(
             equations, observation.prior(self.constellation), self.backend, torch.complex128
         )
-        paths = Paths.unknown(tree)
-        if kernel := find_kernel("sphere", self.backend, *tree):
-            paths, exact = kernel(tree, paths, min(FIRST_NODES, self.max_nodes))
-        else:
-            exact = torch.zeros_like(paths.costs, dtype=torch.bool)
-        self._finish(tree, paths, exact)
+        paths, exact = Paths.unknown(tree), torch.zeros_like(tree.targets[..., 0], dtype=torch.bool)
+        if holds_data(exact):
+            paths, exact = self._searched(tree, paths, min(FIRST_NODES, self.max_nodes))
+            self._finish(tree, paths, exact, observation.samples.dtype)
         indices = paths.choices.gather(2, layers[:, None].expand_as(paths.choices))
         return Detection.hard(indices, self.constellation.like(observation.samples), exact=exact)
 
-    def _finish(self, tree: Tree, paths: Paths, exact: Tensor) -> None:
+    def _searched(self, tree: Tree, known: Paths, max_nodes: int) -> tuple[Paths, Tensor]:
+        return (find_kernel("sphere", self.backend, *tree) or sphere_search.run)(tree, known, max_nodes)
+
+    def _finish(self, tree: Tree, paths: Paths, exact: Tensor, dtype: torch.dtype) -> None:
         """Searches the open vectors again from K-best's decisions, in place."""
-        if not holds_data(exact) or exact.all():
+        if not len(places := (~exact).nonzero()):
             return
-        search = find_kernel("sphere", self.backend, *tree) or sphere_search.run
-        for where, part, known in self._listed(tree, paths, exact, FALLBACK_PATHS):
-            found, exact[where] = search(part, known, self.max_nodes)
+        for where, part, known in self._listed(tree, paths, places, FALLBACK_PATHS, dtype):
+            found, exact[where] = self._searched(part, known, self.max_nodes)
             paths.choices[where], paths.costs[where] = found
         # Depth first, a search that runs out has seen little but the neighbours of its start.
         if (length := min(self.max_nodes // tree.targets.shape[-1], LONGEST_LIST)) > max(FALLBACK_PATHS):
-            for where, _, known in self._listed(tree, paths, exact, (length,)):
+            for where, _, known in self._listed(tree, paths, (~exact).nonzero(), (length,), dtype):
                 paths.choices[where] = known.choices
 
     def _listed(
-        self, tree: Tree, paths: Paths, exact: Tensor, lengths: tuple[int, ...]
+        self, tree: Tree, paths: Paths, places: Tensor, lengths: tuple[int, ...], dtype: torch.dtype
     ) -> Iterator[tuple[tuple[Tensor, Tensor], Tree, Paths]]:
-        """Groups of open vectors, each as a channel of its own, with the best of `paths` and K-best's."""
-        users, places = tree.targets.shape[-1], (~exact).nonzero()
-        size = max(1, GROUP_ELEMENTS // (max(*lengths, users) * (users + len(tree.points))))
-        k_best = find_kernel("kbest", self.backend, *tree) or list_search.run
+        """Groups of `places`, each as a channel of its own, with the best of `paths` and K-best's."""
+        users, elements = tree.targets.shape[-1], elements_at_once(places.device, GROUP_ELEMENTS)
+        size = max(1, elements // (max(*lengths, users) * (users + len(tree.points))))
+        k_best = (
+            find_kernel("kbest", "auto" if self.backend == "triton" else self.backend, *tree)
+            or list_search.run
+        )
         for group in places.split(size) if len(places) else ():
             where = group[:, :1], group[:, 1:]
             part = Tree(tree.targets[where], tree.triangle[group[:, 0]], tree.points, tree.costs_at(*where))
             known = Paths(paths.choices[where], paths.costs[where])
             for length in lengths:
-                known = known.or_better(Paths.through(part, k_best(part, length)[0].argmin(-1)))
+                known = known.or_better(Paths.through(part, k_best(part.to(dtype), length)[0].argmin(-1)))
             yield where, part, known

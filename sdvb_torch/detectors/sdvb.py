@@ -5,6 +5,8 @@ from torch import Tensor
 
 from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_flag, check_number
+from sdvb_torch.core.devices import placed
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection, Trace
 from sdvb_torch.detectors.front_end import bin_settings
@@ -14,6 +16,8 @@ from sdvb_torch.inference.priors import llrs_of
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import MOMENTS
 from sdvb_torch.link.constellation import Constellation
+
+TRACE_ELEMENTS = 2**20  # logits, of the iterations that are decided together
 
 
 class SDVB(Detector):
@@ -86,18 +90,20 @@ class SDVB(Detector):
             kernel(problem, settings) if kernel else variational.run(problem, settings, self.checkpointing)
         )
 
-        def logits(iteration: int) -> Tensor:
+        def logits(iteration: int | slice) -> Tensor:
             return Evidence.circular(history.linear[iteration], history.precision[iteration]).logits(prior)
 
         course = None
         if trace:
-            indices = torch.stack([logits(iteration).max(-1).indices for iteration in range(self.iterations)])
+            size = max(TRACE_ELEMENTS // (history.linear[0].numel() * len(prior)), 1)
+            stretches = (slice(first, first + size) for first in range(0, self.iterations, size))
+            indices = torch.cat([logits(stretch).max(-1).indices for stretch in stretches])
             course = Trace(indices, history.gamma, history.residual)
         return Detection(logits(-1), self.constellation, trace=course)
 
     def _problem(self, observation: Observation) -> variational.Problem:
         samples, stack = observation.samples, observation._stack
-        controls = self.controls().to(samples.device, samples.dtype.to_real())
+        controls = placed(self.controls(), real_parts(samples))
         bins = bin_settings(samples, observation.adc, stack is not None)
         samples = stack.in_time(samples) if stack else samples
         return variational.Problem(

@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from sdvb_torch.experiments.config.composing import CONF
+from sdvb_torch.experiments.config.shipped import CONF
 from sdvb_torch.experiments.study import sweep
 from sdvb_torch.results.settings.user_yaml import read_yaml
 

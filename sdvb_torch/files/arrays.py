@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy
 
 from sdvb_torch.files.atomic import replacing
 from sdvb_torch.files.containers import hdf5, mat5, numpy_files, text, torch_files

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sdvb_torch.core.devices import is_host
 from sdvb_torch.core.tensors import holds_data
 
 # The largest magnitudes of an input, and of an exact check's message. They are Sionna's.
@@ -65,7 +66,7 @@ def run(graph: Graph, settings: Settings, llrs: Tensor, messages: Tensor | None 
             totals = totals.index_add(0, variables, kept[group] - old)
         if settings.is_layered:
             holds = _checks_hold(graph, totals)
-            if holds.is_cpu and holds_data(holds) and holds.all():
+            if is_host(holds.device) and holds_data(holds) and holds.all():
                 break
     return Beliefs(totals.T, torch.cat(kept).T, _checks_hold(graph, totals))
 

@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import holds_data
+from sdvb_torch.core.devices import refuse_if
 
 # cuSOLVER is reported to refuse batches of more than about 32,000 matrices.
 EIGH_BATCH = 2**14
 
 
 def raise_if_failed(failed: Tensor, what: str) -> None:
-    if holds_data(failed) and failed.any():
-        raise torch.linalg.LinAlgError(f"{what} is not positive definite at this precision; try complex128")
+    refuse_if(
+        failed, torch.linalg.LinAlgError(f"{what} is not positive definite at this precision; try complex128")
+    )
 
 
 def inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:

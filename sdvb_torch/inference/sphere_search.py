@@ -5,11 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.devices import elements_at_once
 from sdvb_torch.core.tensors import power
+from sdvb_torch.inference import list_search
 from sdvb_torch.inference.tree import Tree
 
-# Numbers in the nodes that wait at one layer, which bounds the memory.
+# Numbers in the nodes that wait at one layer, which bounds the memory. A GPU may take more.
 LAYER_ELEMENTS = 2**21
+# Where no path is known, a list this long gives a radius. It may be loose, so the search gets few nodes.
+SHORT_LIST, NODES_A_LAYER = 8, 32
 
 
 class Paths(NamedTuple):
@@ -47,10 +51,12 @@ def run(tree: Tree, known: Paths, max_nodes: int) -> tuple[Paths, Tensor]:
     path's cost, so that a vector's count of nodes does not depend on how they were grouped.
     """
     (batch, vectors, layers), device = tree.targets.shape, tree.targets.device
+    if known.costs.isinf().all():
+        known, max_nodes = _from_short_list(tree), min(max_nodes, NODES_A_LAYER * layers)
     radius, choices = known.costs.flatten(), known.choices.flatten(0, 1).clone()
     lowest, spent = radius.clone(), torch.zeros_like(radius, dtype=torch.long)
     roots = _Nodes(torch.arange(len(radius), device=device), torch.zeros_like(radius), choices[:, :0])
-    group, waiting = max(1, LAYER_ELEMENTS // (layers * len(tree.points))), [roots]
+    group, waiting = max(1, elements_at_once(device, LAYER_ELEMENTS) // (layers * len(tree.points))), [roots]
     while waiting:
         nodes = waiting.pop()
         if len(nodes.vector) > group:
@@ -65,6 +71,22 @@ def run(tree: Tree, known: Paths, max_nodes: int) -> tuple[Paths, Tensor]:
     exact = (spent <= max_nodes).view(batch, vectors)
     found = Paths(choices.view_as(known.choices), lowest.view_as(exact).where(exact, torch.inf))
     return known.or_better(found), exact
+
+
+def _from_short_list(tree: Tree) -> Paths:
+    (batch, vectors, layers), rough = tree.targets.shape, tree.to(torch.complex64)
+    size = max(
+        1, elements_at_once(tree.targets.device, LAYER_ELEMENTS) // (SHORT_LIST * (layers + len(tree.points)))
+    )
+    channels, parts = max(1, size // vectors), []
+    for rows in (slice(first, first + channels) for first in range(0, batch, channels)):
+        stretches = ((rows, slice(first, first + size)) for first in range(0, vectors, size))
+        trees = (
+            Tree(rough.targets[at], rough.triangle[rows], rough.points, rough.costs_at(*at))
+            for at in stretches
+        )
+        parts.append(torch.cat([list_search.run(part, SHORT_LIST)[0].argmin(-1) for part in trees], 1))
+    return Paths.through(tree, torch.cat(parts))
 
 
 def _children(tree: Tree, nodes: _Nodes, radius: Tensor) -> _Nodes:

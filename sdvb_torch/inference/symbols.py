@@ -34,8 +34,11 @@ class Evidence(NamedTuple):
         logits = torch.addmm(logits, -0.5 * squares, self.precision.reshape(-1, squares.shape[1]).T)
         logits = logits.view(-1, *self.linear.shape[:-1])
         # The points stay on the slowest axis in memory, where torch's reductions vectorise.
-        return (logits + constellation.point_logs if isinstance(constellation, Informed) else logits).movedim(
-            0, -1
+        logits = logits.movedim(0, -1)
+        return (
+            logits + constellation.point_logs.movedim(0, -1)
+            if isinstance(constellation, Informed)
+            else logits
         )
 
     def moments(self, constellation: Constellation) -> tuple[Tensor, Tensor]:

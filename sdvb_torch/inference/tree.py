@@ -1,5 +1,6 @@
 """The sorted QR decomposition of a whitened channel, as a tree for searches."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,9 @@ class Tree(NamedTuple):
     triangle: Tensor  # [B, K, K], lower triangular; layer 0 is decided first
     points: Tensor  # [M]
     point_costs: Tensor  # [M], or [B, T, K, M]; the least is 0, so that a path's cost never falls
+
+    def to(self, dtype: torch.dtype) -> "Tree":
+        return Tree(*(part.to(dtype if part.is_complex() else dtype.to_real()) for part in self))
 
     def costs_at(self, *place: Tensor | slice | int | None) -> Tensor:
         """The points' costs at that channel, vector and layer."""
@@ -52,11 +56,13 @@ def sorted_tree(
     return Tree(targets.to(dtype), triangle.to(dtype), prior.points, costs), order.argsort(-1)
 
 
-def build(equations: NormalEquations, mean: complex, variance: float) -> tuple[Tensor, Tensor, Tensor]:
+def build(
+    equations: NormalEquations, mean: complex, variance: float, sort: Callable[[Tensor], Tensor] | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """The targets, the triangle, and the user of each layer."""
     gram, matched = equations
     precision = gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device) / variance
-    order = _most_certain_first(torch.linalg.inv_ex(precision.detach()).inverse)
+    order = (sort or _most_certain_first)(torch.linalg.inv_ex(precision.detach()).inverse)
     # Cholesky starts at the first row, and the triangle at the last layer.
     last_first = order.flip(-1)
     root, failed = torch.linalg.cholesky_ex(

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import holds_data
+from sdvb_torch.core.devices import constant
 
 Moments = Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -78,20 +78,10 @@ def _mirror(mean: Tensor, deviation: Tensor, half_width: Tensor, side: Tensor) -
     return sign, (-half_width - sign * mean) / deviation
 
 
-@torch.inference_mode(False)
-def _new_constants(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    return torch.tensor(tail_coefficients(torch.finfo(dtype).bits), dtype=dtype, device=device).unbind()
-
-
-_tail_constants = cache(_new_constants)  # not for fake tensors, which must not outlive their mode
-
-
 def _tail_integrals(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     t = TAIL_SCALE / (x + TAIL_SCALE)
     node = 2 * t - 1
-    *lower, polynomial = (
-        _tail_constants(x.dtype, x.device) if holds_data(x) else _new_constants(x.dtype, x.device)
-    )
+    *lower, polynomial = constant(tail_coefficients(torch.finfo(x.dtype).bits), x.dtype, x.device).unbind()
     for coefficient in reversed(lower):
         polynomial = torch.addcmul(coefficient, polynomial, node)
     ratio = t * polynomial

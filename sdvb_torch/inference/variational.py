@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.core.devices import is_host
 from sdvb_torch.core.tensors import from_parts, holds_data, power, real_parts
 from sdvb_torch.inference.priors import Informed
 from sdvb_torch.inference.symbols import Evidence, UserMeans, prior_moments
@@ -229,7 +230,7 @@ def run(problem: Problem, settings: Settings, checkpointed: bool = False) -> His
             stopped = stopped | (change < settings.tolerance)
         kept = [*kept, latest] if settings.trace else [latest]
         # On a GPU this test would stall the queue, so stopped vectors are only masked there.
-        if stopped.is_cpu and holds_data(stopped) and not settings.trace and stopped.all():
+        if is_host(stopped.device) and holds_data(stopped) and not settings.trace and stopped.all():
             break
     return History(*(torch.stack(column) for column in zip(*kept, strict=True)))
 

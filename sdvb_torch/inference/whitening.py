@@ -69,6 +69,7 @@ class LinearModel(NamedTuple):
 
     def normal_equations(self, backend: str = "auto") -> NormalEquations:
         """In complex128. For white noise a kernel finds them in a time linear in N."""
+        backend = "torch" if backend == "triton" else backend  # a GPU's matrix products need no kernel
         if self.noise_cov.ndim < 2 and (kernel := find_kernel("whitening", backend, *self)):
             return kernel(self)
         return self.whitened().normal_equations(torch.complex128)

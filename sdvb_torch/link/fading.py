@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.backends import find_kernel
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.link.channel import Span, planar_covariance, planar_sum_of_paths, sum_of_paths
 from sdvb_torch.link.delays import Band
@@ -46,7 +47,9 @@ class Sector:
             direct = math.sqrt(1 - diffuse) * torch.exp(2j * math.pi * streams.uniform(users, 1))
             gains = torch.cat([math.sqrt(diffuse) * gains, direct], -1)
         centers, spreads = np.radians(self.centers_deg)[:, None], np.radians(self.spreads_deg)[:, None]
-        lowest, widths = (torch.from_numpy(part).to(positions) for part in (centers - spreads / 2, spreads))
+        lowest, widths = (
+            placed(torch.from_numpy(part), positions) for part in (centers - spreads / 2, spreads)
+        )
         frequencies = positions.mul_(widths).add_(lowest).sin_().mul_(2 * math.pi * self.spacing_wavelengths)
         directions = [frequencies]
         if self.rows > 1 or any(self.elevation_deg):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_choice, check_count
+from sdvb_torch.core.devices import constant
 
 MAX_SUBCARRIERS = 4096
 
@@ -63,7 +64,7 @@ class Grid:
         if self.count == self.size:
             return values
         zeros = values.new_zeros(*values.shape[:axis], self.size, *values.shape[axis + 1 :])
-        return zeros.index_copy(axis, torch.tensor(self.occupied, device=values.device), values)
+        return zeros.index_copy(axis, constant(self.occupied, torch.long, values.device), values)
 
     def analysed(self, samples: Tensor) -> Tensor:
         """From stacked time samples to the stacked occupied subcarriers."""
@@ -104,7 +105,7 @@ def waveform(values: Tensor, axis: int) -> Tensor:
 
 
 def taken(values: Tensor, axis: int, numbers: Sequence[int]) -> Tensor:
-    return values.index_select(axis, torch.tensor(numbers, dtype=torch.long, device=values.device))
+    return values.index_select(axis, constant(tuple(numbers), torch.long, values.device))
 
 
 def delay_response(frequencies: Tensor, delays: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
+from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count
+from sdvb_torch.core.devices import refuse_if
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.inference import belief_propagation
 from sdvb_torch.inference.belief_propagation import MAX_LLR, Graph, Settings
 
@@ -47,7 +47,7 @@ class LDPCCode:
         schedule: "flooding" agrees with Sionna's decoder. "layered" converges about twice as fast, and
             stops a codeword once its checks hold.
         rule: at the checks, "exact" or the plain "min_sum".
-        backend: "auto" takes the CPU kernel where it can; "torch" and "numba" force a path.
+        backend: "auto" takes a fused kernel where it can; "torch", "numba" and "triton" force a path.
     """
 
     information: int
@@ -62,7 +62,7 @@ class LDPCCode:
         check_count("iterations", self.iterations, 1, MAX_ITERATIONS)
         check_choice("schedule", self.schedule, SCHEDULES)
         check_choice("rule", self.rule, RULES)
-        check_choice("backend", self.backend, CPU_BACKENDS)
+        check_choice("backend", self.backend, BACKENDS)
         _structure(*self._sizes, torch.device("cpu"))
 
     @property
@@ -93,12 +93,13 @@ class LDPCCode:
         if messages is not None and messages.shape != (*shape, len(graph.variables)):
             raise ValueError(f"messages {list(messages.shape)} are not of this code and these codewords")
         given = -llrs.reshape(-1, self.length).clamp(-MAX_LLR, MAX_LLR)
-        if holds_data(given) and given.sum().isnan():
-            raise ValueError("llrs contains NaN")
+        refuse_if(given.sum().isnan(), ValueError("llrs contains NaN"))
         inputs = given.new_zeros(len(given), structure.variables).index_copy(1, structure.sent, given)
         earlier = () if messages is None else (messages.reshape(len(given), -1).to(given),)
-        if llrs.dtype == torch.float64 and self.backend == "numba":
-            raise ValueError("backend='numba' decodes in single precision; use backend='auto' or 'torch'")
+        if llrs.dtype == torch.float64 and self.backend in ("numba", "triton"):
+            raise ValueError(
+                f"backend={self.backend!r} decodes in single precision; use backend='auto' or 'torch'"
+            )
         kernel = None if llrs.dtype == torch.float64 else find_kernel("ldpc", self.backend, inputs, *earlier)
         settings = Settings(self.iterations, self.schedule == "layered", self.rule == "min_sum")
         totals, messages, holds = (kernel or belief_propagation.run)(graph, settings, inputs, *earlier)

@@ -8,8 +8,9 @@ import pytest
 import torch
 
 import sdvb_torch as sd
-from sdvb_torch.experiments.config.composing import CONF, SWEEP
+from sdvb_torch.experiments.config.composing import SWEEP
 from sdvb_torch.experiments.config.modules import make_receiver
+from sdvb_torch.experiments.config.shipped import CONF
 from sdvb_torch.experiments.sweep.plan import plan_curves
 from sdvb_torch.receivers.calibration import best_scale
 from sdvb_torch.receivers.caveats import say_once

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import torch
 
+from sdvb_torch.core.devices import wait_for
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -34,8 +36,7 @@ def measure(workloads: dict[str, Workload], device: torch.device, rounds: int) -
         for name, workload in workloads.items():
             started = time.perf_counter()
             workload.call()
-            if device.type == "cuda":
-                torch.cuda.synchronize(device)
+            wait_for(device)
             rates[name].append(workload.units / (time.perf_counter() - started))
     # The first round compiles and warms the caches.
     return Rates({name: values[1:] for name, values in rates.items()})

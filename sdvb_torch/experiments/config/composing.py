@@ -19,13 +19,10 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.singleton import Singleton
 from omegaconf import DictConfig, OmegaConf
 
+from sdvb_torch.experiments.config.shipped import CONF, overlays
 from sdvb_torch.experiments.config.words import for_hydra, key_of, listed_files
 from sdvb_torch.results.settings.schema import SweepConfig, TrainConfig, flattened
 from sdvb_torch.results.settings.user_yaml import read_yaml
-
-_PACKAGE = Path(__file__).parents[2]
-# Inside the package in a wheel, beside it in a checkout.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 ConfigStore.instance().store("sweep_schema", SweepConfig)
 ConfigStore.instance().store("train_schema", TrainConfig)
@@ -47,9 +44,7 @@ class Application:
     group: str
 
     def overlays(self) -> dict[str, str]:
-        """Each shipped overlay with its first comment."""
-        paths = sorted((CONF / self.group).glob("*.yaml"))
-        return {path.stem: path.read_text("utf-8").splitlines()[1].lstrip("# ") for path in paths}
+        return overlays(self.group)
 
     def compose(self, words: Sequence[str] | Command) -> DictConfig:
         command = words if isinstance(words, Command) else self.read(words)

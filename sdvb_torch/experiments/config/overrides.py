@@ -11,7 +11,8 @@ import torch
 from omegaconf import DictConfig, ListConfig, OmegaConf, open_dict
 from torch import Tensor
 
-from sdvb_torch.experiments.config.composing import CONF, Application
+from sdvb_torch.experiments.config.composing import Application
+from sdvb_torch.experiments.config.shipped import CONF
 from sdvb_torch.experiments.inputs.live import lent
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.results.counts.metric import Metric

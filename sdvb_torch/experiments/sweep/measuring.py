@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.converters.loop import Conversion, count_overloads
+from sdvb_torch.core.devices import gathered_reads, refuse_if, when_read
 from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.scenario import Trials
@@ -36,7 +37,8 @@ class Outcome(NamedTuple):
 
 def measure(blocks: list[int], runners: list[Runner], source: Source) -> list[Outcome]:
     """With one sum for each drop."""
-    parts = [_measure(source.draw(blocks, part), runners, source) for part in range(len(source.parts))]
+    with gathered_reads():
+        parts = [_measure(source.draw(blocks, part), runners, source) for part in range(len(source.parts))]
     if source.slices == 1:
         return parts[0]
     drops = len(blocks) * source.block_size
@@ -72,8 +74,9 @@ def receptions(
         overloads = _overloads(converted.conversion)
         for runner in (runner for runner in runners if runner.receiver.adc is adc):
             detection, seconds = runner.timed(converted)
-            if detection.is_soft and detection.log_probs.sum().isnan():
-                raise ValueError(f"{runner.curve.name} gave NaN, so its errors cannot be counted")
+            if detection.is_soft:
+                fault = ValueError(f"{runner.curve.name} gave NaN, so its errors cannot be counted")
+                refuse_if(detection.log_probs.sum().isnan(), fault)
             of_pilots = _overloads(converted.pilot_conversion) if runner.receiver.needs_pilots else None
             samples = converted.samples
             yield (
@@ -88,20 +91,29 @@ def _overloads(conversion: Conversion | None) -> Counts | None:
 
 
 def _sums(metrics: list[Metric], reception: Reception) -> dict[str, Sums]:
-    """Everything stays on the trials' device until all metrics are ready."""
-    found = {metric: pair for metric in metrics if (pair := by_channel(metric, reception))}
-    on_host, sums = torch.stack([values.double() for values, _ in found.values()]).cpu().numpy(), {}
-    for (metric, (_, blank)), row in zip(found.items(), on_host, strict=True):
-        if not np.isfinite(row).all():
-            raise ValueError(f"the metric {metric.name} gave NaN or infinity")
-        # Python's integers, since sums in fixed point would overflow.
-        whole = (
-            np.array([*map(round, (row * float(blank.units)).tolist())], object)
-            if blank.is_mean
-            else row.astype(int)
-        )
-        stakes = torch.as_tensor(metric.stakes(reception)).cpu().expand(len(row))
-        sums[metric.name] = Sums(whole, blank, stakes.numpy())
+    """On a GPU it is filled when the batch is read."""
+    found, sums = {metric: pair for metric in metrics if (pair := by_channel(metric, reception))}, {}
+    stakes = {metric: metric.stakes(reception) for metric in found}
+    on_device = [values for values, _ in found.values()] + [
+        s for s in stakes.values() if isinstance(s, Tensor)
+    ]
+
+    def fill(numbers: list[float]) -> None:
+        rows = np.reshape(numbers, (len(on_device), -1))
+        own_stakes = iter(rows[len(found) :])
+        for (metric, (_, blank)), row in zip(found.items(), rows, strict=False):
+            if not np.isfinite(row).all():
+                raise ValueError(f"the metric {metric.name} gave NaN or infinity")
+            # Python's integers, since sums in fixed point would overflow.
+            whole = (
+                np.array([*map(round, (row * float(blank.units)).tolist())], object)
+                if blank.is_mean
+                else row.astype(int)
+            )
+            stake = next(own_stakes) if isinstance(stakes[metric], Tensor) else stakes[metric]
+            sums[metric.name] = Sums(whole, blank, np.broadcast_to(stake, row.shape))
+
+    when_read(torch.stack([values.double() for values in on_device]), fill)
     return sums
 
 

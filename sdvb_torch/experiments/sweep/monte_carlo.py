@@ -12,14 +12,14 @@ import torch
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.measured import MeasuredADC
 from sdvb_torch.detectors.sdvb import SDVB
-from sdvb_torch.experiments.sweep.grouping import Grouping
+from sdvb_torch.experiments.sweep.batching import Batching
 from sdvb_torch.experiments.sweep.measuring import Outcome, measure, trace_convergence
 from sdvb_torch.experiments.sweep.quota import Quota
 from sdvb_torch.experiments.sweep.replay import runs_own_code, sketch_of
 from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
-from sdvb_torch.experiments.sweep.workers import BatchSizer, Workers
+from sdvb_torch.experiments.sweep.workers import Workers
 from sdvb_torch.receivers import calibration
 from sdvb_torch.results.counts.records import Record, added
 
@@ -35,9 +35,8 @@ class MonteCarlo:
         self.source, self.quota, self.workers = source, quota, workers
         self.runners = {runner.curve.name: runner for runner in runners}
         self.records = {record.receiver: record for record in records}
-        self.grouping = Grouping(source, runners, quota, workers)
 
-    def run(self, steps: Steps, trace_channels: int) -> Iterator[Record]:
+    def run(self, steps: Steps, batching: Batching, trace_channels: int) -> Iterator[Record]:
         """Yields a record whenever it has changed."""
         if self.source.scenario.normalization == "none":
             snr_db = self.source.scenario.true_snr_db
@@ -47,9 +46,8 @@ class MonteCarlo:
         self._trace(trace_channels)
         self._calibrate()
         yield from self.records.values()
-        sizer = BatchSizer(self.source.device)
         while self._unfinished():
-            yield from self._simulate(sizer)
+            yield from self._simulate(batching)
 
     def _unfinished(self) -> list[Runner]:
         return [runner for name, runner in self.runners.items() if not self.records[name].done]
@@ -115,7 +113,7 @@ class MonteCarlo:
                 seconds = self.records[name].seconds + seconds / self.workers.count
                 self.records[name] = replace(self.records[name], convergence=trace, seconds=seconds)
 
-    def _simulate(self, sizer: BatchSizer) -> Iterator[Record]:
+    def _simulate(self, batching: Batching) -> Iterator[Record]:
         end = -(-self.quota.limit // self.source.block_size)
         upcoming = min(self._position(runner) for runner in self._unfinished())
         running: deque[tuple[range, list[Runner], Future[list[Outcome] | None]]] = deque()
@@ -125,7 +123,7 @@ class MonteCarlo:
         while self._unfinished():
             while len(running) < depth and upcoming < end and (active := self._in_need(active, upcoming)):
                 records = [self.records[runner.curve.name] for runner in active]
-                blocks = max(sizer.blocks, self.grouping.blocks(records, upcoming))
+                blocks = batching.blocks(self.source, active, records, self.quota, upcoming)
                 batch = range(upcoming, min(upcoming + blocks, end))
                 due = [runner for runner in active if self._position(runner) < batch.stop]
                 running.append((batch, due, self.workers.pool.submit(self._count, batch, due)))
@@ -134,11 +132,11 @@ class MonteCarlo:
                 break
             batch, due, future = running.popleft()
             if (outcomes := future.result()) is None:
-                sizer.ran_out(len(batch))
+                batching.ran_out(self.source, len(batch))
                 break
+            batching.completed(self.source, due, len(batch))
             for runner, outcome in zip(due, outcomes, strict=True):
                 yield self._absorb(runner.curve.name, batch, outcome)
-            sizer.completed(len(batch))
         for _, _, future in running:
             future.cancel()
 

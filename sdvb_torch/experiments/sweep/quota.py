@@ -1,5 +1,6 @@
 """Which blocks of channels a shard takes, and when it has had enough."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -49,10 +50,13 @@ class Quota:
         """Whether that many channels would do, with the errors counted so far."""
         return self._are_enough(channels, self._errors(tallies))
 
-    def looks_short(self, tallies: Mapping[str, Tally], channels: int) -> bool:
-        """Whether that many channels would not do, even if errors went on at their rate so far."""
-        errors = (self._errors(tallies) + 1) * channels / tallies[self.stop.metric].channels
-        return channels <= self.limit and not self._are_enough(channels, errors)
+    def expected_blocks(self, tallies: Mapping[str, Tally]) -> int:
+        """How many it will take in all, if errors go on at their rate so far."""
+        counted = tallies.get(self.stop.metric, Tally(0)).channels
+        by_errors = counted * self.stop.min_errors / self.shard.count / max(self._errors(tallies), 1)
+        return math.ceil(
+            min(max(self._share_of(self.stop.min_channels), by_errors), self.limit) / self.block_size
+        )
 
     def _errors(self, tallies: Mapping[str, Tally]) -> float:
         return tallies.get(self.stop.metric, Tally(0)).effective_errors

@@ -13,9 +13,11 @@ import torch
 from omegaconf import DictConfig
 from tqdm import tqdm
 
+from sdvb_torch.core.devices import gpu_model
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.inputs.digests import input_digests
+from sdvb_torch.experiments.sweep.batching import Batching
 from sdvb_torch.experiments.sweep.checking import by_scenario, check_points
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.ignored import warn_of_ignored
@@ -71,7 +73,9 @@ def run_sweep(raw: DictConfig, chosen: Collection[str] = ()) -> Results:
     root, is_shard = folder_for(settings, inputs), config.shard.count > 1
     path = root / f"shard-{config.shard.index:03}" if is_shard else root
     with (
-        RunFolder(path, settings, inputs, varying_links(raw, curves)).claimed(free=EXTENDING_KEYS) as folder,
+        RunFolder(path, settings, inputs, varying_links(raw, curves), gpu_model(device)).claimed(
+            free=EXTENDING_KEYS
+        ) as folder,
         Board(path, settings) as board,
     ):
         if folder.earlier_config is not None:
@@ -169,11 +173,12 @@ class _Sweep:
             start_workers(self.device) as workers,
             tqdm(total=len(self.blanks), bar_format=_BAR, disable=None) as bar,
         ):
+            batching = Batching(self.device, workers)
             try:
                 for point in self.points:
                     bar.set_description(f"{self.config.sweep.axis}={point.value}")
                     for source, runners in self._groups(point):
-                        self._run_scenario(point, source, runners, workers, bar)
+                        self._run_scenario(point, source, runners, workers, batching, bar)
                     board.log_point(
                         [record for record in self.ordered_records() if record.value == point.value]
                     )
@@ -192,6 +197,8 @@ class _Sweep:
     def _drop_stale(self) -> None:
         """Such curves start again, and the folder's earlier state is set aside."""
         is_old, stale = self.folder.earlier_version in (1, 2), dict[tuple[str, int], str]()
+        if self.folder.has_moved:  # other random numbers cannot replay the first block
+            self.records = {place: replace(record, sketch=None) for place, record in self.records.items()}
         is_doubtful = is_old or any(record.sketch for record in self.records.values())
         with start_workers(self.device) as workers:
             for point in self.points if is_doubtful else ():
@@ -225,7 +232,13 @@ class _Sweep:
         return reason
 
     def _run_scenario(
-        self, point: Point, source: Source, runners: list[Runner], workers: Workers, bar: tqdm
+        self,
+        point: Point,
+        source: Source,
+        runners: list[Runner],
+        workers: Workers,
+        batching: Batching,
+        bar: tqdm,
     ) -> None:
         quota = Quota(self.config.stop, self.config.shard, source.block_size, source.available)
         blanks, pending = [_blank_record(runner.curve, point) for runner in runners], []
@@ -243,7 +256,7 @@ class _Sweep:
         simulation = MonteCarlo(
             source, [pair[0] for pair in pending], [pair[1] for pair in pending], quota, workers
         )
-        for record in simulation.run(self.steps, self.config.sweep.trace_channels):
+        for record in simulation.run(self.steps, batching, self.config.sweep.trace_channels):
             self._keep(record, bar)
         if self.config.sweep.axis in HELPING_AXES:
             self.ended |= {b.place[1:] for b in blanks if quota.is_below_floor(self.records[b.place].tallies)}

@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from sdvb_torch.converters.loop import warn_if_unstable
+from sdvb_torch.core.devices import gathered_reads, wait_for
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.experiments.config.building import training_conditions
 from sdvb_torch.experiments.config.keys import idle_settings
@@ -61,7 +60,8 @@ class Runner:
     def timed(self, converted: Converted, **options: Any) -> tuple[Detection, float]:
         if not self.is_warm:  # keeps compilation out of the timing
             try:
-                self.receiver.shared(Converted(converted.trials.of_channels(slice(1)), converted.adc))
+                with gathered_reads():
+                    self.receiver.shared(Converted(converted.trials.of_channels(slice(1)), converted.adc))
             except ValueError as error:
                 raise ValueError(f"the receiver {self.curve.family}: {error}") from error
             self.is_warm = True
@@ -69,8 +69,7 @@ class Runner:
                 warn_if_unstable(converted.conversion, f"the ADC of {self.curve.name}")
         started = time.perf_counter()
         detection = self.receiver.shared(converted, **options)
-        if detection.indices.is_cuda:
-            torch.cuda.synchronize(detection.indices.device)
+        wait_for(detection.indices.device)
         return detection, time.perf_counter() - started
 
     def warn_if_off_training(self) -> None:

@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import check_count, check_number
+from sdvb_torch.core.devices import gpu_model
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.experiments.config.building import choose_device, training_conditions
 from sdvb_torch.experiments.config.composing import plain
@@ -69,7 +70,9 @@ def run_training(raw: DictConfig, chosen: Collection[str] = (), command: str = "
         inputs["the digest of scenario.channel_file"] = file_digest(Path(file).expanduser())
     task, settings = Task(config, choose_device(config.device)), plain(raw)
     warn_of_idle(chosen, _idle_settings(config, task))
-    with RunFolder(folder_for(settings, inputs), settings, inputs).claimed(free=["train.steps"]) as folder:
+    with RunFolder(folder_for(settings, inputs), settings, inputs, gpu=gpu_model(task.device)).claimed(
+        free=["train.steps"]
+    ) as folder:
         _Trainer(config, task, folder, command).run()
         best = folder.path / "best.pt"
         has_steps = "adc" in (content := read_checkpoint(best))  # not if release 1.2.0 wrote it

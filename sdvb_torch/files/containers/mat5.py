@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy
 
 from sdvb_torch.files.containers.entries import (
     MAX_DEPTH,

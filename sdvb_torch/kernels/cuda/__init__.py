@@ -1,1 +1,1 @@
-"""Triton kernels. Each GPU thread carries one received vector."""
+"""Triton kernels. Each names the `variant` that takes some arguments, if any does, and can `run` it."""

@@ -1,22 +1,21 @@
 """The ADC's feedback loop in one launch, with the arithmetic of `converters.loop.torch_loop`."""
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from sdvb_torch.converters.shaping import Shaping
-from sdvb_torch.kernels.cuda.launching import WARP, Launch, as_floats, as_integers
+from sdvb_torch.kernels.cuda.launching import WARP, Launch, Variant, as_floats, as_integers, launchable
 
 
-def run(inputs: Tensor, shaping: Shaping, offsets: Tensor, step: Tensor, bits: int) -> tuple[Tensor, Tensor]:
-    launch, results = prepare(inputs, shaping, offsets, step, bits)
-    launch.start(inputs.device)
-    return results
+def variant(inputs: Tensor, *_: object) -> Variant | None:
+    return {"BLOCK": 4 * WARP} if inputs.dtype == torch.complex64 else None
 
 
-def prepare(
-    inputs: Tensor, shaping: Shaping, offsets: Tensor, step: Tensor, bits: int
-) -> tuple[Launch, tuple[Tensor, Tensor]]:
+def run(
+    constants: Variant, inputs: Tensor, shaping: Shaping, offsets: Tensor, step: Tensor, bits: int
+) -> tuple[Tensor, Tensor]:
     samples, errors = inputs.new_empty(inputs.shape), inputs.new_empty(inputs.shape)
     groups, vectors, antennas = inputs.shape
     tensors = {
@@ -29,15 +28,15 @@ def prepare(
     }
     sizes = {"total": groups * vectors, "vectors": vectors, "antennas": antennas, "slots": len(shaping.lags)}
     arguments = {"lags": as_integers(shaping.lags, inputs.device), **sizes, "top": 2.0 ** (bits - 1)}
-    launch = Launch(
+    Launch(
         _convert,
-        groups * vectors,
+        -(-groups * vectors // constants["BLOCK"]),
         {name: as_floats(tensor) for name, tensor in tensors.items()} | arguments,
-        {"BLOCK": 4 * WARP},
+        constants,
         # A fused multiply-add rounds differently, and one changed level changes all that follow.
         {"num_warps": 4, "enable_fp_fusion": False},
-    )
-    return launch, (samples, errors)
+    ).start(inputs.device)
+    return samples, errors
 
 
 @triton.jit
@@ -46,7 +45,7 @@ def _quantize(level: tl.tensor, offset: tl.tensor, step: tl.tensor, top: tl.tens
     return (tl.minimum(tl.where(code > -top, code, -top), top - 1) + 0.5) * step
 
 
-@triton.jit(do_not_specialize=["total", "vectors", "antennas", "slots"])
+@launchable
 def _convert(
     inputs: tl.tensor,
     taps: tl.tensor,

@@ -82,6 +82,15 @@ def bin_moments(
 
 
 @triton.jit
+def running_softmax(peak: tl.tensor, mass: tl.tensor, logit: tl.tensor) -> tuple[tl.tensor, ...]:
+    """The new peak and mass; and for Welford's update the old mass, its factor, and the new term's share."""
+    new_peak = tl.maximum(peak, logit)
+    fade, weight = tl.exp(peak - new_peak), tl.exp(logit - new_peak)
+    earlier = mass * fade
+    return new_peak, earlier + weight, earlier, fade, weight / (earlier + weight)
+
+
+@triton.jit
 def symbol_moments(
     alphabet: tl.tensor,
     size: tl.tensor,
@@ -105,12 +114,8 @@ def symbol_moments(
             + 2 * (re * linear_re + im * linear_im)
             - precision * (re * re + im * im)
         )
-        # A running softmax with Welford's update, which keeps a small variance accurate.
-        new_peak = tl.maximum(peak, logit)
-        fade, weight = tl.exp(peak - new_peak), tl.exp(logit - new_peak)
-        earlier = mass * fade
-        peak, mass = new_peak, earlier + weight
-        share, gap_re, gap_im = weight / mass, re - mean_re, im - mean_im
+        peak, mass, earlier, fade, share = running_softmax(peak, mass, logit)
+        gap_re, gap_im = re - mean_re, im - mean_im
         mean_re, mean_im = mean_re + share * gap_re, mean_im + share * gap_im
         scatter = scatter * fade + share * earlier * (gap_re * gap_re + gap_im * gap_im)
     return mean_re, mean_im, scatter / mass

@@ -14,7 +14,15 @@ from sdvb_torch.core.tensors import from_parts, halved, real_parts
 from sdvb_torch.inference import variational
 from sdvb_torch.inference.priors import Informed, llrs_of, of_half
 from sdvb_torch.inference.variational import History, Problem, Settings
-from sdvb_torch.kernels.cuda.launching import MAX_OFFSET, WARP, Launch, as_floats, as_integers
+from sdvb_torch.kernels.cuda.launching import (
+    MAX_OFFSET,
+    WARP,
+    Launch,
+    Variant,
+    as_floats,
+    as_integers,
+    launchable,
+)
 from sdvb_torch.kernels.cuda.moments import bin_moments, symbol_moments
 
 TINY_ENERGY = tl.constexpr(variational.TINY_ENERGY)
@@ -22,24 +30,30 @@ ROUNDING = tl.constexpr(torch.finfo(torch.float32).eps ** 2)
 BLOCK = 2 * WARP
 
 
-def run(problem: Problem, settings: Settings) -> History:
+def variant(problem: Problem, settings: Settings) -> Variant | None:
+    constants = {"LOGISTIC": settings.moments == "logistic", "BLOCK": BLOCK}
+    return constants if problem.samples.dtype == torch.complex64 else None
+
+
+def run(constants: Variant, problem: Problem, settings: Settings) -> History:
     (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
     slots = len(problem.controls) if settings.trace else 1
     per_vector = 2 * max(3 * antennas + 3 * users + 12, slots * (2 * users + 1))
     per_vector = max(per_vector, users * len(settings.constellation) * len(llrs_of(settings.constellation)))
     largest = max((batch * vectors + BLOCK) * per_vector, 2 * batch * users * (max(antennas, users) + 4))
     if largest >= MAX_OFFSET:
-        return _in_halves(problem, settings)
-    launch = prepare(problem, settings)
+        return _in_halves(constants, problem, settings)
+    launch = _prepared(constants, problem, settings)
     launch.start(problem.samples.device)
     output = from_parts(launch.arguments["output"][..., : batch * vectors].permute(0, 3, 1, 2))
     return History.unpacked(output.unflatten(1, (batch, vectors)))
 
 
-def _in_halves(problem: Problem, settings: Settings) -> History:
+def _in_halves(constants: Variant, problem: Problem, settings: Settings) -> History:
     axis, halves = halved(problem.samples, problem.channel)
     results = [
         run(
+            constants,
             problem._replace(samples=samples, channel=channel),
             settings._replace(constellation=of_half(settings.constellation, axis, half)),
         )
@@ -48,7 +62,7 @@ def _in_halves(problem: Problem, settings: Settings) -> History:
     return History(*(torch.cat(parts, axis + 1) for parts in zip(*results, strict=True)))
 
 
-def prepare(problem: Problem, settings: Settings) -> Launch:
+def _prepared(constants: Variant, problem: Problem, settings: Settings) -> Launch:
     (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
     prior, shaping = settings.constellation, problem.shaping
     threads = -(-batch * vectors // BLOCK) * BLOCK
@@ -98,10 +112,9 @@ def prepare(problem: Problem, settings: Settings) -> Launch:
         "prior_rate": settings.prior_rate,
         "tolerance": settings.tolerance,
     }
-    constants = {"LOGISTIC": settings.moments == "logistic", "BLOCK": BLOCK}
     # Without a stated limit the assembler aims at fewer registers, and spills.
-    options = {"num_warps": BLOCK // WARP, "enable_fp_fusion": True, "maxnreg": 96}
-    return Launch(_detect, threads, arguments, constants, options)
+    options = {"num_warps": BLOCK // WARP, "maxnreg": 96}
+    return Launch(_detect, threads // BLOCK, arguments, constants, options)
 
 
 @triton.jit
@@ -231,21 +244,7 @@ def _spread_over_antennas(
     return misfit
 
 
-# Sizes are not compiled in, so the variant that passed the self-check is the one that runs.
-@triton.jit(
-    do_not_specialize=[
-        "total",
-        "vectors",
-        "antennas",
-        "users",
-        "size",
-        "iterations",
-        "groups",
-        "slots",
-        "traced",
-        "informed",
-    ]
-)
+@launchable
 def _detect(
     samples: tl.tensor,
     channel: tl.tensor,

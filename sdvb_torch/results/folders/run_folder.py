@@ -79,6 +79,7 @@ class RunFolder:
     """`progress` is the caller's JSON data, and `inputs` names what else the results depend on.
 
     `links` has the settings that follow others from point to point, as they were written.
+    `gpu` is the model that this process runs on, if any.
     """
 
     def __init__(
@@ -87,6 +88,7 @@ class RunFolder:
         config: Mapping[str, Any],
         inputs: Mapping[str, Any],
         links: Mapping[str, str] | None = None,
+        gpu: str | None = None,
     ) -> None:
         self.path, self._restart = path, config.get("restart", False)
         # The stored config must not start again when it is given as conf=.
@@ -97,6 +99,8 @@ class RunFolder:
             "inputs": inputs,
             "links": dict(links or {}),
         }
+        self.state |= {"gpu": gpu} if gpu else {}
+        self.has_moved = False  # to another model of GPU
         self.progress: Any = None
         self.earlier_config: dict[str, Any] | None = None
         self.earlier_version: int | None = None
@@ -148,6 +152,14 @@ class RunFolder:
                 f"{self.path} has no record of your modules' source: if it has changed, add restart=true",
                 stacklevel=1,
             )
+        before, now = earlier.get("gpu"), self.state.get("gpu")
+        if before and now and before != now:
+            self.has_moved = True
+            warnings.warn(
+                f"{self.path} ran on {before} and continues on {now}, whose random numbers differ: "
+                "its results stay valid, but are not those of an uninterrupted run",
+                stacklevel=1,
+            )
         self.progress, self.earlier_config = earlier["progress"], earlier["config"]
         self.earlier_version = earlier["version"]
 
@@ -168,6 +180,7 @@ class RunFolder:
         versions |= {
             name: metadata.version(name) for name in ("torch", "numpy", "scipy", "numba", "hydra-core")
         }
+        versions |= {"gpu": self.state["gpu"]} if "gpu" in self.state else {}
         write_text(self.path / "versions.json", json.dumps(versions, indent=2) + "\n", is_derived=True)
 
 

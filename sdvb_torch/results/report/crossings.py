@@ -6,8 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
-from scipy.optimize import brentq
+import scipy  # it loads a submodule on first use
 
 from sdvb_torch.results.folders.tables import Row
 
@@ -60,7 +59,7 @@ def _zeros(x: list[float], y: list[float]) -> Iterator[tuple[float, float]]:
         if not 1e-9 < share < 1 - 1e-9 or len(x) == 2:  # two points show no bend, so a strong one is assumed
             yield straight, (x[i + 1] - x[i]) * share * (1 - share) / 2
             continue
-        value = brentq(PchipInterpolator(x, y), x[i], x[i + 1])
+        value = scipy.optimize.brentq(scipy.interpolate.PchipInterpolator(x, y), x[i], x[i + 1])
         # The bend on either side, as a parabola through three points.
         sides = (slice(first, first + 3) for first in (i - 1, i) if 0 <= first <= len(x) - 3)
         others = [brentq(np.polynomial.Polynomial.fit(x[side], y[side], 2), x[i], x[i + 1]) for side in sides]
