@@ -73,8 +73,8 @@ def test_importing_the_package_loads_no_tooling():
 
 @pytest.mark.parametrize("word", ["--help", "--version"])
 def test_help_and_the_version_load_no_library(word):
-    program = f"import atexit, sys; atexit.register(lambda: print(*sys.modules)); import sdvb_torch.cli as c; c.main([{word!r}])"
-    loaded = set(run(sys.executable, "-c", program).split())
+    program = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import sdvb_torch.__main__"
+    loaded = set(run(sys.executable, "-c", program, word).split())
     assert "argparse" in loaded and not {"torch", "numpy", "hydra", "yaml"} & loaded
 
 

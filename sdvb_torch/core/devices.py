@@ -59,7 +59,8 @@ def refuse_if(faults: Tensor, error: Exception) -> None:
 @contextmanager
 def gathered_reads() -> Iterator[None]:
     """One read serves all. It also follows an error, whose cause a pending check may name."""
-    token = _pending.set(pending := [])
+    pending: list[tuple[Tensor, Reader]] = []
+    token = _pending.set(pending)
     try:
         yield
     except torch.OutOfMemoryError:

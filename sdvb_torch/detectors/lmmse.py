@@ -5,7 +5,9 @@ import math
 import torch
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.core.backends import find_kernel
 from sdvb_torch.core.checks import check_choice, check_flag
+from sdvb_torch.core.devices import is_host
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
@@ -19,6 +21,7 @@ from sdvb_torch.link.constellation import Constellation
 
 COUPLED_CORRECTION = 1.13  # the paper's zeta
 CANCELLATION = SymbolSettings(passes=1, damping=0.0, start=1.0, is_circular=True)  # MMSE-PIC, as a pass of EP
+FEW_VECTORS = 2  # of a channel; that pass for each is then faster on the CPU than one inverse in torch
 
 
 class LMMSE(Detector):
@@ -84,7 +87,11 @@ def linear_evidence(equations: NormalEquations, prior: Constellation, unbiased: 
     """In the precision of `prior`."""
     if isinstance(prior, Informed):
         return cavities(equations, prior, CANCELLATION, "auto")
-    dtype = prior.points.dtype
+    dtype, matched = prior.points.dtype, equations.matched
+    is_few = unbiased and matched.shape[1] <= FEW_VECTORS and is_host(matched.device)
+    if is_few and find_kernel("ep", "auto", *equations):
+        exact = cavities(equations, prior.like(matched), CANCELLATION, "auto")
+        return Evidence(*(part.to(dtype.to_real()) for part in exact))
     estimate, covariance = equations.gaussian_posterior(prior.mean, prior.variance)
     precision = 1 / covariance.diagonal(dim1=-2, dim2=-1).real[:, None]
     linear = estimate * precision

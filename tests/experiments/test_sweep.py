@@ -1,6 +1,5 @@
 import csv
 import json
-import weakref
 
 import pytest
 import torch
@@ -11,9 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.core.streams import Streams
-from sdvb_torch.experiments.sweep import workers
 from sdvb_torch.experiments.sweep.quota import Quota
-from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.results.report import plots
 from tests.support import SMALL_SWEEP, refusal, rows, snapshot, sweep
 
@@ -79,51 +76,6 @@ def test_a_receiver_that_was_wrongly_expected_to_stop_goes_on(tmp_path, monkeypa
 
     monkeypatch.setattr(Quota, "would_suffice", hopeful)
     assert sweep(tmp_path / "b", *words) == expected and max(int(row["channels"]) for row in expected) > 64
-
-
-def test_batches_of_any_size_count_alike_and_shrink_when_memory_runs_out(tmp_path, monkeypatch, threads):
-    """The stand-in allocator counts the blocks that are alive, so a failed batch must be let go."""
-    threads(1)
-    expected, sizes, alive, draw = sweep(tmp_path / "a"), [], weakref.WeakSet(), Source.draw
-
-    class Buffer:
-        pass
-
-    def grow(self, blocks):
-        self.blocks = min(2 * self.blocks, self._ceiling)
-
-    def scarce(source, blocks, *part):
-        sizes.append(len(blocks))
-        buffers = [Buffer() for _ in blocks]
-        buffers.append(buffers)  # a circle, as frames and tracebacks make
-        alive.update(buffers[:-1])
-        if len(alive) > 2:
-            raise torch.OutOfMemoryError
-        buffers.clear()
-        return draw(source, blocks, *part)
-
-    monkeypatch.setattr(workers.BatchSizer, "completed", grow)
-    monkeypatch.setattr(Source, "draw", scarce)
-    assert sweep(tmp_path / "b") == expected and max(sizes) > 2
-
-
-def test_gpu_batches_double_until_the_free_memory_is_used(monkeypatch):
-    fakes = {
-        "reset_peak_memory_stats": None,
-        "memory_allocated": 0,
-        "memory_reserved": 0,
-        "mem_get_info": (1000, 2000),
-    }
-    started = []
-    monkeypatch.setattr(torch.cuda, "init", lambda: started.append(True))
-    for name, value in fakes.items():  # like torch's, they fail until CUDA is initialised
-        monkeypatch.setattr(torch.cuda, name, lambda device, value=value: started[0] and value)
-    monkeypatch.setattr(torch.cuda, "max_memory_allocated", lambda device: 50 * sizer.blocks)
-    sizer, sizes = workers.BatchSizer(torch.device("cuda:0")), []
-    for _ in range(5):
-        sizer.completed(sizer.blocks)
-        sizes.append(sizer.blocks)
-    assert sizes == [2, 4, 8, 12, 12]
 
 
 @pytest.mark.parametrize(

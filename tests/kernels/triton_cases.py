@@ -2,16 +2,22 @@
 
 import itertools
 import json
+import math
 import re
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
+import pytest
 import torch
 
 import sdvb_torch as sd
-from sdvb_torch.core.backends import is_trusted
-from tests.support import OFF_CENTRE, QPSK, assert_same_posterior, observe
+from sdvb_torch.experiments.benchmark import gpu
+from sdvb_torch.experiments.benchmark.counting import counted
+from sdvb_torch.inference import belief_propagation
+from sdvb_torch.kernels.cuda import self_check
+from tests.support import OFF_CENTRE, QPSK, SHAPED, assert_same_posterior, observe
 
 CASES = [
     (None, 3, sd.Constellation.psk(8), {}),
@@ -23,10 +29,9 @@ CASES = [
 ]
 
 
-def compare(device):
+def compare_sdvb(device):
     from sdvb_torch.kernels.cuda import sdvb
 
-    assert is_trusted("adc", torch.device(device)) and is_trusted("sdvb", torch.device(device))
     for order, bits in itertools.product([0, 1, 2], [1, 4]):
         inputs = observe(None, channels=17, device=device, antennas=6)[0].samples
         fused, plain = (
@@ -73,58 +78,143 @@ def compare(device):
         sdvb.MAX_OFFSET = limit
 
 
-def compile_for(architecture):
+def compare_searches(device):
+    """The detectors and the decoder, whole."""
+    psk, qam, shaped = sd.Constellation.psk(8), sd.Constellation.qam(16), SHAPED
+    for points, has_llrs in ((QPSK, False), (psk, True), (qam, True), (OFF_CENTRE, False), (shaped, False)):
+        observation, sent = observe(
+            1, channels=2, vectors_per_channel=2, snr_db=6, constellation=points, device=device
+        )
+        if has_llrs:
+            shape = (*sent.shape, points.bits_per_symbol)
+            observation.prior_llrs = 3 * torch.arange(math.prod(shape), device=device).cos().view(shape)
+        lists = partial(sd.KBest, paths=5, soft="sum" if has_llrs else "max")
+        for make in (partial(sd.EP, iterations=3, damping=0.5), lists):
+            assert_same_posterior(*(make(points, backend=b)(observation) for b in ("triton", "torch")), 1e-3)
+        fused, plain = (sd.ML(points, backend=b)(observation) for b in ("triton", "torch"))
+        assert fused.exact.all() and torch.equal(fused.indices, plain.indices)
+
+    # A list that covers the tree, and an unheard user, whose points all tie.
+    observation, _ = observe(None, channels=1, vectors_per_channel=2, users=2, device=device)
+    observation.channel = observation.channel * torch.tensor([1, 0], device=device)
+    assert_same_posterior(
+        *(sd.KBest(QPSK, 999, backend=b, soft="sum")(observation) for b in ("triton", "torch")), 1e-4
+    )
+    # A search that runs out takes K-best's decision.
+    observation, _ = observe(None, channels=1, vectors_per_channel=2, users=4, snr_db=-5, device=device)
+    limited = sd.ML(QPSK, 1, "triton")(observation)
+    assert not limited.exact.all() and torch.equal(
+        limited.indices, sd.ML(QPSK, backend="torch")(observation).indices
+    )
+    # Just below the level at which EP takes double precision, on close columns.
+    observation, _ = observe(
+        None,
+        channels=1,
+        vectors_per_channel=2,
+        users=8,
+        antennas=32,
+        snr_db=28,
+        spacing_wavelengths=0.15,
+        constellation=sd.Constellation.qam(64),
+        device=device,
+    )
+    fused, exact = (
+        sd.EP(sd.Constellation.qam(64), 6, 0.3, b)(o)
+        for b, o in (("triton", observation), ("torch", observation.in_double()))
+    )
+    torch.testing.assert_close(fused.log_probs.exp(), exact.log_probs.exp().float(), rtol=0, atol=5e-3)
+
+    observation, _ = observe(None, channels=1, vectors_per_channel=1, users=33, device=device)
+    with pytest.raises(ValueError, match="does not take this size"):
+        sd.EP(QPSK, 1, backend="triton")(observation)
+
+
+def compare_decoders(device):
+    graph, _, llrs = self_check.DEFINITIONS["ldpc"].example({"BLOCK": 32}, torch.device(device))
+    llrs = torch.stack([llrs[0], llrs[1] + 6, llrs[1].where(llrs[0] < 2, 0) * 4])  # soon done; with erasures
+    for is_layered, is_min_sum in itertools.product([False, True], repeat=2):
+        settings, messages = belief_propagation.Settings(2, is_layered, is_min_sum), ()
+        for _ in range(2):
+            fused = self_check.run("ldpc", True, llrs.device, graph, settings, llrs, *messages)
+            plain = belief_propagation.run(graph, settings, llrs, *messages)
+            torch.testing.assert_close(fused, plain, rtol=1e-4, atol=1e-3)
+            messages = (plain.messages,)
+        assert plain.holds[1] and not plain.holds.all()
+
+
+def compare_codes(device):
+    llrs = 1.5 * sd.Streams(0, [0], 2).normal(120, dtype=torch.float32).to(device) - 2
+    for schedule in ("flooding", "layered"):
+        fused, plain = (
+            sd.LDPCCode(60, 120, 2, 3, schedule, backend=b).soft_decode(llrs) for b in ("triton", "torch")
+        )
+        torch.testing.assert_close(fused, plain, rtol=1e-3, atol=1e-3)
+
+
+def check_variants(device):
+    assert {name: fault for name, fault in gpu.kernel_checks(torch.device(device)) if fault} == {}
+
+
+def count():
+    small = "scenario.antennas=16", "scenario.users=4", "adc.step_sigmas=1", "sweep.block_channels=2"
+    few, many = (gpu.detector_counts(size) | {"batch": gpu.batch_counts(size, *small)} for size in (1, 4))
+    print(
+        json.dumps(
+            {
+                name: [[each[name].launches, each[name].syncs, each[name].moved] for each in (few, many)]
+                for name in few
+            }
+        )
+    )
+
+
+def compile_for(architecture, which):
     import triton
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from sdvb_torch.inference.variational import Settings
-    from sdvb_torch.kernels.cuda import adc, sdvb
-
+    kinds = {
+        torch.float32: "*fp32",
+        torch.float64: "*fp64",
+        torch.int32: "*i32",
+        torch.int64: "*i64",
+        int: "i32",
+        float: "fp32",
+    }
     usage = {}
-    for order, moments in [(2, "exact"), (2, "logistic")]:
-        observation, _ = observe(None)
-        observation.adc = sd.SigmaDeltaADC(order, 3, 0.3)
-        problem = sd.SDVB(QPSK)._problem(observation)
-        launches = {
-            f"sdvb order {order} {moments}": sdvb.prepare(
-                problem, Settings(QPSK, 0.0, "interleaved", moments, 0.0, 0.0, False)
-            )
-        }
-        if moments == "exact":
-            launches[f"adc order {order}"] = adc.prepare(
-                problem.samples, problem.shaping, problem.samples[:, 0], problem.half_step, 3
-            )[0]
-        for name, launch in launches.items():
-            kinds = {torch.Tensor: "*fp32", int: "i32", float: "fp32"}
-            signature = {key: kinds[type(value)] for key, value in launch.arguments.items()} | {
-                "lags": "*i32"
+    for name, definition in self_check.DEFINITIONS.items():
+        for variant in definition.variants if which == "all" else definition.variants[:1]:
+            arguments = definition.example(variant, torch.device("cpu"))
+            with counted() as counts:
+                self_check.run(name, True, torch.device("cpu"), *arguments)
+            (launch,) = counts.kernels
+            assert all(p.do_not_specialize or p.is_constexpr for p in launch.kernel.params)
+            signature = {
+                key: kinds[getattr(value, "dtype", type(value))] for key, value in launch.arguments.items()
             }
-            aligned = {
-                (i,): [["tt.divisibility", 16]]
-                for i, kind in enumerate(signature.values())
-                if kind == "*fp32"
-            }
-            source = ASTSource(
-                launch.kernel,
-                signature | dict.fromkeys(launch.constants, "constexpr"),
-                launch.constants,
-                aligned,
-            )
+            signature = {key: signature.get(key, "constexpr") for key in launch.kernel.arg_names}
+            source = ASTSource(launch.kernel, signature, launch.constants)
+            options = {"enable_fp_fusion": True} | launch.options
             compiled = triton.compile(
-                source, target=GPUTarget("cuda", architecture, 32), options=launch.options
+                source, target=GPUTarget("cuda", int(architecture), 32), options=options
             )
-            # A thread reads back its own stores with no barrier, which needs one element for each thread.
-            assert set(re.findall(r"sizePerThread = (\[.*?\])", compiled.asm["ttgir"])) == {"[1]"}
+            if name in ("adc", "sdvb", "ldpc"):
+                # A thread reads back its own stores with no barrier, which needs one element for each thread.
+                assert set(re.findall(r"sizePerThread = (\[.*?\])", compiled.asm["ttgir"])) == {"[1]"}
             with tempfile.NamedTemporaryFile(suffix=".cubin") as binary:
                 binary.write(compiled.asm["cubin"])
                 binary.flush()
                 report = subprocess.check_output(
                     [triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary.name], text=True
                 )
-            usage[name] = {k: int(v) for k, v in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
-    print(json.dumps({"triton": triton.__version__, "usage": usage}))
+            found = {key: int(value) for key, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
+            usage[f"{name} {variant}"] = found | {
+                "THREADS": 32 * compiled.metadata.num_warps,
+                "SHARED": compiled.metadata.shared,
+            }
+    print(json.dumps(usage))
 
 
 if __name__ == "__main__":
-    compare("cpu") if sys.argv[1] == "interpret" else compile_for(int(sys.argv[2]))
+    with torch.no_grad():
+        globals()[sys.argv[1]](*sys.argv[2:])

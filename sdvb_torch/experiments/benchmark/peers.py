@@ -1,5 +1,6 @@
 """Sionna's detectors, given their best case."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from itertools import product
 
@@ -8,14 +9,17 @@ from torch import Tensor
 
 from sdvb_torch.detectors.observation import Observation
 
+COMPILED = ", compiled"
+
 
 def sionna_detectors(
-    observation: Observation, lists: Sequence[int], ep_iterations: int
+    observation: Observation, lists: Sequence[int], ep_iterations: int, compiled: bool = False
 ) -> dict[str, Callable[[], Tensor]]:
     """Calls that return QPSK decisions [B, T, K]; none if Sionna is not installed.
 
     Whitening and a QR reduction to the equivalent K x K problem are done beforehand, off the clock,
     and Sionna is asked for hard decisions only. Our detectors do all of that on the clock.
+    With `compiled`, the fastest of each kind also run under `torch.compile`, which needs a C++ compiler.
     """
     try:
         from sionna.phy.mimo import EPDetector, KBestDetector
@@ -39,4 +43,14 @@ def sionna_detectors(
     def call(detector: Callable[..., Tensor]) -> Callable[[], Tensor]:
         return lambda: detector(samples, channel, identity)
 
-    return {name: call(detector) for name, detector in detectors.items()}
+    calls = {name: call(detector) for name, detector in detectors.items()}
+    fastest = "Sionna EP, 10 iterations", *(f"Sionna K-best, {paths} paths, complex" for paths in lists)
+    for name in fastest if compiled else ():
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                (faster := call(torch.compile(detectors[name], dynamic=False)))()
+            calls[name + COMPILED] = faster
+        except Exception as error:  # the compiler's come in many kinds
+            warnings.warn(f"{name} could not be compiled: {str(error)[:200]}", stacklevel=1)
+    return calls

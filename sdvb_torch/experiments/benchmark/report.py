@@ -2,12 +2,14 @@
 
 import platform
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 
 import torch
 
-from sdvb_torch.experiments.benchmark import decoding
-from sdvb_torch.experiments.benchmark.sweeps import sweep_cost
+from sdvb_torch.experiments.benchmark import decoding, gpu
+from sdvb_torch.experiments.benchmark.peers import COMPILED
+from sdvb_torch.experiments.benchmark.sweeps import HELP, IMPORT, SHORT_SWEEP, start_up_rates, sweep_cost
 from sdvb_torch.experiments.benchmark.timing import Rates
 from sdvb_torch.experiments.benchmark.workloads import (
     ALONE,
@@ -35,6 +37,7 @@ from sdvb_torch.files.atomic import write_text
 # Of 20 iterations at N = 128 and K = 16: two products with H, and about 120 for each truncated moment.
 SDVB_FLOP = 1.27e6
 PEER_EP = "Sionna EP, 10 iterations"
+_TARGETS_HEAD = "| quantity | measured | target | |", "| --- | ---: | --- | --- |"
 
 
 def _target(
@@ -64,6 +67,7 @@ def _speed_targets(rates: Rates, sers: dict[str, float]) -> Iterator[str]:
     yield _target("UnfoldedSDVB / SDVB", rates.ratio("UnfoldedSDVB", "SDVB"), 0.8)
     for name in GRADIENTS:
         yield _target(f"time of {name} / forward alone", rates.ratio("UnfoldedSDVB", name), most=10, goal=5)
+    yield _target(f"LMMSE / ML{ALONE}", rates.ratio("LMMSE" + ALONE, "ML" + ALONE), 1)
     yield _target("ML / SDVB", rates.ratio("ML", "SDVB"), 5, goal=10)
     for name in (f"KBest, {paths} paths" for paths in PATHS):
         yield _target(f"{name}{SUMMED} / max-log", rates.ratio(name + SUMMED, name), 0.8)
@@ -85,9 +89,9 @@ def _speed_targets(rates: Rates, sers: dict[str, float]) -> Iterator[str]:
     if PEER_EP not in rates:
         yield _target("ratios to Sionna, which need the sionna extra", None)
         return
-    yield _target("SDVB / Sionna EP", rates.ratio("SDVB", PEER_EP), 15)
-    yield _target("SDEP / Sionna EP", rates.ratio("SDEP", PEER_EP), 1)
-    lists = ((f"KBest, {paths} paths", f"Sionna K-best, {paths} paths", 15) for paths in PATHS)
+    yield _target("SDVB / Sionna EP", rates.ratio("SDVB", rates.fastest(PEER_EP)), 15)
+    yield _target("SDEP / Sionna EP", rates.ratio("SDEP", rates.fastest(PEER_EP)), 1)
+    lists = ((f"KBest, {paths} paths", f"Sionna K-best, {paths} paths", 20) for paths in PATHS)
     for name, peer, least in (("EP", "Sionna EP", 20), *lists):
         yield _target(f"{name} / the fastest {peer}", rates.ratio(name, rates.fastest(peer)), least, goal=30)
         yield _target(
@@ -120,6 +124,9 @@ def _decoder_targets(device: torch.device, quick: bool) -> Iterator[str]:
 
 
 def _sweep_targets(device: torch.device) -> Iterator[str]:
+    starts = start_up_rates()
+    yield _target(f"{SHORT_SWEEP} / {IMPORT}, in time", starts.ratio(IMPORT, SHORT_SWEEP), most=3, goal=2)
+    yield _target(f"{HELP} / {IMPORT}, in time", starts.ratio(IMPORT, HELP), most=0.25)
     fresh = sweep_rates(device)
     name = f"{ML_SWEEP}, at {fresh.median(ML_SWEEP):,.0f} channels/s: MFLOP a channel"
     yield _target(name, fresh.ratio(PRODUCT, ML_SWEEP) / 1e6, most=4, goal=2)
@@ -154,9 +161,40 @@ def _sweep_targets(device: torch.device) -> Iterator[str]:
         )
 
 
+def _counted_lines(quick: bool) -> Iterator[str]:
+    if not find_spec("triton"):
+        yield "The counts of a GPU's work need Triton: pip install triton"
+        return
+    channels = 2 if quick else 128
+    counts, vectors = gpu.detector_counts(channels), 100 * channels
+    estimate = "vectors/s, estimated for an A100 without arithmetic"
+    yield f"| a GPU's work, counted for {vectors:,} vectors | launches | syncs | kB a vector | {estimate} |"
+    yield "| --- | ---: | ---: | ---: | ---: |"
+    for name, each in counts.items():
+        rate = float(f"{vectors / each.estimated_seconds:.2g}")
+        moved = each.moved / vectors / 1e3
+        yield f"| {name} | {each.launches:,} | {each.syncs} | {moved:.3g} | {rate:,.0f} |"
+    yield from ("", *_TARGETS_HEAD)
+    yield _target(
+        "most launches of EP, KBest and ML", max(counts[n].launches for n in gpu.FUSED), most=150, goal=20
+    )
+    yield _target("their most kB a vector", max(counts[n].moved for n in gpu.FUSED) / vectors / 1e3, most=100)
+    yield _target(f"kB a vector of {gpu.PLAIN_ML}", counts[gpu.PLAIN_ML].moved / vectors / 1e3, most=1000)
+    yield _target("syncs in a batch of `snr_sweep`", gpu.batch_counts(1).syncs, most=25)
+
+
+def _kernel_lines(device: torch.device) -> Iterator[str]:
+    yield from ("| Triton kernel | against torch |", "| --- | --- |")
+    for name, fault in gpu.kernel_checks(device):
+        yield f"| {name} | {f'FAILED, so torch runs in its place: {fault}' if fault else 'equal'} |"
+    yield ""
+
+
 def run_benchmark(device_name: str, quick: bool, output: Path | None) -> None:
     """Prints Markdown. `quick` leaves out the sweeps, and its figures mean little."""
     device = choose_device(device_name)
+    checks = list(_kernel_lines(device)) if device.type == "cuda" else []
+    print(*checks, sep="\n", flush=True)
     with torch.no_grad():
         rates, sers = detector_rates(device, quick), error_rates(device, quick)
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
@@ -167,20 +205,16 @@ def run_benchmark(device_name: str, quick: bool, output: Path | None) -> None:
         f"| detector | vectors/s | at T = 1 | at N = 1280 | SER at {SER_SNR_DB} dB |",
         "| --- | ---: | ---: | ---: | ---: |",
     ]
-    for name in (*sers, *JOINT, *GRADIENTS):
+    for name in (*sers, *(name for name in rates if name.endswith(COMPILED)), *JOINT, *GRADIENTS):
         speeds = (
             f"{float(f'{rates.median(n):.3g}'):,.0f}" if n in rates else ""
             for n in (name, name + ALONE, name + LARGE)
         )
         lines.append(f"| {name} | {' | '.join(speeds)} | {f'{sers[name]:.2g}' if name in sers else ''} |")
-    lines += [
-        "",
-        "| quantity | measured | target | |",
-        "| --- | ---: | --- | --- |",
-        *_speed_targets(rates, sers),
-    ]
+    lines += ["", *_TARGETS_HEAD, *_speed_targets(rates, sers)]
     lines += _decoder_targets(device, quick) if PEER_EP in rates else []
     lines += [] if quick else _sweep_targets(device)
+    lines += ["", *_counted_lines(quick)]
     print("\n".join(lines))
     if output:
-        write_text(output, "\n".join(lines) + "\n")
+        write_text(output, "\n".join([*checks, *lines]) + "\n")

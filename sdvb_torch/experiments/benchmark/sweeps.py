@@ -4,11 +4,16 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import torch
+
+from sdvb_torch.experiments.benchmark.timing import Rates, Workload, measure
 from sdvb_torch.results.folders.tables import TIMING_FILE, read_table
 
+IMPORT, HELP, SHORT_SWEEP = "import torch", "`sdvb --help`", "`snr_sweep` with two vectors a point"
 _LAUNCHER = """import importlib.util, subprocess, sys
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
 if importlib.util.find_spec("resource"):  # Windows has none
@@ -21,6 +26,21 @@ class SweepCost(NamedTuple):
     seconds: float
     detector_seconds: float
     peak_gigabytes: float | None
+
+
+def start_up_rates() -> Rates:
+    """Of whole processes."""
+
+    def process(*words: str) -> Workload:
+        return Workload(partial(subprocess.run, [sys.executable, *words], capture_output=True, check=True), 1)
+
+    short = "scenario.vectors_per_channel=2", "sweep.block_channels=1", "stop.max_channels=1", "device=cpu"
+    workloads = {
+        IMPORT: process("-c", "import torch"),
+        HELP: process("-m", "sdvb_torch", "--help"),
+        SHORT_SWEEP: Workload(partial(sweep_cost, "conf=snr_sweep", *short), 1),
+    }
+    return measure(workloads, torch.device("cpu"), 3)
 
 
 def sweep_cost(*overrides: str) -> SweepCost:

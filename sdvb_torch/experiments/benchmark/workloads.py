@@ -134,7 +134,8 @@ def detector_rates(device: torch.device, quick: bool) -> Rates:
         workloads[name + DESIGNED + LARGE] = workload(name, large, is_designed=True, antennas=1280)
     # Sionna's speed depends on the batch, so it gets the better of two sizes.
     for label, channels in (("", few), (SMALL_BATCH, max(1, few // 4))):
-        calls = sionna_detectors(observe(channels, device)[0], PATHS, EP(SCENARIO.constellation).iterations)
+        iterations, compiled = EP(SCENARIO.constellation).iterations, not (quick or label)
+        calls = sionna_detectors(observe(channels, device)[0], PATHS, iterations, compiled)
         workloads |= {name + label: Workload(call, channels * 100) for name, call in calls.items()}
     rates = measure(workloads, device, 1 if quick else 11)
     for name in [name.removesuffix(SMALL_BATCH) for name in rates if name.endswith(SMALL_BATCH)]:

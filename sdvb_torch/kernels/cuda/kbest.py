@@ -21,8 +21,7 @@ def variant(tree: Tree, paths: int, *_: object) -> Variant | None:
     paths = min(paths, len(tree.points) ** layers)
     if tree.targets.dtype != torch.complex64 or paths > MAX_PATHS or layers > MAX_LAYERS:
         return None
-    size = padded(paths, 32)
-    return {"PATHS": size, "LAYERS": padded(layers, 16), "HALVINGS": (size * WIDTH.value).bit_length() - 1}
+    return {"PATHS": padded(paths, WARP), "LAYERS": padded(layers, 16)}
 
 
 def run(constants: Variant, tree: Tree, paths: int, summed: bool = False) -> tuple[Tensor, Tensor]:
@@ -30,6 +29,7 @@ def run(constants: Variant, tree: Tree, paths: int, summed: bool = False) -> tup
     worst = through.new_zeros(through.shape[:2])
     own = {"through": through, "worst": worst, "paths": min(paths, constants["PATHS"]), "summed": int(summed)}
     options = {"num_warps": constants["PATHS"] // WARP, "maxnreg": 255}
+    constants = constants | {"HALVINGS": (constants["PATHS"] * WIDTH.value).bit_length() - 1}
     Launch(_search, worst.numel(), tree_arguments(tree) | own, constants, options).start(worst.device)
     return through, worst
 

@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from importlib import import_module
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,16 +106,23 @@ class Definition(NamedTuple):
     run: Callable[..., Any]
     example: Callable[[Variant, torch.device], Arguments]  # that takes this variant
     tolerance: float
+    variants: list[Variant]  # all there are, the most usual first
+
+
+def _each(**constants: tuple[Any, ...]) -> list[Variant]:
+    return [dict(zip(constants, values, strict=True)) for values in product(*constants.values())]
 
 
 DEFINITIONS = {
-    "adc": Definition(torch_loop, _conversion, 1e-5),
-    "sdvb": Definition(variational.run, _ascent, 2e-3),
-    "ep": Definition(propagation.run, _sites, 2e-3),
-    "tree": Definition(tree.build, _channels, 1e-8),
-    "kbest": Definition(list_search.run, _lists, 2e-3),
-    "sphere": Definition(sphere_search.run, _spheres, 1e-8),
-    "ldpc": Definition(belief_propagation.run, _codewords, 2e-3),
+    "adc": Definition(torch_loop, _conversion, 1e-5, _each(BLOCK=(128,))),
+    "sdvb": Definition(variational.run, _ascent, 2e-3, _each(LOGISTIC=(False, True), BLOCK=(64,))),
+    "ep": Definition(propagation.run, _sites, 2e-3, _each(SIZE=(32, 16, 64))),
+    "tree": Definition(tree.build, _channels, 1e-8, _each(SIZE=(16, 32))),
+    "kbest": Definition(list_search.run, _lists, 2e-3, _each(PATHS=(256, 128, 64, 32), LAYERS=(16, 32))),
+    "sphere": Definition(
+        sphere_search.run, _spheres, 1e-8, _each(LAYERS=(32, 64), POINTS=(32, 64, 128, 256))
+    ),
+    "ldpc": Definition(belief_propagation.run, _codewords, 2e-3, _each(BLOCK=(32, 128))),
 }
 
 

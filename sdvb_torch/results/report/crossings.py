@@ -62,6 +62,9 @@ def _zeros(x: list[float], y: list[float]) -> Iterator[tuple[float, float]]:
         value = scipy.optimize.brentq(scipy.interpolate.PchipInterpolator(x, y), x[i], x[i + 1])
         # The bend on either side, as a parabola through three points.
         sides = (slice(first, first + 3) for first in (i - 1, i) if 0 <= first <= len(x) - 3)
-        others = [brentq(np.polynomial.Polynomial.fit(x[side], y[side], 2), x[i], x[i + 1]) for side in sides]
+        others = [
+            scipy.optimize.brentq(np.polynomial.Polynomial.fit(x[side], y[side], 2), x[i], x[i + 1])
+            for side in sides
+        ]
         # Where the bend turns, as before a floor, the truth can lie outside all of these.
         yield value, 1.5 * float(np.ptp([value, straight, *others]))
