@@ -1,4 +1,4 @@
-"""Writes docs/api.md from the docstrings of the public interface."""
+"""Writes docs/api.md from the docstrings of the public interface, and from the shipped receivers."""
 
 import inspect
 import re
@@ -7,9 +7,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from omegaconf import OmegaConf
 from torch import nn
 
 import sdvb_torch
+from sdvb_torch.experiments.config.composing import SWEEP
+from sdvb_torch.experiments.config.shipped import CONF
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 HEAD = """\
@@ -83,6 +86,29 @@ def markdown(docstring: str) -> str:
     return "\n\n".join(paragraphs)
 
 
+def module(settings: dict[str, Any]) -> str:
+    """Without the arguments that it takes from `vb`."""
+    if "checkpoint" in settings:
+        return f"checkpoint `{settings['checkpoint']}`"
+    own = (
+        f"{key}={value}" for key, value in settings.items() if key != "_target_" and "${" not in str(value)
+    )
+    return f"`{settings['_target_'].rpartition('.')[2]}({', '.join(own)})`"
+
+
+def receivers() -> Iterator[str]:
+    keys = sorted(path.stem for path in (CONF / "receivers").glob("*.yaml"))
+    shipped: Any = OmegaConf.to_container(SWEEP.compose([f"receivers=[{','.join(keys)}]"]).receivers)
+    yield "## Shipped receivers\n\nThe keys for `receivers=[...]`. The run sets what they leave open.\n"
+    yield "| key | detector | estimator | ADC |\n| --- | --- | --- | --- |"
+    for key, own in shipped.items():
+        estimator = module(own["estimator"]) if "estimator" in own else ""
+        learned = "" if own.get("knows_covariance", True) else ", covariance learned"
+        adc = ", ".join(f"{name}={value}" for name, value in own.get("adc", {}).items())
+        adc = adc if own.get("quantized", True) else "none"
+        yield f"| `{key}` | {module(own['detector'])}{learned} | {estimator} | {adc} |"
+
+
 def page() -> str:
     public = {name: getattr(sdvb_torch, name) for name in sorted(sdvb_torch.__all__, key=str.lower)}
     parts = [HEAD.rstrip()]
@@ -97,7 +123,7 @@ def page() -> str:
             parts += [f"### {name}", f"`sd.{call(name, item)}`", markdown(item.__doc__)]
             for member_name, member in members(item) if inspect.isclass(item) else ():
                 parts.append(f"**`.{call(member_name, member)}`**: {markdown(member.__doc__)}")
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join([*parts, "\n".join(receivers())]) + "\n"
 
 
 if __name__ == "__main__":
