@@ -125,7 +125,8 @@ def _update_checks(
             )
         new = tl.where(is_odd ^ _is_negative(total - old), -size, size)
         tl.store(messages + edge, new, live)
-        tl.store(total_at, total + (new - old), live & (layered > 0))
+        if layered > 0:
+            tl.store(total_at, total + (new - old), live)
 
 
 @triton.jit
