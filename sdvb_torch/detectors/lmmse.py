@@ -14,14 +14,13 @@ from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.ep import cavities
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.priors import Informed
-from sdvb_torch.inference.propagation import SymbolSettings
+from sdvb_torch.inference.propagation import LINEAR
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.whitening import LinearModel, NormalEquations, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
 COUPLED_CORRECTION = 1.13  # the paper's zeta
-CANCELLATION = SymbolSettings(passes=1, damping=0.0, start=1.0, is_circular=True)  # MMSE-PIC, as a pass of EP
-FEW_VECTORS = 2  # of a channel; that pass for each is then faster on the CPU than one inverse in torch
+FEW_VECTORS = 2  # of a channel; a pass of EP for each is then faster on the CPU than one inverse in torch
 
 
 class LMMSE(Detector):
@@ -86,11 +85,11 @@ class LMMSE(Detector):
 def linear_evidence(equations: NormalEquations, prior: Constellation, unbiased: bool = True) -> Evidence:
     """In the precision of `prior`."""
     if isinstance(prior, Informed):
-        return cavities(equations, prior, CANCELLATION, "auto")
+        return cavities(equations, prior, LINEAR, "auto")
     dtype, matched = prior.points.dtype, equations.matched
     is_few = unbiased and matched.shape[1] <= FEW_VECTORS and is_host(matched.device)
     if is_few and find_kernel("ep", "auto", *equations):
-        exact = cavities(equations, prior.like(matched), CANCELLATION, "auto")
+        exact = cavities(equations, prior.like(matched), LINEAR, "auto")
         return Evidence(*(part.to(dtype.to_real()) for part in exact))
     estimate, covariance = equations.gaussian_posterior(prior.mean, prior.variance)
     precision = 1 / covariance.diagonal(dim1=-2, dim2=-1).real[:, None]

@@ -85,7 +85,7 @@ class WidebandObservation(Observation):
     def lifted(self, detect: Callable[[Observation], Detection]) -> Detection:
         if self.noise_cov is not None and self.noise_cov.ndim == 3:
             # One at a time, or each subcarrier would factor its channel's matrix anew.
-            parts = [copy.copy(self.of_channels(slice(row, row + 1))) for row in range(len(self.samples))]
+            parts = [self.of_channels(slice(row, row + 1)) for row in range(len(self.samples))]
             for part, noise in zip(parts, self.noise_cov, strict=True):
                 part.noise_cov = noise
             return mapped(lambda axis, *each: torch.cat(each, axis), *(part.lifted(detect) for part in parts))

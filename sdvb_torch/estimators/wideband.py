@@ -89,8 +89,9 @@ class WidebandBlock(Block):
         return self.grid.filled((terms @ by_term.flatten(2)).unflatten(2, by_term.shape[2:]), 1)
 
     def _through(self, channel: Tensor, noise: Tensor | None) -> WidebandObservation:
-        known = {"prior_llrs": self.prior_llrs, "occupied": self.grid.occupied}
-        return WidebandObservation(self.samples, channel, self.adc, noise, **known)  # type: ignore[arg-type]
+        return WidebandObservation(
+            self.samples, channel, self.adc, noise, prior_llrs=self.prior_llrs, occupied=self.grid.occupied
+        )
 
 
 def _checked_delays(delays: Any, powers: Any) -> Delays:

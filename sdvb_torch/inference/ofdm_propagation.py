@@ -16,7 +16,7 @@ from sdvb_torch.core.tensors import from_parts, needs_gradient, power, real_part
 from sdvb_torch.inference.bin_propagation import MAX_SITE_RATIO, MIN_SITE_VARIANCE, BinProblem, BinSettings
 from sdvb_torch.inference.linalg import batched_eigh
 from sdvb_torch.inference.priors import Informed, of_vectors
-from sdvb_torch.inference.propagation import SymbolSettings
+from sdvb_torch.inference.propagation import LINEAR, SymbolSettings
 from sdvb_torch.inference.symbols import Evidence, prior_moments
 from sdvb_torch.inference.truncated import bin_sides, gaussian_moments
 from sdvb_torch.inference.whitening import NormalEquations, differs_by_channel, whitener
@@ -24,7 +24,6 @@ from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.ofdm import Grid, spectrum, waveform
 
 Cavities = Callable[[NormalEquations, Constellation, SymbolSettings], Evidence]
-LINEAR = SymbolSettings(passes=1, damping=0.0, start=1.0, is_circular=True)
 # Of the bins' damping. A shared variance overshoots where overloads cluster, and most at high SNR.
 DAMPING_SHARE = 0.4
 

@@ -31,6 +31,9 @@ class SymbolSettings(NamedTuple):
     is_circular: bool = False  # whether sites that start from prior LLRs are alike in both dimensions
 
 
+LINEAR = SymbolSettings(passes=1, damping=0.0, start=1.0, is_circular=True)  # LMMSE, or with LLRs MMSE-PIC
+
+
 class SymbolPosterior(NamedTuple):
     """The Gaussian approximation has `mean` [..., n] and covariance root^T root."""
 

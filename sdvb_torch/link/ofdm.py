@@ -6,7 +6,7 @@ Detectors take each subcarrier for a channel. Such *stacked* tensors are [subcar
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -36,7 +36,7 @@ class Grid:
     def count(self) -> int:
         return len(self.occupied)
 
-    @property
+    @cached_property
     def guards(self) -> tuple[int, ...]:
         return tuple(sorted(set(range(self.size)) - set(self.occupied)))
 

@@ -42,7 +42,10 @@ class Counts:
     def __init__(self) -> None:
         self.operations, self.syncs, self.moved = Counter[str](), 0, 0
         self.kernels: list[Any] = []
-        self.is_paused = False
+
+    @property
+    def is_paused(self) -> bool:
+        return self not in rehearsals
 
     @property
     def launches(self) -> int:
@@ -62,13 +65,11 @@ class Counts:
 
     def stand_in(self, name: str, definition: Callable[..., Any], *arguments: Any) -> Any:
         """The result of the kernel that did not run."""
-        self.is_paused = True
         rehearsals.remove(self)
         try:
             return (find_kernel(name, "auto", *arguments) or definition)(*arguments)
         finally:
             rehearsals.append(self)
-            self.is_paused = False
 
 
 def _bytes(tensors: object) -> int:
