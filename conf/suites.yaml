@@ -25,6 +25,7 @@ tuned:
   resolution_tuned: conf=resolution adc.step_rule=tuned
   steering_tuned: conf=steering adc.step_rule=tuned
 beyond:
+  headline:
   deep:
   choice:
   rate:

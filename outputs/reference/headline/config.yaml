@@ -1,0 +1,193 @@
+name: headline
+seed: 0
+device: auto
+output_dir: null
+precision: single
+restart: false
+scenario:
+  antennas: 128
+  users: 16
+  vectors_per_channel: 100
+  snr_db: 12.0
+  paths: 20
+  spacing_wavelengths: 0.16666666666666666
+  center_deg: 20.0
+  spread_deg: 40.0
+  user_gains_db: null
+  channel_error_db: null
+  user_centers_deg: null
+  user_spreads_deg: null
+  rice_factor_db: null
+  antenna_correlation: null
+  rows: 1
+  elevation_deg: 0.0
+  elevation_spread_deg: 0.0
+  subcarriers: null
+  guard_subcarriers: 0
+  delay_taps: 1
+  delay_decay_db: 0.0
+  fractional_bandwidth: 0.0
+  constellation: QPSK
+  points: null
+  priors: null
+  ebn0_db: null
+  channel: sector
+  normalization: null
+  coupling: false
+  circuit:
+    load_ohm: 50.0
+    noise_resistance_ohm: null
+    current_noise_factor: 1.0
+    correlation: '0'
+    temperature_kelvin: 290.0
+    bandwidth_hz: 20000000.0
+  channel_file: null
+  channel_variable: null
+  channel_axes: null
+  skip_blocked: false
+  channel_cov_file: null
+  code_rate: 0.5
+  code_length: 480
+  decoder_iterations: 10
+  decoder_schedule: layered
+  decoder_rule: exact
+  pilots: 0
+  pilot_file: null
+  pilot_layout: comb
+  subcarrier_order: null
+adc:
+  order: 2
+  bits: 1
+  step: null
+  step_sigmas: null
+  step_scale: 1.0
+  steering_deg: null
+  step_rule: distortion
+  step_steering_deg: null
+  shaping: binomial
+  taps: null
+  along: rows
+  gain_error: 0.0
+  phase_error_deg: 0.0
+  offset_error: 0.0
+  knows_errors: false
+  module: null
+calibrate: true
+vb:
+  iterations: 50
+  tolerance: 1.0e-05
+  schedule: interleaved
+  moments: exact
+  prior_shape: 0.0
+  prior_rate: 0.0
+  backend: auto
+receivers:
+  paper:
+    label: '{order}, {vb} (the paper)'
+    adc:
+      order: 1
+      step_rule: tuned
+    detector:
+      _target_: sdvb_torch.SDVB
+    decoder_iterations: 80
+    color: '#0072B2'
+    marker: ^
+  conventional:
+    label: '{order}, SDEP, {rounds}'
+    adc:
+      order: 0
+      step_rule: tuned
+    detector:
+      _target_: sdvb_torch.SDEP
+      iterations: 4
+      warm_up: 2
+      symbol_iterations: 2
+      symbol_damping: 0.7
+    rounds: 8
+    color: '#E69F00'
+    marker: s
+  designed:
+    label: '{order}, EP, {rounds}'
+    adc:
+      shaping: designed
+      order: 8
+    detector:
+      _target_: sdvb_torch.EP
+      iterations: 4
+      damping: 0.7
+    rounds: 8
+    color: '#009E73'
+    marker: D
+  unquantised:
+    label: '{order}, EP, {rounds}'
+    quantized: false
+    detector:
+      _target_: sdvb_torch.EP
+      iterations: 4
+      damping: 0.7
+    rounds: 8
+    color: '#CC6677'
+    marker: o
+  bound:
+    label: Single-user bound
+    quantized: false
+    detector:
+      _target_: sdvb_torch.SingleUserBound
+    decoder_iterations: 80
+    color: '#999999'
+    marker: +
+sweep:
+  axis: scenario.snr_db
+  values:
+  - -7.5
+  - -7
+  - -6.5
+  - -6.25
+  - -6
+  - -5.75
+  - -5.5
+  - -4.5
+  - -4
+  - -3.75
+  - -3.5
+  - -3.25
+  - -3
+  - -2.5
+  - -2
+  - -1.5
+  - -1
+  cases: []
+  measure: ser
+  block_channels: 8
+  trace_channels: 0
+  metrics: []
+stop:
+  min_errors: 30
+  min_channels: 16
+  max_channels: 1024
+  metric: bler
+  floor: 0.004
+shard:
+  index: 0
+  count: 1
+plot:
+  title: LDPC (480, 240), QPSK, 1 bit, N = 128, K = 16
+  panels: false
+  log_axis: false
+  cost_at: null
+  metric: null
+  style: screen
+  size: null
+  xlim: null
+  ylim: null
+  legend: below
+  intervals: bars
+  curves: null
+  hide: []
+  published: []
+  own_metrics: []
+export:
+  file: null
+  receiver: null
+  value: null
+  channels: 16
