@@ -60,7 +60,16 @@ def test_detectors_whose_names_differ_in_a_sign_are_two_curves_of_two_styles(tmp
     detectors = dict.fromkeys(names, sd.LMMSE(QPSK))
     results = sd.sweep("snr_sweep", [*SMALL_SWEEP, "receivers=[]"], detectors=detectors, output_dir=tmp_path)
     assert {row["receiver"] for row in results.rows} == set(names)
-    assert len({(line.get_color(), line.get_marker()) for line in results.plot().lines}) == 4
+    lines = results.plot().lines
+    assert len({line.get_color() for line in lines}) == len({line.get_marker() for line in lines}) == 4
+
+
+def test_two_labels_of_one_receiver_share_neither_colour_nor_marker(tmp_path):
+    cases = [{"label": "with"}, {"label": "without", "receivers": {"sdvb2": {"quantized": False}}}]
+    settings = {"scenario.antennas": 16, "scenario.users": 4, "stop.max_channels": 8, "adc.step_sigmas": 1}
+    settings |= {"receivers": ["sdvb2"], "sweep": {"values": [0], "cases": cases}}
+    first, second = sd.sweep("snr_sweep", settings | {"plot.panels": False}, output_dir=tmp_path).plot().lines
+    assert first.get_color() != second.get_color() and first.get_marker() != second.get_marker()
 
 
 def test_fractions_are_numbers_where_a_number_is_meant(tmp_path):

@@ -168,12 +168,14 @@ def check_style(family: str, color: str | None, marker: str | None) -> None:
 
 
 def receiver_style(family: str, config: dict[str, Any], taken: list[dict[str, Any]]) -> dict[str, Any]:
-    """From the receiver's config, or else from its key: the same in every plot, unless it is `taken`."""
+    """The config's colour and marker; where it has none, those that the `taken` styles use least.
+
+    So too for a receiver's second label, such as MF-VB beside SD-VB. The key breaks ties, alike in all plots.
+    """
     own, number = config.get("receivers", {}).get(family, {}), zlib.crc32(family.encode())
     turns = range(number, number + len(_COLORS) * len(_MARKERS))
-    color = own.get("color")
-    options = [
-        {"color": color or _COLORS[n % len(_COLORS)], "marker": _MARKERS[n % len(_MARKERS)]} for n in turns
-    ]
-    wanted = options[0] | ({"marker": own["marker"]} if own.get("marker") else {})
-    return next((style for style in (wanted, *options) if style not in taken), wanted)
+    options = [{"color": _COLORS[n % len(_COLORS)], "marker": _MARKERS[n % len(_MARKERS)]} for n in turns]
+    free = [style for style in options if style not in taken] or options
+    rarest = min(free, key=lambda style: sum(other[part] == style[part] for other in taken for part in style))
+    wanted = {part: own.get(part) or rarest[part] for part in rarest}
+    return rarest if wanted in taken else wanted
