@@ -23,7 +23,10 @@ def test_the_tutorial_runs_in_a_notebook(tmp_path):
     assert (
         shown.count("image/png") == 2 and "text/html" in shown and (tmp_path / "outputs/figure.pdf").exists()
     )
-    assert len(list(tmp_path.glob("outputs/*/state.json"))) == 4
+    runs = [path.parent for path in tmp_path.glob("outputs/*/results.csv")]
+    (last,) = (table for table in map(rows, runs) if "per" in table[0])
+    assert len(runs) == 4 and any(row["adc_gain"] for row in last)
+    assert all(float(row["ser"]) <= float(row["per"]) <= 8 * float(row["ser"]) for row in last)
 
 
 @pytest.mark.parametrize("name", ["sweep_3gpp", "sweep_3gpp_ofdm"])
