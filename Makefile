@@ -36,7 +36,7 @@ test-slow: $(VENV)/installed-dev $(VENV)/installed-triton
 ifeq ($(shell uname -s),Linux)
 	$(BIN)/python -m pip show --quiet triton 2>/dev/null || $(INSTALL) 'triton==3.9.0'
 endif
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow --numprocesses 2 --dist worksteal
 
 # The CPU kernels at the SIMD widths of other processors.
 test-lanes: $(VENV)/installed-dev

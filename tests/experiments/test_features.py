@@ -1,0 +1,148 @@
+"""Every pair of features detects, unless docs/features.md says no; then it gives its reason."""
+
+import itertools
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import sdvb_torch as sd
+from sdvb_torch.cli import main
+from tests.experiments.test_converter_sweeps import OWN, PLANE, quick_rules  # noqa: F401
+from tests.support import ROOT, rows
+
+SECTOR = {"antennas": 16, "users": 2, "center_deg": 20, "spread_deg": 80, "spacing_wavelengths": 0.25}
+LINK = *(f"scenario.{key}={value}" for key, value in SECTOR.items()), "scenario.vectors_per_channel=8"
+SWEEP = "conf=snr_sweep", "receivers=[]", "sweep.cases=[]", "sweep.values=[0]", "stop.max_channels=16"
+TRAINING = """
+detector: {_target_: sdvb_torch.LMMSE}
+train: {learn_step: true, steps: 2, channels: 4, validation_channels: 16, snrs_db: [0]}
+"""
+CODE = "scenario.code_rate=0.5", "scenario.code_length=48"
+PILOTS, ESTIMATOR = "scenario.pilots=8", "+receivers.r.estimator._target_=sdvb_torch.LMMSEEstimator"
+FILE, OFDM, TRAIN = "scenario.channel_file=channels.npy", "scenario.subcarriers=4", "conf=training.yaml"
+# By their names in the table. The first word is the one that must act.
+FEATURES = {
+    "designed taps": ("adc.shaping=designed", "adc.order=4"),
+    "planar array": PLANE,
+    "own ADC": (OWN,),
+    "OFDM": (OFDM, "scenario.delay_taps=2"),
+    "pilots": (PILOTS, ESTIMATOR),
+    "code": CODE,
+    "rounds": ("+receivers.r.rounds=2", *CODE),
+    "coupling": ("scenario.coupling=true", "scenario.circuit.noise_resistance_ohm=5"),
+    "channel file": (FILE, "scenario.normalization=column"),
+    "hardware errors": ("adc.offset_error=0.05", "adc.gain_error=0.03", "adc.knows_errors=true"),
+    "tuned steps": ("adc.step_rule=tuned",),
+    "calibration": ("calibrate=true", "sweep.metrics=[rate]"),
+    "symbol priors": ("scenario.priors=[1,2,3,4]",),
+    "learned covariance": ("++receivers.r.knows_covariance=false", PILOTS, ESTIMATOR),
+    "training": (TRAIN,),
+}
+REASONS = (
+    "bins|hard decisions|prior LLRs|one matrix a block|one line|equally likely|are independent"
+    "|conventional ADC|own ADC|uncoded symbols|or for training|(rounds|calibrate) is (not )?a (config )?key"
+)
+
+
+def detector(name, arguments="", also=()):
+    return {name: (f"+receivers.r.detector={{_target_:sdvb_torch.{name}{arguments}}}", *also)}
+
+
+DETECTORS = {
+    **detector("EP"),
+    **detector("LMMSE"),
+    **detector("KBest", ",soft:filled"),
+    **detector("ML"),
+    **detector("SDVB"),
+    **detector("UnfoldedSDVB"),
+    **detector("SDEP"),
+    **detector("LMMSEVB"),
+    **detector("OAMPNet2"),
+    **detector("DetNet", ",users:2"),
+    **detector("MMNet", ",users:2"),
+    **detector("GEPNet", ",cavity_logits:true"),
+    **detector("FBMDetNet", also=["adc.order=0"]),
+    **detector("JED", also=[PILOTS]),
+    **detector("SDVBJED", also=[PILOTS]),
+}
+WORDS = DETECTORS | FEATURES
+PAIRS = [*itertools.product(DETECTORS, FEATURES), *itertools.combinations(FEATURES, 2)]
+
+
+def cells():
+    """Each pair of names in the table, with its cell."""
+    text = re.sub(r"\]\(.*?\)|[\[`]", "", (ROOT / "docs/features.md").read_text(encoding="utf-8"))
+    lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if "|" in line]
+    (_, *columns), _, *body = lines
+    return [
+        (frozenset((name, column)), cell)
+        for names, *line in body
+        for name in names.split(", ")
+        for column, cell in zip(columns, line, strict=True)
+        if name != column
+    ]
+
+
+def command(first, second):
+    words = list({word.partition("=")[0]: word for word in (*WORDS[first], *WORDS[second])}.values())
+    if "JED" in first and ESTIMATOR in words:  # it is its own estimator
+        words.remove(ESTIMATOR)
+    if FILE in words:
+        scenario = sd.Scenario(**SECTOR)
+        if PLANE[0] in words:
+            scenario = replace(scenario, rows=4, elevation_spread_deg=60)
+        if OFDM in words:
+            scenario = replace(scenario, subcarriers=4, delay_taps=2)
+            words += ["scenario.channel_axes=BFNK", "scenario.subcarrier_order=fft"]
+        np.save("channels.npy", scenario.draw(128).channel.numpy())
+    if TRAIN in words:
+        Path("training.yaml").write_text(TRAINING)
+        return ["train", *LINK, *(word.replace("receivers.r.", "") for word in words)]
+    return ["sweep", *SWEEP, *LINK, *words, *(() if first in DETECTORS else DETECTORS["EP"])]
+
+
+def objections(first, second):
+    """Runs the pair. Returns its error, or the warnings that one of the two has no effect."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            main([*command(first, second), "device=cpu", "output_dir=run"])
+        except SystemExit as refused:
+            return [refused.code]
+    keys = (WORDS[name][0].partition("=")[0].lstrip("+") for name in (first, second))
+    idle = "|".join([*(f"{key} is ignored" for key in keys), "nothing is calibrated"])
+    return [str(warning.message) for warning in caught if re.search(idle, str(warning.message))]
+
+
+def test_the_table_has_every_detector_and_one_answer_for_each_of_its_pairs():
+    shipped = [getattr(sd, name) for name in sd.__all__]
+    kinds = sd.Detector, sd.JointDetector
+    shipped = {c.__name__ for c in shipped if isinstance(c, type) and issubclass(c, kinds) and c not in kinds}
+    assert shipped - {"Calibrated", "SingleUserBound"} == set(DETECTORS) <= set().union(*dict(cells()))
+    assert set(dict(cells())) <= set(map(frozenset, PAIRS))
+    assert set(cells()) == set(dict(cells()).items()) and set(dict(cells()).values()) == {"✓", "no"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("first", "second"), PAIRS)
+def test_a_pair_detects_or_gives_its_reason(first, second):
+    if {first, second} & {"code", "rounds"}:
+        pytest.importorskip("sionna")
+    said = objections(first, second)
+    if dict(cells()).get(frozenset((first, second))) == "no":
+        assert said and re.search(REASONS, said[0]), said
+    elif second == "training":
+        assert not said
+        learned = torch.load("run/last.pt", weights_only=True)["adc_weights"].values()
+        assert sd.load_receiver("run/best.pt").adc and all(value.isfinite().all() for value in learned)
+    else:
+        assert not said
+        (row,) = rows("run")
+        assert (
+            float(row["ser"]) < 0.09 and float(row.get("bler") or 0) < 0.07
+        )  # EP alone has an SER near 0.015
