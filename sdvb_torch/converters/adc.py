@@ -29,7 +29,8 @@ class SigmaDeltaADC(nn.Module):
 
     Forward values are exact. Gradients follow a surrogate of the same equation: in range, e / step
     is a constant; where a quantiser overloads, its output level is the constant. At order 0 this
-    is the clipped straight-through estimator.
+    is the clipped straight-through estimator. It does not follow an overload along the array, so it cannot
+    explode.
 
     Args:
         order, bits: 0 to 2, and 1 to 16.

@@ -15,7 +15,8 @@ from sdvb_torch.link.constellation import Constellation
 class EP(Detector):
     """EP on the K-dimensional problem left after whitening y with R + (step^2 / 6) D D^H.
 
-    Any constellation and K > N work. Saturation is not modelled; `SDEP` models it.
+    Any constellation and K > N work. Saturation is not modelled; `SDEP` models it. Off a square grid,
+    a symbol's two cavities are taken as independent.
 
     Args:
         iterations: passes over all sites.

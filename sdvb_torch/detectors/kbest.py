@@ -19,6 +19,8 @@ MISSED_LISTS = 10
 class KBest(Detector):
     """Breadth-first search of the sorted-QR tree, which keeps `paths` survivors a layer.
 
+    The users are sorted by how certain they are. The cost grows with `paths` times M.
+
     Args:
         soft: with "max", a point's logit is that of the best survivor through it, and `indices` is
             the best survivor. With "sum", the likelihoods of all survivors through it are summed,

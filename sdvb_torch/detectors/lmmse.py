@@ -31,7 +31,7 @@ class LMMSE(Detector):
     Args:
         noise_model: "true" gives e the variance step^2 / 6 of the actual quantiser. "paper" uses
             the paper's 1-bit formula at any resolution, and its coupled variant when `noise_cov`
-            is a matrix.
+            is a matrix. At order 2 it takes the 1st-order variances.
         unbiased: remove the estimate's shrinkage before demapping. The default is True, and False
             with the paper's noise model, since the paper names no such step.
     """

@@ -31,7 +31,8 @@ class ML(Detector):
     On unquantised samples that is exact MAP; behind an ADC, MAP for the whitened model. It gives
     hard decisions and no gradients; `KBest` gives soft outputs. The result's `exact` [B, T] is
     true where the search finished. Elsewhere the decision is at least as probable as that of
-    `KBest` with 64 or 256 paths, or with `max_nodes` / K paths, up to 4,096, if that is more.
+    `KBest` with 64 or 256 paths, or with `max_nodes` / K paths, up to 4,096, if that is more. The kernels
+    and torch count nodes differently, so they may give up on different vectors.
 
     Args:
         max_nodes: the nodes that a vector's search may enter, once K-best has given it a radius.

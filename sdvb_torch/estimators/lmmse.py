@@ -15,7 +15,8 @@ class LMMSEEstimator(nn.Module):
 
     Any pilots work, and any number of them. Without `channel_cov` it learns one Toeplitz covariance
     and the users' gains from each block, data included. Gradients do not pass through covariances of H.
-    Under OFDM the unknowns are the channel's taps, each with its share of C_k.
+    Under OFDM the unknowns are the channel's taps, each with its share of C_k. Users whose C_k differ by more
+    than a factor are solved for together, with up to 8,192 unknowns.
     """
 
     takes_wideband = True

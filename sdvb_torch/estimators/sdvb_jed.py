@@ -32,7 +32,7 @@ class SDVBJED(JointDetector):
 
     It infers the noise precision gamma. Without `channel_cov` it learns one Toeplitz covariance from
     each block, or, without `noise_cov` as well, takes a white prior of the samples' power.
-    The result's `channel` is the posterior mean.
+    The result's `channel` is the posterior mean; behind a conventional 1-bit ADC, its scale is the prior's.
 
     Plain coordinate ascent freezes wrong decisions, which then feed the estimate. So by default gamma
     is held down for the symbols, and the channel's update is kept from shrinking with them: it counts

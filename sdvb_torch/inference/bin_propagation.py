@@ -1,7 +1,12 @@
 """Expectation propagation with a site for each bin of e as well, in the real model.
 
 With sites N(m, V) on e, y + D m = H s + w, where w has the covariance S = R + D V D^T. White noise
-makes S block-tridiagonal; coloured noise makes it one dense block.
+makes S block-tridiagonal; coloured noise makes it one dense block. With C the symbols' posterior covariance
+and W = S^-1, a bin's cavity has the variance 1/q - v and the mean m - g/q, where
+
+    q = diag(D^T (W - W H C H^T W) D)        g = D^T W (y + D m - H E[s])
+
+Cutting it to the bin, open or closed, gives the new site.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""The posterior of H under a Gaussian prior, from samples y_t = H s_t + w_t."""
+"""The posterior of H under a Gaussian prior, from samples y_t = H s_t + w_t.
+
+Where the rows g_r of H are independent, with variances L_r and samples z_r of the symbols S:
+
+    Cov(g_r) = (S^H S + L_r^-1)^-1        g_r = Cov(g_r) S^H z_r
+"""
 
 from typing import NamedTuple
 

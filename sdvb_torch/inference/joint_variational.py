@@ -1,6 +1,10 @@
 """SD-VB with a Gaussian factor for each column of H as well. At order 0 it is MF-QVB-JED.
 
 The P pilot slots come first, and are slots whose symbols are certain. u = y - H s + D e, in the means.
+After gamma, the symbols and the bins, an iteration updates each user's column, over all slots t:
+
+    Cov(h_k) = (sum_t gamma_t E|s_kt|^2 I + C_k^-1)^-1
+    h_k = Cov(h_k) sum_t gamma_t (u_t + h_k E[s_kt]) conj(E[s_kt])
 """
 
 from typing import NamedTuple

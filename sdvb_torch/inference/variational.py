@@ -1,7 +1,8 @@
 """SD-VB in torch: the paper's Algorithms 1 and 2, MF-QVB and MF-VB, written once for any D.
 
 The model is y = H s + n - D e, and the residual is u = y - H s + D e. The kernels take the same
-`Problem` and `Settings`, and return the same `History`.
+`Problem` and `Settings`, and return the same `History`. The squared column norms of D are the paper's 2, 1
+and 6, 5, 1. On a line, antennas order + 1 apart share no row of D, so they can be updated at once.
 
 Under OFDM, y, e and u are stacked time samples, and H and s are stacked subcarriers. The FFT is unitary, so
 each update keeps its form, and only gamma joins the F samples of an OFDM symbol.
