@@ -161,7 +161,9 @@ def _encoder(k: int, n: int, symbol_bits: int, device: torch.device) -> Any:
         try:
             from sionna.phy.fec.ldpc import LDPC5GEncoder
         except ImportError:
-            raise ValueError("a coded link needs Sionna: pip install '.[sionna]', or sionna-no-rt") from None
+            raise ValueError(
+                "a coded link needs Sionna: pip install sionna-no-rt, or the sionna extra"
+            ) from None
         try:
             encoder = LDPC5GEncoder(k, n, symbol_bits, precision="single", device=str(device))
         except ValueError as error:
