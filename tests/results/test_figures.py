@@ -11,6 +11,7 @@ from matplotlib.text import Text
 import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.results.report.crossings import crossing
+from sdvb_torch.results.report.style import axis_label
 from tests.support import ROOT, refusal
 
 DEEP = ROOT / "outputs" / "reference" / "deep"
@@ -98,3 +99,9 @@ def test_the_table_command_prints_crossings(capsys):
         f"EP, 2nd order & {found.value:.2f} & {found.low:.2f} to {found.high:.2f}" in capsys.readouterr().out
     )
     assert "not scenario.users" in refusal("table", DEEP.with_name("users"), "--snr-at", "0.1")
+
+
+def test_a_receivers_own_axis_is_labelled_like_the_runs():
+    assert axis_label("receivers.ep2.adc.bits") == axis_label("adc.bits") == "ADC resolution (bits)"
+    assert axis_label("receivers.ep2.rounds") == "Rounds"
+    assert axis_label("receivers.ep2.detector.damping") == "receivers.ep2.detector.damping"

@@ -19,6 +19,14 @@ scenario:
   user_spreads_deg: null
   rice_factor_db: null
   antenna_correlation: null
+  rows: 1
+  elevation_deg: 0.0
+  elevation_spread_deg: 0.0
+  subcarriers: null
+  guard_subcarriers: 0
+  delay_taps: 1
+  delay_decay_db: 0.0
+  fractional_bandwidth: 0.0
   constellation: QPSK
   points: null
   priors: null
@@ -45,6 +53,8 @@ scenario:
   decoder_rule: exact
   pilots: 0
   pilot_file: null
+  pilot_layout: comb
+  subcarrier_order: null
 adc:
   order: 2
   bits: 3
@@ -54,6 +64,14 @@ adc:
   steering_deg: null
   step_rule: distortion
   step_steering_deg: null
+  shaping: binomial
+  taps: null
+  along: rows
+  gain_error: 0.0
+  phase_error_deg: 0.0
+  offset_error: 0.0
+  knows_errors: false
+  module: null
 calibrate: true
 vb:
   iterations: 50

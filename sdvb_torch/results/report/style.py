@@ -45,6 +45,7 @@ _AXIS_LABELS = {
     "scenario.elevation_deg": "Elevation (degrees)",
     "scenario.elevation_spread_deg": "Spread in elevation (degrees)",
     "vb.iterations": "Iterations",
+    "rounds": "Rounds",
     "angle_deg": "Angle of arrival (degrees)",
 }
 
@@ -150,7 +151,9 @@ def literal(text: str) -> str:
 
 
 def axis_label(axis: str) -> str:
-    return _AXIS_LABELS.get(axis, literal(axis))
+    """A receiver's own key is labelled like the run's."""
+    key = axis.split(".", 2)[-1] if axis.startswith("receivers.") else axis
+    return _AXIS_LABELS.get(key, literal(axis))
 
 
 def line_style(index: int) -> Any:
