@@ -171,3 +171,12 @@ def test_reference_curves_hold_with_another_seed(name, tmp_path):
         # Twice the 95 % margin of the difference, since some 300 points are compared.
         margin = math.hypot(lower[columns[2]] - lower[measure], upper[measure] - upper[columns[1]])
         assert upper[measure] - lower[measure] <= 2 * margin, (lower, upper)
+
+
+@pytest.mark.slow
+def test_the_headline_holds_with_another_seed(tmp_path):
+    pytest.importorskip("sionna")
+    words = "seed=777", "sweep.values=[-5.3]", "stop.max_channels=256", f"output_dir={tmp_path}"
+    main(["sweep", "conf=headline", *words])
+    bler = {row["family"]: float(row["bler"]) for row in rows(tmp_path)}
+    assert bler["designed"] < 0.01 and min(bler["paper"], bler["conventional"]) > 0.5
