@@ -88,6 +88,10 @@ def cells():
     ]
 
 
+CELLS = cells()
+ANSWERS = dict(CELLS)
+
+
 def command(first, second):
     words = list({word.partition("=")[0]: word for word in (*WORDS[first], *WORDS[second])}.values())
     if "JED" in first and ESTIMATOR in words:  # it is its own estimator
@@ -123,9 +127,9 @@ def test_the_table_has_every_detector_and_one_answer_for_each_of_its_pairs():
     shipped = [getattr(sd, name) for name in sd.__all__]
     kinds = sd.Detector, sd.JointDetector
     shipped = {c.__name__ for c in shipped if isinstance(c, type) and issubclass(c, kinds) and c not in kinds}
-    assert shipped - {"Calibrated", "SingleUserBound"} == set(DETECTORS) <= set().union(*dict(cells()))
-    assert set(dict(cells())) <= set(map(frozenset, PAIRS))
-    assert set(cells()) == set(dict(cells()).items()) and set(dict(cells()).values()) == {"✓", "no"}
+    assert shipped - {"Calibrated", "SingleUserBound"} == set(DETECTORS) <= set().union(*ANSWERS)
+    assert set(ANSWERS) <= set(map(frozenset, PAIRS))
+    assert set(CELLS) == set(ANSWERS.items()) and set(ANSWERS.values()) == {"✓", "no"}
 
 
 @pytest.mark.slow
@@ -134,7 +138,7 @@ def test_a_pair_detects_or_gives_its_reason(first, second):
     if {first, second} & {"code", "rounds"}:
         pytest.importorskip("sionna")
     said = objections(first, second)
-    if dict(cells()).get(frozenset((first, second))) == "no":
+    if ANSWERS.get(frozenset((first, second))) == "no":
         assert said and re.search(REASONS, said[0]), said
     elif second == "training":
         assert not said
@@ -143,6 +147,5 @@ def test_a_pair_detects_or_gives_its_reason(first, second):
     else:
         assert not said
         (row,) = rows("run")
-        assert (
-            float(row["ser"]) < 0.09 and float(row.get("bler") or 0) < 0.07
-        )  # EP alone has an SER near 0.015
+        # EP alone has an SER near 0.015.
+        assert float(row["ser"]) < 0.09 and float(row.get("bler") or 0) < 0.07
