@@ -18,7 +18,7 @@ from sdvb_torch.core.tensors import holds_data, is_transformed, needs_gradient, 
 Kernel = Callable[..., Any]
 
 _PACKAGES = {"numba": "sdvb_torch.kernels.cpu", "triton": "sdvb_torch.kernels.cuda"}
-TRITON_KERNELS = ("adc", "sdvb", "ep", "tree", "kbest", "sphere", "ldpc")
+TRITON_KERNELS = ("adc", "sdvb", "sdvb_gradient", "ep", "tree", "kbest", "sphere", "ldpc")
 CPU_BACKENDS = ("auto", "torch", "numba")
 BACKENDS = (*CPU_BACKENDS, "triton")
 
@@ -41,7 +41,7 @@ def without_kernels(**stand_ins: Kernel) -> Iterator[None]:
 def find_kernel(name: str, backend: str, *parts: object, differentiable: bool = False) -> Kernel | None:
     """The fused kernel for the tensors in `parts`, or None for torch. A named backend is used or refused.
 
-    `differentiable` says that the numba kernel has a backward pass for this call.
+    `differentiable` says that the kernel has a backward pass for this call.
     """
     if (stand_ins := _stand_ins.get()) is not None:
         return stand_ins.get(name)
@@ -50,7 +50,7 @@ def find_kernel(name: str, backend: str, *parts: object, differentiable: bool = 
     automatic, inputs = backend == "auto", tensors_in(parts)
     if automatic:
         backend = "numba" if is_host(inputs[0].device) else "triton"
-    obstacle = _obstacle(name, backend, inputs, differentiable and backend == "numba")
+    obstacle = _obstacle(name, backend, inputs, differentiable)
     if obstacle and not automatic:
         raise ValueError(f"backend={backend!r} {obstacle}; use backend='auto' or 'torch'")
     if obstacle:

@@ -17,6 +17,7 @@ from sdvb_torch.inference import variational
 from sdvb_torch.inference.priors import llrs_of
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.truncated import MOMENTS
+from sdvb_torch.inference.variational_gradient import through_kernel
 from sdvb_torch.inference.variational_problem import NEUTRAL_CONTROLS, Problem, Settings
 from sdvb_torch.link.constellation import Constellation
 
@@ -37,7 +38,7 @@ class SDVB(Detector):
         tolerance: a vector stops once the mean square change of its symbols plus the squared
             relative change of gamma falls below this; 0 runs every iteration.
         schedule: "sequential" is the paper's antenna order; "interleaved" takes groups of distant antennas.
-        backend: "auto" takes a fused kernel where one can do the job. Gradients are fused on the CPU,
+        backend: "auto" takes a fused kernel where one can do the job. Gradients are fused too,
             with exact moments, and no trace, prior LLRs or OFDM.
         moments: "exact", or the paper's "logistic" approximation.
         prior_shape, prior_rate: alpha and beta of the Gamma prior on gamma.
@@ -88,12 +89,15 @@ class SDVB(Detector):
             self.prior_shape,
             self.prior_rate,
             trace,
+            self.checkpointing,
         )
         has_backward = self.moments == "exact" and not trace and observation.prior_llrs is None
         name, has_backward = ("sdvb_ofdm", False) if problem.grid else ("sdvb", has_backward)
         kernel = find_kernel(name, self.backend, *problem, *llrs_of(prior), differentiable=has_backward)
         history = (
-            kernel(problem, settings) if kernel else variational.run(problem, settings, self.checkpointing)
+            through_kernel(kernel, self.backend, problem, settings)
+            if kernel
+            else variational.run(problem, settings)
         )
 
         def logits(iteration: int | slice) -> Tensor:

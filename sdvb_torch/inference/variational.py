@@ -71,14 +71,14 @@ def update_symbols(
     )
 
 
-def run(problem: Problem, settings: Settings, checkpointed: bool = False) -> History:
-    """Runs all iterations. `checkpointed` recomputes each one in the backward pass instead of storing it."""
+def run(problem: Problem, settings: Settings) -> History:
+    """Runs all iterations."""
     link = Link(problem, settings)
     state, kept = link.start, list[History]()
     stopped = torch.zeros_like(state.symbols[..., 0], dtype=torch.bool)
     for controls in problem.controls:
         before = state.symbols
-        if checkpointed:
+        if settings.checkpointed:
             state, latest = checkpoint(iterate, link, state, controls, use_reentrant=False)
         else:
             state, latest = iterate(link, state, controls)

@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     prior_shape: float
     prior_rate: float
     trace: bool
+    checkpointed: bool = False  # torch's backward pass recomputes each iteration instead of storing it
 
 
 class History(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdvb_torch.inference.variational_gradient import Gradients
 from sdvb_torch.inference.variational_problem import Problem, Settings
 from sdvb_torch.kernels.cpu.buffers import (
     Buffer,
@@ -65,12 +66,12 @@ class Pulls(NamedTuple):
     channel: Buffer
 
 
-def gradients(
-    problem: Problem, settings: Settings, on_linear: Tensor, on_precision: Tensor, wanted: tuple[bool, ...]
-) -> tuple[Tensor | None, ...]:
-    """One for each tensor of `problem`. Those of the channel and the taps only where they are `wanted`."""
+def run(
+    problem: Problem, settings: Settings, on_linear: Tensor, on_precision: Tensor, wanted: Gradients[bool]
+) -> Gradients[Tensor | None]:
+    """Returns all gradients, but those of the channel and the taps only where they are `wanted`."""
     (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
-    for_channel, for_taps, taps = wanted[1], wanted[2], problem.shaping.taps
+    for_channel, for_taps, taps = wanted.channel, wanted.taps, problem.shaping.taps
     tiling, new = Tiling.of(problem.samples), problem.samples.new_zeros
     on_samples, on_settings = (
         new(batch * vectors, antennas),
@@ -92,7 +93,7 @@ def gradients(
         )
         channel = direct + problem.channel @ (on_gram + on_gram.mH).mT
     on_controls = torch.view_as_real(on_controls).view_as(problem.controls)
-    return (
+    return Gradients(
         on_samples.view_as(problem.samples),
         channel,
         on_taps.sum(0).view_as(taps),

@@ -107,7 +107,9 @@ def _search(
         row = triangles + 2 * (vector // vectors * layers + layer) * layers
         target = targets + 2 * (vector * layers + layer)
         a, b = tl.load(row + 2 * index, index < layer, 0.0), tl.load(row + 2 * index + 1, index < layer, 0.0)
-        x, y = tl.load(points + 2 * choices), tl.load(points + 2 * choices + 1)
+        # Read flat. Triton 3.6 would spread each path over several threads, here and in all that follows.
+        chosen = points + 2 * tl.ravel(choices)
+        x, y = tl.reshape(tl.load(chosen), choices.shape), tl.reshape(tl.load(chosen + 1), choices.shape)
         rest_re = tl.load(target) - tl.sum(a * x - b * y, 0)
         rest_im = tl.load(target + 1) - tl.sum(a * y + b * x, 0)
         gain, own = tl.load(row + 2 * layer), point_costs + informed * (vector * layers + layer) * size

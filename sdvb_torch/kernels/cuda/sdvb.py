@@ -1,9 +1,4 @@
-"""All iterations of SD-VB in one launch; `inference.variational` defines them.
-
-A thread owns one vector from start to end, so threads never wait for each other. Its state lies in
-global memory with the vectors on the fastest axis, so that a warp's accesses coalesce. The channels lie
-likewise, since each thread may have one of its own.
-"""
+"""All iterations of SD-VB in one launch; `inference.variational` defines them."""
 
 from typing import Any
 
@@ -11,7 +6,7 @@ import torch
 import triton
 import triton.language as tl
 
-from sdvb_torch.core.tensors import from_parts, halved, real_parts
+from sdvb_torch.core.tensors import halved, real_parts
 from sdvb_torch.inference import variational_problem
 from sdvb_torch.inference.bins import antenna_groups
 from sdvb_torch.inference.priors import Informed, llrs_of, of_half
@@ -26,10 +21,23 @@ from sdvb_torch.kernels.cuda.launching import (
     launchable,
 )
 from sdvb_torch.kernels.cuda.moments import bin_moments, symbol_moments
+from sdvb_torch.kernels.cuda.threadwise import (
+    BLOCK,
+    add_conjugate_product,
+    add_product,
+    as_state,
+    bin_side,
+    by_vector,
+    copy,
+    get,
+    match,
+    padded_users,
+    put,
+    spread_over_antennas,
+)
 
 TINY_ENERGY = tl.constexpr(variational_problem.TINY_ENERGY)
 ROUNDING = tl.constexpr(torch.finfo(torch.float32).eps ** 2)
-BLOCK = 2 * WARP
 
 
 def variant(problem: Problem, settings: Settings) -> Variant | None:
@@ -39,21 +47,15 @@ def variant(problem: Problem, settings: Settings) -> Variant | None:
 
 def run(constants: Variant, problem: Problem, settings: Settings) -> History:
     (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
-    slots, columns = len(problem.controls) if settings.trace else 1, _padded(users)
+    slots, columns = len(problem.controls) if settings.trace else 1, padded_users(users)
     per_vector = 2 * max(3 * antennas + 3 * users + 12, slots * (2 * users + 1))
     per_vector = max(per_vector, users * len(settings.constellation) * len(llrs_of(settings.constellation)))
     largest = max((batch * vectors + BLOCK) * per_vector, 2 * batch * columns * max(antennas, columns))
     if largest >= MAX_OFFSET:
         return _in_halves(constants, problem, settings)
-    launch = _prepared(constants, problem, settings)
+    launch = prepared(constants, problem, settings)
     launch.start(problem.samples.device)
-    output = from_parts(launch.arguments["output"][..., : batch * vectors].permute(0, 3, 1, 2))
-    return History.unpacked(output.unflatten(1, (batch, vectors)))
-
-
-def _padded(users: int) -> int:
-    """`_match` takes four at a time."""
-    return -(-users // 4) * 4
+    return History.unpacked(by_vector(launch.arguments["output"], batch, vectors).movedim(2, 0))
 
 
 def _in_halves(constants: Variant, problem: Problem, settings: Settings) -> History:
@@ -69,14 +71,12 @@ def _in_halves(constants: Variant, problem: Problem, settings: Settings) -> Hist
     return History(*(torch.cat(parts, axis + 1) for parts in zip(*results, strict=True)))
 
 
-def _prepared(constants: Variant, problem: Problem, settings: Settings) -> Launch:
+def prepared(constants: Variant, problem: Problem, settings: Settings, is_taped: bool = False) -> Launch:
+    """Gives the launch. A tape keeps each iteration's first e, its u after the bins, and its first s."""
     (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
     prior, shaping = settings.constellation, problem.shaping
-    threads = -(-batch * vectors // BLOCK) * BLOCK
-    padded_users = _padded(users)
-    channel = torch.nn.functional.pad(problem.channel, (0, padded_users - users))
-    samples = problem.controls.new_zeros(antennas, 2, threads)
-    samples[..., : batch * vectors] = real_parts(problem.samples.flatten(0, 1)).permute(1, 2, 0)
+    samples, columns = as_state(problem.samples), padded_users(users)
+    threads, channel = samples.shape[-1], torch.nn.functional.pad(problem.channel, (0, columns - users))
 
     point_logs = samples.new_zeros(1)
     if isinstance(prior, Informed):
@@ -99,9 +99,11 @@ def _prepared(constants: Variant, problem: Problem, settings: Settings) -> Launc
         "residual": state(antennas + 1),
         "errors": state(antennas),
         "symbols": state(users),
-        "matched": state(padded_users),
+        "matched": state(columns),
         "retreats": state(users),
         "output": state(len(problem.controls) if settings.trace else 1, 2 * users + 1),
+        "tape": state(len(problem.controls), 2 * antennas + users) if is_taped else state(1),
+        "lengths": samples.new_zeros(threads, dtype=torch.int32),  # the iterations that each vector ran
         "total": batch * vectors,
         "vectors": vectors,
         "antennas": antennas,
@@ -111,6 +113,7 @@ def _prepared(constants: Variant, problem: Problem, settings: Settings) -> Launc
         "groups": len(antenna_groups(antennas, shaping, settings.schedule)),
         "slots": len(shaping.lags),
         "traced": int(settings.trace),
+        "taped": int(is_taped),
         "informed": int(isinstance(prior, Informed)),
         "mean_re": prior.mean.real,
         "mean_im": prior.mean.imag,
@@ -122,40 +125,6 @@ def _prepared(constants: Variant, problem: Problem, settings: Settings) -> Launc
     # Without a stated limit the assembler aims at fewer registers, and spills.
     options = {"num_warps": BLOCK // WARP, "maxnreg": 96}
     return Launch(_detect, threads // BLOCK, arguments, constants, options)
-
-
-@triton.jit
-def _get(state: tl.tensor, row: tl.tensor, pitch: tl.tensor) -> tuple[tl.tensor, ...]:
-    return tl.load(state + 2 * row * pitch), tl.load(state + (2 * row + 1) * pitch)
-
-
-@triton.jit
-def _put(
-    state: tl.tensor, row: tl.tensor, pitch: tl.tensor, re: tl.tensor, im: tl.tensor, mask: tl.tensor = None
-) -> None:
-    tl.store(state + 2 * row * pitch, re, mask)
-    tl.store(state + (2 * row + 1) * pitch, im, mask)
-
-
-@triton.jit
-def _add_product(
-    re: tl.tensor, im: tl.tensor, factor: tl.tuple, x_re: tl.tensor, x_im: tl.tensor
-) -> tuple[tl.tensor, ...]:
-    f_re, f_im = factor
-    return re + f_re * x_re - f_im * x_im, im + f_re * x_im + f_im * x_re
-
-
-@triton.jit
-def _add_conjugate_product(
-    re: tl.tensor, im: tl.tensor, factor: tl.tuple, x_re: tl.tensor, x_im: tl.tensor
-) -> tuple[tl.tensor, ...]:
-    f_re, f_im = factor
-    return re + f_re * x_re + f_im * x_im, im + f_re * x_im - f_im * x_re
-
-
-@triton.jit
-def _side(sample: tl.tensor, open_threshold: tl.tensor) -> tl.tensor:
-    return tl.where(sample > open_threshold, 1.0, tl.where(sample < -open_threshold, -1.0, 0.0))
 
 
 @triton.jit
@@ -174,82 +143,31 @@ def _update_error(
     LOGISTIC: tl.constexpr,
 ) -> tl.tensor:
     """Returns this antenna's share of tr(D Cov(e) D^H). The row past the array stays zero."""
-    pull_re, pull_im = _get(residual, i, pitch)
+    pull_re, pull_im = get(residual, i, pitch)
     energy = tl.full([], 1.0, tl.float32)
     taps += 2 * i * slots
     for slot in range(1, slots):
-        u_re, u_im = _get(residual, tl.minimum(i + tl.load(lags + slot), antennas), pitch)
-        tap_re, tap_im = _get(taps, slot, 1)
-        pull_re, pull_im = _add_conjugate_product(pull_re, pull_im, (tap_re, tap_im), u_re, u_im)
+        u_re, u_im = get(residual, tl.minimum(i + tl.load(lags + slot), antennas), pitch)
+        tap_re, tap_im = get(taps, slot, 1)
+        pull_re, pull_im = add_conjugate_product(pull_re, pull_im, (tap_re, tap_im), u_re, u_im)
         energy += tap_re * tap_re + tap_im * tap_im
-    e_re, e_im = _get(errors, i, pitch)
-    y_re, y_im = _get(samples, i, pitch)
+    e_re, e_im = get(errors, i, pitch)
+    y_re, y_im = get(samples, i, pitch)
     deviation, half_step, threshold = tl.rsqrt(2 * gamma * energy), tl.load(bins), tl.load(bins + 1)
     new_re, var_re = bin_moments(
-        e_re - pull_re / energy, deviation, half_step, _side(y_re, threshold), LOGISTIC
+        e_re - pull_re / energy, deviation, half_step, bin_side(y_re, threshold), LOGISTIC
     )
     new_im, var_im = bin_moments(
-        e_im - pull_im / energy, deviation, half_step, _side(y_im, threshold), LOGISTIC
+        e_im - pull_im / energy, deviation, half_step, bin_side(y_im, threshold), LOGISTIC
     )
     change_re, change_im = new_re - e_re, new_im - e_im
-    _put(errors, i, pitch, e_re + change_re, e_im + change_im)
+    put(errors, i, pitch, e_re + change_re, e_im + change_im)
     for slot in range(slots):
         row = tl.minimum(i + tl.load(lags + slot), antennas)
-        u_re, u_im = _get(residual, row, pitch)
-        u_re, u_im = _add_product(u_re, u_im, _get(taps, slot, 1), change_re, change_im)
-        _put(residual, row, pitch, u_re, u_im)
+        u_re, u_im = get(residual, row, pitch)
+        u_re, u_im = add_product(u_re, u_im, get(taps, slot, 1), change_re, change_im)
+        put(residual, row, pitch, u_re, u_im)
     return energy * (var_re + var_im)
-
-
-@triton.jit
-def _match(
-    matched: tl.tensor,
-    channel: tl.tensor,
-    residual: tl.tensor,
-    pitch: tl.tensor,
-    batch: tl.tensor,
-    antennas: tl.tensor,
-    columns: tl.tensor,
-) -> None:
-    """matched = H^H u, four users to each pass over u."""
-    for k in range(0, columns, 4):
-        zero = tl.zeros(matched.shape, tl.float32)
-        a_re, a_im, b_re, b_im, c_re, c_im, d_re, d_im = zero, zero, zero, zero, zero, zero, zero, zero
-        for i in range(antennas):
-            u_re, u_im = _get(residual, i, pitch)
-            row = i * columns + k
-            a_re, a_im = _add_conjugate_product(a_re, a_im, _get(channel, row, batch), u_re, u_im)
-            b_re, b_im = _add_conjugate_product(b_re, b_im, _get(channel, row + 1, batch), u_re, u_im)
-            c_re, c_im = _add_conjugate_product(c_re, c_im, _get(channel, row + 2, batch), u_re, u_im)
-            d_re, d_im = _add_conjugate_product(d_re, d_im, _get(channel, row + 3, batch), u_re, u_im)
-        _put(matched, k, pitch, a_re, a_im)
-        _put(matched, k + 1, pitch, b_re, b_im)
-        _put(matched, k + 2, pitch, c_re, c_im)
-        _put(matched, k + 3, pitch, d_re, d_im)
-
-
-@triton.jit
-def _spread_over_antennas(
-    residual: tl.tensor,
-    source: tl.tensor,
-    channel: tl.tensor,
-    retreats: tl.tensor,
-    pitch: tl.tensor,
-    batch: tl.tensor,
-    antennas: tl.tensor,
-    users: tl.tensor,
-    columns: tl.tensor,
-) -> tl.tensor:
-    """u = source + H retreats; returns ||u||^2."""
-    misfit = tl.zeros(residual.shape, tl.float32)
-    for i in range(antennas):
-        u_re, u_im = _get(source, i, pitch)
-        for k in range(users):
-            s_re, s_im = _get(retreats, k, pitch)
-            u_re, u_im = _add_product(u_re, u_im, _get(channel, i * columns + k, batch), s_re, s_im)
-        _put(residual, i, pitch, u_re, u_im)
-        misfit += u_re * u_re + u_im * u_im
-    return misfit
 
 
 @launchable
@@ -269,6 +187,8 @@ def _detect(
     matched: tl.tensor,
     retreats: tl.tensor,
     output: tl.tensor,
+    tape: tl.tensor,
+    lengths: tl.tensor,
     total: tl.tensor,
     vectors: tl.tensor,
     antennas: tl.tensor,
@@ -278,6 +198,7 @@ def _detect(
     groups: tl.tensor,
     slots: tl.tensor,
     traced: tl.tensor,
+    taped: tl.tensor,
     informed: tl.tensor,
     mean_re: tl.tensor,
     mean_im: tl.tensor,
@@ -308,10 +229,10 @@ def _detect(
             start_re, start_im, doubt = symbol_moments(
                 alphabet, size, point_logs + k * size * log_pitch, log_pitch, zero, zero, zero
             )
-        _put(symbols, k, pitch, start_re, start_im)
-        _put(retreats, k, pitch, -start_re, -start_im)
+        put(symbols, k, pitch, start_re, start_im)
+        put(retreats, k, pitch, -start_re, -start_im)
         spread += doubt * tl.load(gram + 2 * k * (columns + 1) * batch)
-    misfit = _spread_over_antennas(
+    misfit = spread_over_antennas(
         residual, samples, channel, retreats, pitch, batch, antennas, users, columns
     )
     energy_floor = ROUNDING * (misfit + spread) + TINY_ENERGY
@@ -320,9 +241,10 @@ def _detect(
     while (iteration < iterations) & (tl.max(running.to(tl.int32)) + traced > 0):
         control, slot = controls + 4 * iteration, output + 2 * iteration * slot_rows * pitch
         # A stopped vector keeps its outputs: a trace starts each slot as a copy of the last.
-        for row in range(tl.where(iteration > 0, slot_rows, 0)):
-            kept_re, kept_im = _get(slot, row - slot_rows, pitch)
-            _put(slot, row, pitch, kept_re, kept_im)
+        copy(slot, slot - 2 * slot_rows * pitch, tl.where(iteration > 0, slot_rows, 0), pitch)
+        tl.store(lengths + thread, iteration + 1, running)
+        record = tape + thread + 2 * iteration * (2 * antennas + users) * pitch * taped
+        copy(record, errors, antennas * taped, pitch)
 
         gamma = (antennas + prior_shape) / (prior_rate + misfit + spread + energy_floor)
         spread, movement = zero, zero
@@ -344,14 +266,16 @@ def _detect(
                     LOGISTIC,
                 )
 
-        _match(matched, channel, residual, pitch, batch, antennas, columns)
+        copy(record + 2 * antennas * pitch, residual, antennas * taped, pitch)
+        copy(record + 4 * antennas * pitch, symbols, users * taped, pitch)
+        match(matched, channel, residual, pitch, batch, antennas, columns)
         symbol_gamma, step, memory = gamma * tl.load(control), tl.load(control + 2), 1 + tl.load(control + 3)
         for k in range(users):
-            z_re, z_im = _get(matched, k, pitch)
+            z_re, z_im = get(matched, k, pitch)
             for j in range(k):
-                back_re, back_im = _get(retreats, j, pitch)
-                z_re, z_im = _add_product(z_re, z_im, _get(gram, k * columns + j, batch), back_re, back_im)
-            s_re, s_im = _get(symbols, k, pitch)
+                back_re, back_im = get(retreats, j, pitch)
+                z_re, z_im = add_product(z_re, z_im, get(gram, k * columns + j, batch), back_re, back_im)
+            s_re, s_im = get(symbols, k, pitch)
             energy = tl.load(gram + 2 * k * (columns + 1) * batch)
             precision = symbol_gamma * energy
             z_re, z_im = (
@@ -362,16 +286,16 @@ def _detect(
                 alphabet, size, point_logs + k * size * log_pitch, log_pitch, z_re, z_im, precision
             )
             back_re, back_im = step * (s_re - new_re), step * (s_im - new_im)
-            _put(symbols, k, pitch, s_re - back_re, s_im - back_im)
-            _put(retreats, k, pitch, back_re, back_im)
-            _put(slot, k, pitch, z_re, z_im, running)
-            _put(slot, users + k, pitch, precision, zero, running)
+            put(symbols, k, pitch, s_re - back_re, s_im - back_im)
+            put(retreats, k, pitch, back_re, back_im)
+            put(slot, k, pitch, z_re, z_im, running)
+            put(slot, users + k, pitch, precision, zero, running)
             spread, movement = spread + uncertainty * energy, movement + back_re * back_re + back_im * back_im
 
-        misfit = _spread_over_antennas(
+        misfit = spread_over_antennas(
             residual, residual, channel, retreats, pitch, batch, antennas, users, columns
         )
-        _put(slot, 2 * users, pitch, gamma, misfit, running)
+        put(slot, 2 * users, pitch, gamma, misfit, running)
         drift = 1 - previous / gamma
         change = drift * drift + movement / (users * variance) + tl.where(iteration == 0, tolerance, 0.0)
         running = running & (change >= tolerance)

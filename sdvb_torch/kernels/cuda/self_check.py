@@ -23,6 +23,7 @@ from sdvb_torch.inference import (
     sphere_search,
     tree,
     variational,
+    variational_gradient,
     variational_problem,
 )
 from sdvb_torch.inference.priors import Informed
@@ -56,6 +57,15 @@ def _ascent(variant: Variant, device: torch.device) -> Arguments:
     prior, moments = _SCENARIO.constellation.like(samples), "logistic" if variant["LOGISTIC"] else "exact"
     problem = variational_problem.Problem(samples, trials.channel.to(device), *bins, controls)
     return problem, variational_problem.Settings(prior, 0.0, "interleaved", moments, 0.0, 0.0, True)
+
+
+def _descent(variant: Variant, device: torch.device) -> Arguments:
+    problem, settings = _ascent({"LOGISTIC": False}, device)
+    seeds = (
+        Streams(0, [0], 3, purpose="check").normal(_SCENARIO.vectors_per_channel, _SCENARIO.users).to(device)
+    )
+    wanted = variational_gradient.Gradients(True, True, True, True, False, True)
+    return problem, settings._replace(trace=False), seeds, seeds.imag, wanted
 
 
 def _linear(users: int, size: int, snr: float, device: torch.device) -> tuple[NormalEquations, Constellation]:
@@ -119,6 +129,7 @@ def _each(**constants: tuple[Any, ...]) -> list[Variant]:
 DEFINITIONS = {
     "adc": Definition(torch_loop, _conversion, 1e-5, _each(BLOCK=(128,))),
     "sdvb": Definition(variational.run, _ascent, 2e-3, _each(LOGISTIC=(False, True), BLOCK=(64,))),
+    "sdvb_gradient": Definition(variational_gradient.run, _descent, 5e-3, _each(BLOCK=(64,))),
     "ep": Definition(propagation.run, _sites, 2e-3, _each(SIZE=(32, 16, 64))),
     "tree": Definition(tree.build, _channels, 1e-8, _each(SIZE=(16, 32))),
     "kbest": Definition(list_search.run, _lists, 2e-3, _each(PATHS=(256, 128, 64, 32), LAYERS=(16, 32))),

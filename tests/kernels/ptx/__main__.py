@@ -16,7 +16,7 @@ from tests.kernels.ptx.cases import CPU
 from tests.kernels.ptx.device import emulated
 from tests.kernels.ptx.planted import planted_faults
 
-THREAD_FOR_EACH_VECTOR = ("_convert", "_detect")
+THREAD_FOR_EACH_VECTOR = ("_convert", "_detect", "_reverse")
 
 
 def assert_sound(label, launches):
