@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # The Tritons that torch brings on CUDA. `make test` runs the pinned torch's, and `make test-slow` also
 # that of the oldest torch that we allow, and a newer one.
 CUDA_TRITON := 3.7.1
-OLDEST_TRITON := 3.5.0
+OLDEST_TRITON := 3.6.0
 KERNEL_TESTS := tests/detectors tests/estimators tests/inference tests/link tests/converters tests/receivers/test_code.py tests/kernels/test_cpu.py tests/kernels/test_sdvb_gradient.py
 
 # Installs skip byte-compiling, so Python must keep what it compiles, or each process would compile torch again.

@@ -84,6 +84,13 @@ def _parser() -> argparse.ArgumentParser:
     inspect.add_argument("file", type=Path)
     benchmark = commands.add_parser("benchmark", help="measure speed and memory against the targets")
     benchmark.add_argument("--device", default="auto")
+    benchmark.add_argument(
+        "--sections",
+        type=lambda text: text.split(","),
+        default=[],
+        help="parts of at most three minutes, with commas between them: kernels, detectors, searches, "
+        "training, links, antennas, decoders, errors, options, counts, sweeps, long_sweeps, memory",
+    )
     benchmark.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     benchmark.add_argument("-o", "--output", type=Path, help="also write the report to this file")
     return parser

@@ -1,17 +1,21 @@
 import gc
 import os
+import re
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import settings
 from matplotlib.image import imsave
 
 from sdvb_torch.receivers.caveats import say_once
 from sdvb_torch.results.report import plots
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
-settings.load_profile("seeded")
+if find_spec("hypothesis"):  # the tests of a GPU do without it
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+    settings.load_profile("seeded")
 
 # Hydra and numba make many small objects, and each full collection walks all of torch.
 gc.set_threshold(100_000)
@@ -19,6 +23,15 @@ gc.set_threshold(100_000)
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`pytest -m cuda` imports only the files that have such tests, so it needs none of the extras."""
+    if config.option.markexpr == "cuda" and collection_path.match("test_*.py"):
+        return (
+            not re.search(r"@pytest\.mark\.cuda|@on_each_device", collection_path.read_text("utf-8")) or None
+        )
+    return None
 
 
 def pytest_runtest_setup(item):

@@ -19,6 +19,7 @@ QPSK = sd.Constellation.qam(4)
 SHAPED = sd.Constellation.qam(16, [1, 2, 3, 4] * 4)  # priors that are no product of marginals
 OFF_CENTRE = sd.Constellation([1 + 0.3j, -0.5j, -0.8 + 0.4j], [0.5, 0.3, 0.2])
 ORDERS = [None, 0, 1, 2]
+on_each_device = pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 SDVB = [sys.executable, "-m", "sdvb_torch"]
 
 SMALL = ["scenario.antennas=16", "scenario.users=4", "scenario.vectors_per_channel=8", "device=cpu"]

@@ -188,7 +188,9 @@ class SigmaDeltaADC(ADC):
             raise ValueError(f"this ADC has taps for {len(taps)} antennas, not for {antennas}")
         if self.rows == 1 or self.order == 0:
             return Shaping(self.lags or tuple(range(taps.shape[1])), taps)
-        downward = binomial_taps(self.order, self.steering.new_tensor(self.elevation_steering)).to(taps)
+        downward = binomial_taps(
+            self.order, constant((self.elevation_steering,), self.steering.dtype, self.steering.device)
+        ).to(taps)
         down = downward[:1] if self.along == "rows" else downward
         across = taps[0, :1] if self.along == "columns" else taps[0]
         offsets = list(itertools.product(range(len(down)), range(len(across))))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sdvb_torch.core.devices import constant
+from sdvb_torch.core.devices import constant, placed
 from sdvb_torch.link.channel import row_length
 
 Offset = tuple[int, int]  # to a later antenna of a planar array: rows down, and places along the row
@@ -36,7 +36,9 @@ class Shaping(NamedTuple):
         distances = [offsets[slot][0] * width + offsets[slot][1] for slot in kept]
         lags = sorted(set(distances))
         slots = constant(tuple(map(lags.index, distances)), torch.long, taps.device)
-        inside = (taps * within_grid(offsets, rows, antennas).to(taps.device))[:, kept]
+        inside = (taps * placed(within_grid(offsets, rows, antennas), taps, torch.bool))[
+            :, constant(tuple(kept), torch.long, taps.device)
+        ]
         return cls(tuple(lags), inside.new_zeros(antennas, len(lags)).index_add(1, slots, inside))
 
     @classmethod

@@ -13,6 +13,7 @@ from sdvb_torch.core.tensors import holds_data
 
 Reader = Callable[[list[float]], object]
 SCRATCH_SHARE, BYTES_AN_ELEMENT = 0.1, 64  # of a GPU's free memory; with a search's temporaries
+KEPT_BYTES = 2**22  # of one constant
 
 
 class Rehearsal(Protocol):
@@ -88,11 +89,23 @@ def _constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device)
     return torch.tensor(values, dtype=dtype, device=device)
 
 
-def placed(small: Tensor, like: Tensor) -> Tensor:
-    """`small.to(like)`, for a few numbers that come again and again."""
-    if not small.is_cpu or like.is_cpu or small.requires_grad or not holds_data(small):
-        return small.to(like)
-    return constant(tuple(small.flatten().tolist()), like.dtype, like.device).view(small.shape)
+def placed(values: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """`values.to(like)`, or to its device in `dtype`, for values that come again and again.
+
+    They reach the device once, and are then known by their bytes.
+    """
+    dtype = dtype or like.dtype
+    is_passing = not values.is_cpu or like.is_cpu or values.requires_grad or values.nbytes > KEPT_BYTES
+    if is_passing or not (holds_data(values) and holds_data(like)):
+        return values.to(like.device, dtype)
+    content = values.to(dtype).numpy(force=True).tobytes()
+    return _kept(content, dtype, like.device).view(values.shape).clone()
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _kept(content: bytes, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.frombuffer(bytearray(content), dtype=dtype).to(device)
 
 
 def gpu_model(device: torch.device) -> str | None:

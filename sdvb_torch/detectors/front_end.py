@@ -11,7 +11,7 @@ from torch import Tensor
 from sdvb_torch.converters.converter import ADC, model_of
 from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import check_amplitudes, check_number
-from sdvb_torch.core.devices import is_host, refuse_if
+from sdvb_torch.core.devices import is_host, placed, refuse_if
 from sdvb_torch.core.graphs import outside_graphs
 from sdvb_torch.core.tensors import as_complex, converted, holds_data, power
 from sdvb_torch.inference.whitening import (
@@ -79,7 +79,7 @@ def checked_covariance(name: str, given: Any, like: Tensor, shapes: list[tuple[i
         refuse_if(noise_diagonal(matrix) < 0, ValueError(f"{name} has a negative variance"))
         is_skew = (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max()
         refuse_if(is_skew, ValueError(f"{name} must be a real variance or a Hermitian matrix"))
-    return values.to(like) if values.ndim > 1 else values.real.to(like.real)
+    return placed(values, like) if values.ndim > 1 else placed(values.real, like.real)
 
 
 def checked_interference(
@@ -96,7 +96,7 @@ def checked_interference(
             f"{list(root.shape)}"
         )
     check_amplitudes("interference", root)
-    return root.to(samples), stated
+    return placed(root, samples), stated
 
 
 def of_rows(root: Tensor | None, rows: Tensor | slice) -> Tensor | None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_count, check_number
 from sdvb_torch.core.chunks import in_chunks
+from sdvb_torch.core.devices import elements_at_once
 from sdvb_torch.core.tensors import from_parts, holds_data, power, real_parts
 from sdvb_torch.detectors.abilities import of_our_forward
 from sdvb_torch.detectors.base import Detector, built_in
@@ -51,7 +52,9 @@ class LMMSEVB(Detector):
     def forward(self, observation: Observation) -> Detection:
         samples, channel = observation.samples, observation.channel
         antennas, users = channel.shape[1:]
-        size = MATRIX_ELEMENTS // (max(antennas, users) * (users if observation.adc is None else antennas))
+        size = elements_at_once(samples.device, MATRIX_ELEMENTS) // (
+            max(antennas, users) * (users if observation.adc is None else antennas)
+        )
         detect = partial(self._detect, *bin_settings(samples, observation.adc))
         return Detection(in_chunks(detect, size, samples, channel), self.constellation)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_choice, check_count, check_number
+from sdvb_torch.core.devices import elements_at_once
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import from_parts, power, real_parts
 from sdvb_torch.detectors.base import Detector, built_in
@@ -86,7 +87,11 @@ class MMNet(Detector):
             filters, gains = channel.mH[None], self.theta.square()
             omega: Tensor = self.omega[:, None]
         else:
-            size = max(FIT_ELEMENTS // (self.layers * self.vectors * channel.shape[1]), 1)
+            size = max(
+                elements_at_once(channel.device, FIT_ELEMENTS)
+                // (self.layers * self.vectors * channel.shape[1]),
+                1,
+            )
             fits = [self._fit(*part) for part in zip(channel.split(size), noise.split(size), strict=True)]
             filters, omega = (torch.cat(parts, 1) for parts in zip(*fits, strict=True))
             gains = noise.new_ones(self.layers)

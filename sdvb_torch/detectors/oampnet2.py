@@ -8,7 +8,7 @@ from sdvb_torch.core.tensors import from_parts, power
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.inference.linalg import batched_eigh
+from sdvb_torch.inference.eigen import batched_eigh
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.link.constellation import Constellation
 

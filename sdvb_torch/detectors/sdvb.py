@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_flag, check_number
-from sdvb_torch.core.devices import placed
+from sdvb_torch.core.devices import elements_at_once, placed
 from sdvb_torch.core.graphs import outside_graphs
 from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.detectors.abilities import of_our_forward
@@ -105,7 +105,11 @@ class SDVB(Detector):
 
         course = None
         if trace:
-            size = max(TRACE_ELEMENTS // (history.linear[0].numel() * len(prior)), 1)
+            size = max(
+                elements_at_once(problem.samples.device, TRACE_ELEMENTS)
+                // (history.linear[0].numel() * len(prior)),
+                1,
+            )
             stretches = (slice(first, first + size) for first in range(0, self.iterations, size))
             indices = torch.cat([logits(stretch).max(-1).indices for stretch in stretches])
             course = Trace(indices, history.gamma, history.residual)

@@ -105,4 +105,6 @@ def _prior_roots(block: Block) -> Tensor:
     if block.channel_cov is not None or block.noise_cov is not None:
         return covariance_roots(block.covariances().detach())
     variance = power(block.pilot_samples.detach()).mean((1, 2)) / power(block.pilots.detach()).sum(1).mean()
-    return variance.sqrt().view(-1, 1, 1, 1) * torch.eye(block.samples.shape[-1]).to(variance)
+    return variance.sqrt().view(-1, 1, 1, 1) * torch.eye(
+        block.samples.shape[-1], dtype=variance.dtype, device=variance.device
+    )

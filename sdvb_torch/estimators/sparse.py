@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.devices import elements_at_once, placed
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import keyed_normal
 from sdvb_torch.core.tensors import power
@@ -59,7 +60,7 @@ class SparseEstimator(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Returns what to add to the linear means, and the new spreads."""
         turn = (
-            block.delays.localising(block.grid).to(found.means)
+            placed(block.delays.localising(block.grid), found.means)
             if isinstance(block, WidebandBlock)
             else found.means.new_ones(1, 1)
         )
@@ -68,7 +69,8 @@ class SparseEstimator(nn.Module):
         turned_noise, turned_variances = (_turned(part, power(turn)).mT for part in (noise, variances))
         columns = Columns(_turned(unbiased, turn).mT, turned_noise, turned_variances, atoms)
         size = atoms.shape[1] ** 2 * max(atoms.shape[2], 2 * noise.shape[2])
-        groups = torch.arange(len(noise), device=noise.device).split(max(GROUP_ELEMENTS // size, 1))
+        at_once = max(elements_at_once(noise.device, GROUP_ELEMENTS) // size, 1)
+        groups = torch.arange(len(noise), device=noise.device).split(at_once)
         probe = _probe(block, columns, len(turn))
         parts = [self._learned(columns, rows, spectrum, probe, memory) for rows in groups]
         means, spreads, powers, weight, optimism = (torch.cat(each) for each in zip(*parts, strict=True))

@@ -9,6 +9,7 @@ from torch import Tensor
 from sdvb_torch.converters.bussgang import MOST_PILOTS, SomePilots
 from sdvb_torch.converters.converter import ADC
 from sdvb_torch.core.checks import check_count, check_number
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import as_complex, holds_data, needs_gradient, power
 from sdvb_torch.detectors.wideband import WidebandObservation
@@ -89,8 +90,11 @@ class WidebandBlock(Block):
     def _occupancy(self) -> float:
         return self.grid.count / self.grid.size
 
+    def _basis(self) -> list[Tensor]:
+        return [placed(part, self.samples, part.dtype) for part in self.delays.basis(self.grid)]
+
     def _pilots_in_time(self) -> SomePilots:
-        terms, shares = (part.to(self.samples.device) for part in self.delays.basis(self.grid))
+        terms, shares = self._basis()
         filled = self.grid.filled(terms * shares.sqrt(), 0)
         return SomePilots(_time_regressors(self.pilots.detach(), filled), self.pilots.shape[:2].numel())
 
@@ -102,14 +106,14 @@ class WidebandBlock(Block):
         return self.grid.picked(spectrum(samples, 2), 2)
 
     def terms(self) -> Tensor:
-        return self.delays.basis(self.grid)[0].to(self.samples.device)
+        return self._basis()[0]
 
     @property
     def _missed_share(self) -> float:
         return self.delays.missed
 
     def _of_pilots(self) -> Regression:
-        terms, shares = (part.to(self.samples.device) for part in self.delays.basis(self.grid))
+        terms, shares = self._basis()
         check_count(
             "the number of users times that of delay terms", self.users * len(shares), 1, MAX_UNKNOWNS
         )
@@ -128,7 +132,7 @@ class WidebandBlock(Block):
         return float(power(self._heard_pilots()).sum() - explained) / (len(self.samples) * spare)
 
     def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> Estimate:
-        terms = self.delays.basis(self.grid)[0].to(self.samples)
+        terms = self.terms().to(self.samples)
         by_term = columns.to(terms).unflatten(2, (self.users, -1)).movedim(3, 1)
         channel = self.grid.filled((terms @ by_term.flatten(2)).unflatten(2, by_term.shape[2:]), 1)
         if error_cov is not None and self.delays.missed:

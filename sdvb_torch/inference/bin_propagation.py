@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.core.devices import elements_at_once
 from sdvb_torch.core.tensors import halved, power, real_parts
 from sdvb_torch.inference.block_cholesky import BlockCholesky
 from sdvb_torch.inference.linalg import inverse_root, loading, raise_if_failed, real_matrix
@@ -158,7 +159,7 @@ def run(problem: BinProblem, constellation: Constellation, settings: BinSettings
     if (
         problem.noise_cov.ndim < 2
         or batch * vectors == 1
-        or batch * vectors * 4 * antennas**2 <= DENSE_ELEMENTS
+        or batch * vectors * 4 * antennas**2 <= elements_at_once(problem.samples.device, DENSE_ELEMENTS)
     ):
         return _propagate(problem, constellation, settings)
     axis, halves = halved(problem.samples, problem.channel)

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import holds_data, needs_gradient, power
-from sdvb_torch.inference.linalg import batched_eigh, checked_inverse_root
+from sdvb_torch.inference.eigen import batched_eigh
+from sdvb_torch.inference.linalg import checked_inverse_root, orthonormal
 from sdvb_torch.inference.whitening import suppressed
 
 WHAT_FAILED = "the channel's posterior precision"
@@ -64,8 +65,14 @@ class Rows(NamedTuple):
         means, held = self.variances.mean(-1), self.strongest(NEGLIGIBLE_VARIANCE)
         root, count = self.analysis @ interference.to(self.analysis), held.variances.shape[1]
         span = suppressed(torch.eye(root.shape[1], dtype=root.dtype, device=root.device)[:, -count:], root)
-        spread = span * (means[:, None, -count:] + NEGLIGIBLE_VARIANCE / self.variances.shape[-1]).sqrt()
-        basis = torch.linalg.svd(spread, full_matrices=False).U.flip(-1)
+        # A Gram matrix's rounding loses the weak directions. In the span, they only mix with each other.
+        basis = orthonormal(span.view(-1, *span.shape[-2:]))
+        spread = (
+            basis.mH
+            @ span
+            * (means[:, None, -count:] + NEGLIGIBLE_VARIANCE / self.variances.shape[-1]).sqrt()
+        )
+        basis = basis @ batched_eigh(spread @ spread.mH)[1]
         turn = basis.mH @ span
         return Rows(
             suppressed(basis, root, adjoint=True).mH @ self.analysis,

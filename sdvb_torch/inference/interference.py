@@ -12,7 +12,8 @@ from torch import Tensor
 
 from sdvb_torch.core.devices import is_host
 from sdvb_torch.core.tensors import holds_data, power
-from sdvb_torch.inference.linalg import batched_eigh, checked_inverse_root, loading
+from sdvb_torch.inference.eigen import batched_eigh, small_eigenvalues
+from sdvb_torch.inference.linalg import checked_inverse_root, least_squares, loading, orthonormal
 
 MOST_INTERFERERS = 6
 VECTORS_FOR_EACH = 8  # suppressing an estimated direction costs the users one vector's share of their energy
@@ -34,7 +35,7 @@ def estimated_interference(samples: Tensor, explained: Callable[[Tensor], Tensor
         )
     pulled = samples[:, : min(MOST_INTERFERERS, vectors // VECTORS_FOR_EACH, antennas)].mT
     for _ in range(2):
-        directions = torch.linalg.qr(pulled).Q
+        directions = orthonormal(pulled)
         pulled = ((samples @ directions.conj()).mH @ samples).mT / vectors
     measured, expected = (
         (directions.mH @ pulled).to(torch.complex128),
@@ -68,8 +69,8 @@ def _as_plane_waves(root: Tensor, scatter: Tensor) -> Tensor:
         root.to(torch.complex128),
         torch.linspace(-0.5, 0.5, root.shape[1], dtype=torch.float64, device=root.device)[:, None],
     )
-    turns = torch.linalg.eigvals(torch.linalg.pinv(exact[:, :-1]) @ exact[:, 1:])[:, None]  # by ESPRIT
+    turns = small_eigenvalues(least_squares(exact[:, :-1], exact[:, 1:]))[:, None]  # by ESPRIT
     waves = (turns.abs() > 0.5) * torch.exp(1j * (root.shape[1] - 1) * places * turns.angle())
     span = torch.cat([waves, places * waves], -1)  # with room for an error of each angle
-    cleaned = (span @ (torch.linalg.pinv(span) @ exact)).to(root)
+    cleaned = (span @ least_squares(span, exact)).to(root)
     return cleaned.where((power(cleaned - root).sum(1) < WIDEST_SCATTER * scatter)[:, None], root)

@@ -6,9 +6,6 @@ from torch import Tensor
 from sdvb_torch.core.devices import refuse_if
 from sdvb_torch.core.graphs import outside_graphs
 
-# cuSOLVER is reported to refuse batches of more than about 32,000 matrices.
-EIGH_BATCH = 2**14
-
 
 @outside_graphs
 def raise_if_failed(failed: Tensor, what: str) -> None:
@@ -33,9 +30,27 @@ def checked_inverse_root(matrix: Tensor, what: str) -> Tensor:
     return inverse
 
 
-def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = zip(*(torch.linalg.eigh(part) for part in matrices.split(EIGH_BATCH)), strict=True)
-    return torch.cat(values), torch.cat(vectors)
+def orthonormal(columns: Tensor) -> Tensor:
+    """Returns the Q of `columns` [B, N, r] by Cholesky factors, since CUDA forms it one matrix at a time.
+
+    A column that the earlier ones span up to rounding shrinks, and one of zeros stays so.
+    """
+    basis = columns.to(torch.complex128)
+    for _ in range(2):  # the second pass mends what the Gram matrix's rounding left
+        basis = basis @ _inverse_gram_root(basis).mH
+    return basis.to(columns)
+
+
+def least_squares(columns: Tensor, targets: Tensor) -> Tensor:
+    """Returns the weights with which `columns` [B, N, r] fit `targets`. Some may be zero, or alike."""
+    inverse = _inverse_gram_root(columns)
+    return inverse.mH @ ((columns @ inverse.mH).mH @ targets)
+
+
+def _inverse_gram_root(columns: Tensor) -> Tensor:
+    gram = columns.mH @ columns
+    added = loading(gram.dtype) * gram.shape[-1] * gram.diagonal(dim1=-2, dim2=-1).real + 1e-100
+    return checked_inverse_root(gram + torch.diag_embed(added), "a Gram matrix")
 
 
 def real_matrix(matrix: Tensor) -> Tensor:

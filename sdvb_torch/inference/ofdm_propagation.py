@@ -14,7 +14,7 @@ from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import from_parts, needs_gradient, power
 from sdvb_torch.inference.bin_propagation import MAX_SITE_RATIO, BinProblem, BinSettings
-from sdvb_torch.inference.linalg import batched_eigh
+from sdvb_torch.inference.eigen import batched_eigh
 from sdvb_torch.inference.pooled_propagation import SharedSites, gaussian_posterior, matching_bins
 from sdvb_torch.inference.priors import of_vectors
 from sdvb_torch.inference.propagation import LINEAR, SymbolSettings

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.backends import find_kernel
+from sdvb_torch.core.devices import constant
 from sdvb_torch.core.tensors import from_parts, real_parts
 from sdvb_torch.inference.bin_propagation import MAX_SITE_RATIO, MIN_SITE_VARIANCE, BinProblem, BinSettings
 from sdvb_torch.inference.early_stop import Propagation
@@ -64,8 +65,8 @@ def matching_bins(
 
 def gaussian_posterior(evidence: Evidence, prior: Constellation) -> tuple[Tensor, Tensor]:
     """Returns the posterior with the prior taken for a circular Gaussian, as the `LINEAR` pass does."""
-    mean = evidence.linear.new_tensor([prior.mean.real, prior.mean.imag])
-    variance = mean.new_tensor(prior.variance / 2)
+    mean = constant((prior.mean.real, prior.mean.imag), evidence.linear.dtype, evidence.linear.device)
+    variance = mean.new_full((), prior.variance / 2)
     if isinstance(prior, Informed):
         mean, variances = prior_moments(prior)
         variance = variances.mean(-1, keepdim=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.link.constellation import Constellation
 
@@ -48,7 +49,9 @@ class Informed(Constellation):
             halves = (self.point_logs + self.log_priors.view(-1, 1, 1, 1)) / 2
             return Candidates(real_parts(self.points), torch.stack([halves, halves], -1), True)
         # A symbol's levels lie side by side in memory, as the CPU kernels read them.
-        own = torch.addmm(plain.log_priors.flatten(), self._bit_logs, picks.flatten(0, 1).T.to(self.llrs))
+        own = torch.addmm(
+            plain.log_priors.flatten(), self._bit_logs, placed(picks.flatten(0, 1), self.llrs).T
+        )
         return plain._replace(log_priors=own.view(*self.llrs.shape[:-1], -1, 2).movedim(-2, 0))
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, avg_pool2d, pad
 
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.tensors import power
 
 SIGNIFICANCE = 3.0  # deviations of the periodogram
@@ -25,7 +26,9 @@ def signal_covariance(samples: Tensor, noise: Tensor, quantization_noise: Tensor
     _, vectors, antennas = samples.shape
     sides = (antennas,) if rows == 1 else (rows, antennas // rows)
     points = tuple(2 * side for side in sides)  # enough for every lag of the array
-    places = torch.unravel_index(torch.arange(antennas, device=samples.device), sides)
+    places = [
+        placed(each, samples, torch.long) for each in torch.unravel_index(torch.arange(antennas), sides)
+    ]
     tapers = (
         torch.sin(torch.pi * (place.to(samples.real) + 1) / (side + 1))
         for place, side in zip(places, sides, strict=True)

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import power
 from sdvb_torch.link.channel import unit_columns
@@ -43,7 +44,7 @@ class Layout:
         return self.coupling.transfer(self.antennas, self.spacing_wavelengths) if self.coupling else None
 
     def coupled(self, channels: Tensor) -> Tensor:
-        return channels if self.transfer is None else self.transfer.to(channels) @ channels
+        return channels if self.transfer is None else placed(self.transfer, channels) @ channels
 
     def in_our_order(self, channels: Tensor) -> Tensor:
         return channels if self.places is None else channels[..., self.places, :]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import holds_data, needs_gradient, power
 
@@ -132,7 +133,7 @@ class Constellation:
     def join_levels(self, by_level: Tensor) -> Tensor:
         """Logits of the points, [..., M], from those of each real dimension's levels, [..., 2, levels]."""
         parts = self._exact_points.real, self._exact_points.imag
-        rows, columns = (part.unique(return_inverse=True)[1].to(by_level.device) for part in parts)
+        rows, columns = (placed(part.unique(return_inverse=True)[1], by_level, torch.long) for part in parts)
         return by_level[..., 0, rows] + by_level[..., 1, columns]
 
     def _place(self, device: torch.device, dtype: torch.dtype) -> None:

@@ -64,11 +64,11 @@ class Sector(ChannelSource):
             return self._summed(gains, directions, antennas, unit_norm)
         taps = torch.zeros_like(frequencies, dtype=torch.long)
         if len(band.profile) > 1:
-            edges = band.profile.cumsum(0)[:-1].to(frequencies)
+            edges = placed(band.profile.cumsum(0)[:-1], frequencies)
             taps[..., : self.paths] = torch.bucketize(streams.uniform(users, self.paths), edges, right=True)
-        squints, parts = (1 + band.fractional_bandwidth * band.frequencies).to(frequencies), []
+        squints, parts = placed(1 + band.fractional_bandwidth * band.frequencies, frequencies), []
         for turns, squint in zip(
-            *(t.split(SUBCARRIERS_AT_ONCE) for t in (band.response.to(gains), squints)), strict=True
+            *(t.split(SUBCARRIERS_AT_ONCE) for t in (placed(band.response, gains), squints)), strict=True
         ):
             delayed = (gains * turns[:, taps]).transpose(0, 1).flatten(0, 1)
             squinted = [(each[:, None] * squint[:, None, None]).flatten(0, 1) for each in directions]

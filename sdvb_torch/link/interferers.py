@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.link.channel import array_response, spatial_frequency, unit_columns
 from sdvb_torch.link.channel_source import Layout
@@ -32,7 +33,7 @@ class Interferers:
         """Draws an angle for each channel and interferer. Returns [B, N, I], for signals of unit power."""
         places = streams.uniform(len(self.energies)).double() - 0.5
         centers, spreads, energies = (
-            each.to(places) for each in (self.centers_deg, self.spreads_deg, self.energies)
+            placed(each, places) for each in (self.centers_deg, self.spreads_deg, self.energies)
         )
         return (self._responses(centers + spreads * places) * energies.sqrt()).to(streams.dtype)
 
@@ -62,7 +63,7 @@ class Interferers:
             spatial_frequency(90, spacing, self.elevation_deg) * angles_deg.deg2rad().sin(), places % width
         )
         down = array_response(
-            angles_deg.new_tensor(spatial_frequency(self.elevation_deg, spacing)), places // width
+            angles_deg.new_full((), spatial_frequency(self.elevation_deg, spacing)), places // width
         )
         return unit_columns(self.layout.coupled((across * down).mT))
 

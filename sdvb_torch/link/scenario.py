@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.limits import (
     POSITIVE,
     Choice,
@@ -621,11 +622,14 @@ class Scenario:
 
         identity = noise_shape = channel.real.new_ones(())
         if self._noise_shape is not None:
-            noise_shape, identity = self._noise_shape[0].to(channel), torch.eye(self.antennas).to(identity)
+            noise_shape, identity = (
+                placed(self._noise_shape[0], channel),
+                torch.eye(self.antennas, dtype=identity.dtype, device=identity.device),
+            )
         known_channel, noise_cov = channel, self.noise_variance * noise_shape
         if self.channel_error_db is not None:
             error = 10 ** (self.channel_error_db / 10) * self.path_gain
-            deviations = self._gains.sqrt().to(channel.real) * math.sqrt(error / self.antennas)
+            deviations = placed(self._gains.sqrt(), channel.real) * math.sqrt(error / self.antennas)
             known_channel = channel + deviations * streams.normal(*channel.shape[1:])
             noise_cov = noise_cov + error * self.signal_power * identity
         others = self.draw_interferers(streams)
@@ -633,7 +637,10 @@ class Scenario:
         if self._pilots is None:
             return Trials(*data, scenario=self if grid or self.interferers else None, keys=streams.keys())
         # Their noise is drawn last, so that the data are those of a scenario without pilots.
-        pilots, noise = self._pilots.to(channel), self.draw_noise(streams, self._pilots.shape[:-1].numel())
+        pilots, noise = (
+            placed(self._pilots, channel),
+            self.draw_noise(streams, self._pilots.shape[:-1].numel()),
+        )
         if grid:
             pilot_received = self._in_time(noise, grid.picked(pilots, 1)[None], channel)
         else:
@@ -667,7 +674,7 @@ class Scenario:
     def draw_noise(self, streams: Streams, vectors: int) -> Tensor:
         # With a mean variance of 1.
         noise = streams.normal(vectors, self.antennas)
-        return noise if self._noise_shape is None else noise @ self._noise_shape[1].to(noise).mT
+        return noise if self._noise_shape is None else noise @ placed(self._noise_shape[1], noise).mT
 
     @cached_property
     def _pilots(self) -> Tensor | None:

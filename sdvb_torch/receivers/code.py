@@ -13,7 +13,7 @@ from torch.nn.functional import hardshrink
 
 from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
-from sdvb_torch.core.devices import refuse_if
+from sdvb_torch.core.devices import elements_at_once, refuse_if
 from sdvb_torch.core.limits import Count
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.settings import check_limits, setting
@@ -120,7 +120,11 @@ class LDPCCode:
         """Decodes `llrs` [..., n], which are ln P(1) / P(0), to [..., k] of bool."""
         llrs = _checked("llrs", llrs, self.length)
         edges = self._blocks * len(_structure(*self._sizes, llrs.device).graphs["layered"].variables)
-        groups = llrs.detach().reshape(-1, self.length).split(max(GROUP_EDGES // edges, 16))
+        groups = (
+            llrs.detach()
+            .reshape(-1, self.length)
+            .split(max(elements_at_once(llrs.device, GROUP_EDGES) // edges, 16))
+        )
         totals = (self._propagated(group.float(), None, False)[1].totals for group in groups)
         decided = torch.cat([each[:, : self._sizes[0]] <= LEAST_LLR for each in totals])
         return decided.view(*llrs.shape[:-1], self.information)

@@ -144,6 +144,6 @@ def test_global_settings_change_nothing(setting):
 def test_eigendecompositions_come_in_bounded_batches(monkeypatch):
     observation, _ = observe(channels=5)
     expected, sizes, eigh = sd.OAMPNet2(QPSK)(observation).log_probs, [], torch.linalg.eigh
-    monkeypatch.setattr("sdvb_torch.inference.linalg.EIGH_BATCH", 2)
+    monkeypatch.setattr("sdvb_torch.inference.eigen.EIGH_BATCH", 2)
     monkeypatch.setattr(torch.linalg, "eigh", lambda matrices: sizes.append(len(matrices)) or eigh(matrices))
     assert torch.equal(sd.OAMPNet2(QPSK)(observation).log_probs, expected) and sizes == [2, 2, 1]

@@ -1,5 +1,6 @@
 """Every pair of features detects, unless docs/features.md lists it; then it gives the reason listed there."""
 
+import copy
 import itertools
 import re
 import warnings
@@ -12,6 +13,7 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
+from sdvb_torch.core.streams import Streams
 from tests.experiments.test_converter_sweeps import OWN, PLANE, quick_rules  # noqa: F401
 from tests.support import ROOT, rows
 
@@ -115,16 +117,18 @@ def command(first, second):
     return ["sweep", *SWEEP, *LINK, *words, *(() if first in DETECTORS else DETECTORS["EP"])]
 
 
-def objections(first, second):
+def objections(first, second, device="cpu", folder="run"):
     """Runs the pair. Returns its error, or the warnings that one of the two has no effect."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            main([*command(first, second), "device=cpu", "output_dir=run"])
+            main([*command(first, second), f"device={device}", f"output_dir={folder}"])
         except SystemExit as refused:
             return [refused.code]
     keys = (WORDS[name][0].partition("=")[0].lstrip("+") for name in (first, second))
-    idle = "|".join([*(f"{key} is ignored" for key in keys), "nothing is calibrated", "cannot use what"])
+    idle = "|".join(
+        [*(f"{key} is ignored" for key in keys), "nothing is calibrated", "cannot use what", "the Triton"]
+    )
     return [str(warning.message) for warning in caught if re.search(idle, str(warning.message))]
 
 
@@ -154,3 +158,57 @@ def test_a_pair_detects_or_gives_its_reason(first, second):
         (row,) = rows("run")
         # EP alone has an SER near 0.015, and MRC, which suppresses nothing, near 0.11.
         assert float(row["ser"]) < (0.18 if first == "MRC" else 0.09) and float(row.get("bler") or 0) < 0.07
+
+
+@pytest.fixture
+def numbers_of_the_cpu(monkeypatch):
+    """Gives a GPU the CPU's random numbers, so that both meet the same trials."""
+    generator, draw = torch.Generator, Streams._draw
+
+    def on_the_cpu(streams, *arguments, **options):
+        twin = copy.copy(streams)
+        twin.device = torch.device("cpu")
+        return draw(twin, *arguments, **options).to(streams.device)
+
+    def init(streams, *arguments, original=Streams.__init__, **options):
+        original(streams, *arguments, **options)
+        streams._generators = [generator().manual_seed(each.initial_seed()) for each in streams._generators]
+
+    monkeypatch.setattr(Streams, "__init__", init)
+    monkeypatch.setattr(Streams, "_draw", on_the_cpu)
+
+
+ON_A_GPU = [
+    *(("EP", feature) for feature in FEATURES),
+    *(
+        (name, "training" if name == "UnfoldedSDVB" else "symbol priors")
+        for name in DETECTORS
+        if name != "EP"
+    ),
+    *itertools.product(("SDVB", "SDEP", "JED"), ["OFDM"]),
+    *itertools.product(["OFDM"], ("estimated interferers", "sparse estimates", "estimating again")),
+    ("estimated interferers", "estimating again"),
+]
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(("first", "second"), ON_A_GPU)
+def test_a_gpu_gives_the_results_of_the_cpu(first, second, numbers_of_the_cpu, monkeypatch):
+    if {first, second} & {"code", "rounds", "estimating again"}:
+        pytest.importorskip("sionna")
+    # Over 32 antennas, since eigenvalues take another path there; and an SNR with errors to compare.
+    monkeypatch.setitem(SECTOR, "antennas", 40)
+    monkeypatch.setitem(globals(), "LINK", (*LINK, "scenario.antennas=40"))
+    monkeypatch.setitem(globals(), "SWEEP", (*SWEEP, "sweep.values=[-3]", "stop.max_channels=64"))
+    assert [objections(first, second, device, device) for device in ("cpu", "cuda")] == [[], []]
+    if second == "training":
+        on_cpu, on_gpu = (torch.load(f"{device}/last.pt", weights_only=True) for device in ("cpu", "cuda"))
+        for key in ("weights", "adc_weights"):
+            torch.testing.assert_close(on_gpu[key], on_cpu[key], rtol=0, atol=2e-3)
+    else:
+        (on_cpu,), (on_gpu,) = rows("cpu"), rows("cuda")
+        assert int(on_cpu["symbol_errors"]) > 20
+        for metric in {"ser", "bler", "nmse", "rate", "step"} & {
+            key for key, value in on_cpu.items() if value
+        }:
+            assert float(on_gpu[metric]) == pytest.approx(float(on_cpu[metric]), rel=0.05, abs=1e-3), metric

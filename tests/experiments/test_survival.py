@@ -11,7 +11,7 @@ import pytest
 from sdvb_torch.cli import main
 from sdvb_torch.experiments.sweep import grid
 from sdvb_torch.results.counts.records import Record
-from tests.support import ROOT, SDVB, SMALL_SWEEP, refusal, snapshot, sweep, wait_until
+from tests.support import ROOT, SDVB, SMALL_SWEEP, on_each_device, refusal, snapshot, sweep, wait_until
 
 LONG = ["stop.min_channels=400", "stop.max_channels=400", "receivers=[sdvb2,lmmse1]"]
 # A detector that takes its time, so that a signal finds the run in the middle.
@@ -47,9 +47,10 @@ def test_killed_again_and_again_it_ends_with_the_same_counts(tmp_path):
 @pytest.mark.parametrize(
     "first", [["stop.max_channels=20"], ["stop.min_errors=5", "stop.min_channels=8"], ["sweep.values=[10]"]]
 )
-def test_a_finished_run_extends_to_the_uninterrupted_result(first, tmp_path):
-    short = sweep(tmp_path / "a", *first)
-    assert short != sweep(tmp_path / "a") == sweep(tmp_path / "b")
+@on_each_device
+def test_a_finished_run_extends_to_the_uninterrupted_result(device, first, tmp_path):
+    short = sweep(tmp_path / "a", *first, on := f"device={device}")
+    assert short != sweep(tmp_path / "a", on) == sweep(tmp_path / "b", on)
 
 
 def test_any_other_change_is_refused_by_its_key(tmp_path):

@@ -10,7 +10,7 @@ from sdvb_torch.core.devices import gathered_reads
 from sdvb_torch.core.remembering import remembered
 from sdvb_torch.experiments.benchmark.counting import counted
 from sdvb_torch.experiments.sweep.monte_carlo import MonteCarlo
-from tests.support import QPSK, observe, sweep
+from tests.support import QPSK, ROOT, observe, rows, sweep
 
 
 def test_the_counts_are_those_of_a_known_program():
@@ -66,3 +66,45 @@ def test_a_sweep_counts_the_same_with_gathered_reads(tmp_path, threads, monkeypa
     for found, row in zip(sweep(tmp_path / "b", *words), expected, strict=True):
         assert found["symbol_errors"] == row["symbol_errors"] and found["ser_user2"] == row["ser_user2"]
         assert float(found["rate_low"]) == pytest.approx(float(row["rate_low"]), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the Triton")
+@pytest.mark.parametrize("knows_covariance", [True, False])
+def test_no_channel_takes_a_factorisation_that_cuda_does_one_at_a_time(knows_covariance, monkeypatch):
+    pytest.importorskip("sionna")
+    link = {"subcarriers": 16, "delay_taps": 9, "pilots": 4, "interferer_db": 20, "snr_db": -8}
+    scenario, code = sd.Scenario(40, 4, 6, **link), sd.LDPCCode(96, 192, 2, 2, backend="torch")
+    stages = sd.EP(QPSK, 2, backend="torch"), None, sd.LMMSEEstimator(), code, 2
+    receiver = sd.Receiver(
+        *stages, reestimates=True, interference="estimated", knows_covariance=knows_covariance
+    )
+    trials, asked = scenario.draw(6), []
+    expected = receiver(trials)
+    originals = {
+        name: getattr(torch.linalg, name) for name in ("eig", "eigvals", "qr", "svd", "pinv", "eigh")
+    }
+    for name in originals:
+
+        def recorded(matrices, *more, name=name, **options):
+            asked.append((name, max(matrices.shape[-2:]), matrices.shape[:-2].numel()))
+            return originals[name](matrices, *more, **options)
+
+        monkeypatch.setattr(torch.linalg, name, recorded)
+    with counted():
+        found = receiver(trials)
+    assert {(name, size <= 32) for name, size, count in asked if count >= 6} == {("eigh", True)}
+    torch.testing.assert_close(found.channel, expected.channel, rtol=0, atol=2e-3)
+
+
+@pytest.mark.cuda
+def test_the_main_job_agrees_with_the_reference_within_its_intervals(tmp_path):
+    sd.sweep("snr_sweep", ["device=cuda"], output_dir=tmp_path)
+    reference = {(row["receiver"], row["value"]): row for row in rows(ROOT / "outputs/reference/snr_sweep")}
+    apart = [
+        row
+        for row in rows(tmp_path)
+        if float(row["ser_low"]) > float((other := reference[row["receiver"], row["value"]])["ser_high"])
+        or float(row["ser_high"]) < float(other["ser_low"])
+    ]
+    # A curve's points share their channels, so they stray together.
+    assert len(rows(tmp_path)) == len(reference) and len(apart) <= len(reference) // 10, apart

@@ -4,52 +4,21 @@ import pytest
 import torch
 
 import sdvb_torch as sd
-from tests.support import OFF_CENTRE, ORDERS, QPSK, SHAPED, observe
-
-QAM64 = sd.Constellation.qam(64)
-
-
-def gradients(backend, order, bits=3, constellation=QPSK, options=None, iterations=5, **scenario):
-    scenario = {"dtype": torch.complex128, "vectors_per_channel": 8, **scenario}
-    plain, _ = observe(order, bits, constellation=constellation, **scenario)
-    detector = sd.UnfoldedSDVB(constellation, iterations, backend=backend, prior_shape=0.5, **options or {})
-    generator = torch.Generator().manual_seed(1)
-    for parameter in detector.to(plain.samples.real.dtype).parameters():
-        parameter.data += 0.2 * torch.randn(iterations, generator=generator)
-    inputs = [plain.samples.requires_grad_(), plain.channel.requires_grad_(), *detector.parameters()]
-    adc = plain.adc and sd.SigmaDeltaADC(
-        order, bits, plain.adc.base_step, 0.6, train_step=True, train_steering=True
-    )
-    log_probs = detector(sd.Observation(*inputs[:2], adc)).log_probs
-    loss = (log_probs * torch.randn(log_probs.shape, generator=generator)).sum()
-    return torch.autograd.grad(loss, inputs + list(adc.parameters() if adc else ()), materialize_grads=True)
-
-
-def assert_agree(tolerance, *arguments, **options):
-    for fused, plain in zip(*(gradients(b, *arguments, **options) for b in ("numba", "torch")), strict=True):
-        assert (fused - plain).norm() <= tolerance * plain.norm() + 1e-9
+from tests.kernels.gradient_cases import GRADIENT_CASES, assert_gradients_agree
+from tests.support import ORDERS, QPSK, observe
 
 
 @pytest.mark.parametrize("order", ORDERS)
-@pytest.mark.parametrize(
-    ("bits", "constellation", "changes"),
-    [
-        (3, QPSK, {"antennas": 70, "users": 5, "vectors_per_channel": 15}),
-        (1, SHAPED, {"options": {"schedule": "sequential"}, "antennas": 7}),
-        (2, OFF_CENTRE, {"antennas": 2, "snr_db": 0}),
-        (10, QAM64, {}),  # narrow bins
-        (3, QPSK, {"step_sigmas": 0.1, "options": {"initial_gains": (3, 3)}, "antennas": 64}),  # far tails
-        (3, QPSK, {"options": {"tolerance": 0.2}, "iterations": 12, "snr_db": 3}),  # lanes stop apart
-    ],
-)
+@pytest.mark.parametrize(("bits", "constellation", "changes"), GRADIENT_CASES)
 def test_it_equals_autograd_in_double_precision(order, bits, constellation, changes):
     # In narrow bins the torch path differentiates a truncated series.
-    assert_agree(1e-5 if bits == 10 else 1e-7, order, bits, constellation, **changes)
+    tolerance = 1e-5 if bits == 10 else 1e-7
+    assert_gradients_agree("numba", tolerance, order, bits, constellation, dtype=torch.complex128, **changes)
 
 
 @pytest.mark.parametrize(("order", "bits"), [(0, 1), (1, 8), (2, 3)])
 def test_it_equals_autograd_in_single_precision_with_a_channel_on_each_lane(order, bits):
-    assert_agree(5e-3, order, bits, dtype=torch.complex64, vectors_per_channel=3, channels=7, snr_db=5)
+    assert_gradients_agree("numba", 5e-3, order, bits, vectors_per_channel=3, channels=7, snr_db=5)
 
 
 def through(detector, plain):

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,10 +16,18 @@ from sdvb_torch.core import backends
 from sdvb_torch.inference import propagation
 from sdvb_torch.kernels.cuda import self_check
 from tests.kernels import triton_cases
-from tests.support import QPSK, ROOT, observe, run, sweep
+from tests.kernels.ptx import cases
+from tests.support import QPSK, ROOT, observe, run
 
 SLOW = pytest.mark.slow
-COMPARISONS = "compare_sdvb", "compare_searches", "compare_decoders", "compare_codes", "check_variants"
+COMPARISONS = (
+    "compare_sdvb",
+    "compare_gradients",
+    "compare_searches",
+    "compare_decoders",
+    "compare_codes",
+    "check_variants",
+)
 
 
 def with_triton(name):
@@ -71,6 +80,14 @@ def test_all_compiled_kernels_equal_torch(architecture, triton):
 
 
 @SLOW
+def test_the_oldest_triton_does_no_more_work_than_the_pinned_one():
+    pinned, oldest = (compiled(triton, 90, "counts") for triton in ("cuda-triton", "oldest-triton"))
+    pinned, oldest = (json.loads(printed[printed.index("{\n") :]) for printed in (pinned, oldest))
+    for label, found in oldest.items():
+        assert found["instructions"] < 1.2 * pinned[label]["instructions"], label
+
+
+@SLOW
 def test_compiled_decoders_take_every_code_size():
     pytest.importorskip("sionna")
     compiled("cuda-triton", 80, "codes")
@@ -81,6 +98,8 @@ def test_launches_and_syncs_do_not_grow_with_the_batch():
     for name in ("SDVB", "EP", "KBest, 256 paths", "ML"):
         few, many = counts[name]
         assert few[:2] == many[:2] and 0 < many[0] <= 150 and many[1] <= 5 and many[2] < 400 * 100e3
+    few, many = counts["UnfoldedSDVB, forward and backward"]
+    assert few[:2] == many[:2] and 0 < many[0] < 300 and many[1] == 0
     assert counts["ML, in torch alone"][1][2] < 400 * 1000e3
     (launches, syncs, _), (more_launches, more_syncs, _) = counts["batch"]
     assert 11 < syncs == more_syncs <= 25 and more_launches - launches == 3 * 4  # each block has four draws
@@ -119,23 +138,35 @@ def test_each_variant_is_checked_and_falls_back_once_with_a_warning(fault, monke
 @pytest.mark.parametrize("name", COMPARISONS)
 @torch.no_grad()
 def test_kernels_equal_torch_on_the_gpu(name):
+    if name == "compare_codes":
+        pytest.importorskip("sionna")
     getattr(triton_cases, name)("cuda")
 
 
 @pytest.mark.cuda
-@pytest.mark.parametrize("make", [sd.SDVB, sd.LMMSE, sd.EP, sd.SDEP, sd.KBest, sd.OAMPNet2])
-def test_the_gpu_agrees_with_the_cpu(make):
-    host, _ = observe(snr_db=3)
-    moved = sd.Observation(host.samples.cuda(), host.channel.cuda(), host.adc, host.noise_cov)
-    with torch.no_grad():
-        on_gpu = make(QPSK).cuda()(moved).log_probs.exp().cpu()
-        torch.testing.assert_close(on_gpu, make(QPSK)(host).log_probs.exp(), rtol=0, atol=5e-3)
+@pytest.mark.parametrize(
+    "problems", [cases.awkward, partial(cases.usual, times=512)], ids=["awkward", "large"]
+)
+@torch.no_grad()
+def test_kernels_equal_torch_in_double_precision_on_the_gpu(problems):
+    faults = {}
+    for label, compare in problems(torch.device("cuda")):
+        try:
+            compare()
+        except AssertionError as fault:  # a GPU's minutes are few, so one run must show them all
+            faults[label] = str(fault)
+    assert not faults
 
 
-@pytest.mark.cuda
-def test_a_sweep_on_the_gpu_agrees_with_the_cpu(tmp_path):
-    fixed = "stop.min_channels=2000", "stop.max_channels=2000"
-    for gpu, cpu in zip(
-        sweep(tmp_path / "gpu", *fixed, "device=cuda"), sweep(tmp_path / "cpu", *fixed), strict=True
-    ):
-        assert float(gpu["ser"]) == pytest.approx(float(cpu["ser"]), rel=0.15)
+def test_the_tests_of_a_gpu_need_no_extras():
+    extras = "hypothesis", "nbformat", "nbclient", "sionna", "h5py", "pandas", "submitit", "xdist", "triton"
+    program = (
+        f"import sys, pytest; sys.modules |= dict.fromkeys({extras}); sys.exit(pytest.main(sys.argv[1:]))"
+    )
+    environment = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    listed = run(
+        sys.executable, "-c", program, "-m", "cuda", "--collect-only", "-q", cwd=ROOT, env=environment
+    )
+    assert all(
+        f"{name}.py::" in listed for name in ("test_triton", "test_features", "test_loop", "test_survival")
+    )

@@ -5,6 +5,7 @@ import json
 import math
 import sys
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -13,7 +14,8 @@ import sdvb_torch as sd
 from sdvb_torch.experiments.benchmark import gpu
 from sdvb_torch.inference import belief_propagation
 from sdvb_torch.kernels.cuda import self_check
-from tests.support import OFF_CENTRE, QPSK, SHAPED, assert_same_posterior, observe
+from tests.kernels.gradient_cases import GRADIENT_CASES, assert_gradients_agree
+from tests.support import OFF_CENTRE, ORDERS, QPSK, SHAPED, assert_same_posterior, observe
 
 CASES = [
     (None, 3, sd.Constellation.psk(8), {}),
@@ -148,8 +150,22 @@ def compare_codes(device):
         torch.testing.assert_close(fused, plain, rtol=1e-3, atol=1e-3)
 
 
+def compare_gradients(device):
+    """Against autograd on the torch path, in double precision."""
+    from sdvb_torch.kernels.cuda import sdvb_gradient
+
+    with torch.enable_grad():
+        for order, (bits, points, changes) in itertools.product(ORDERS, GRADIENT_CASES):
+            assert_gradients_agree("triton", 5e-3, order, bits, points, device=device, **changes)
+        # A batch that memory or 32-bit offsets cannot span is split, by channels and then by vectors.
+        with mock.patch.object(sdvb_gradient, "FLOATS_AN_ELEMENT", 0):
+            assert_gradients_agree("triton", 5e-3, 2, device=device, vectors_per_channel=70, channels=2)
+
+
 def check_variants(device):
-    assert {name: fault for name, fault in gpu.kernel_checks(torch.device(device)) if fault} == {}
+    for name, definition in self_check.DEFINITIONS.items():
+        for variant in definition.variants:
+            self_check.check(name, variant, torch.device(device))
 
 
 def count():

@@ -8,7 +8,7 @@ import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.experiments.training.gradients import perturb
 from sdvb_torch.experiments.training.task import Task
-from tests.support import ROOT, SMALL, refusal, rows, sweep
+from tests.support import ROOT, SMALL, on_each_device, refusal, rows, sweep
 
 TINY = [
     *SMALL,
@@ -30,10 +30,15 @@ def train(folder, *words):
     return torch.load(folder / "last.pt", weights_only=True)
 
 
+@on_each_device
 @pytest.mark.parametrize("perturbations", [0, 4])
-def test_training_lowers_the_validation_ser_and_logs_it(perturbations, tmp_path):
+def test_training_lowers_the_validation_ser_and_logs_it(device, perturbations, tmp_path):
     last = train(
-        tmp_path, "train.steps=20", "train.learning_rate=0.1", f"train.perturbations={perturbations}"
+        tmp_path,
+        "train.steps=20",
+        "train.learning_rate=0.1",
+        f"train.perturbations={perturbations}",
+        f"device={device}",
     )
     log = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     sers = [event.value for event in log.Scalars("validation/ser")]
@@ -51,9 +56,10 @@ def test_perturbations_estimate_the_gradient():
     assert (weights == 1).all()
 
 
-def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch, capsys):
+@on_each_device
+def test_an_interrupted_run_ends_with_the_same_weights(device, tmp_path, monkeypatch, capsys):
     words, set_gradients = (
-        ("train.steps=10", "train.learn_step=true", "train.learn_steering=true"),
+        ("train.steps=10", "train.learn_step=true", "train.learn_steering=true", f"device={device}"),
         Task.set_gradients,
     )
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
@@ -64,7 +70,8 @@ def test_an_interrupted_run_ends_with_the_same_weights(tmp_path, monkeypatch, ca
     resumed, whole = train(tmp_path / "a", *words), train(tmp_path / "b", *words)
     assert "continuing from step 4" in capsys.readouterr().out
     for key in ("weights", "adc_weights"):
-        torch.testing.assert_close(resumed[key], whole[key], rtol=0, atol=0)
+        # A GPU adds some gradients in no fixed order.
+        torch.testing.assert_close(resumed[key], whole[key], rtol=0, atol=1e-4 * (device == "cuda"))
     assert "seed" in refusal("train", *TINY, *words, f"output_dir={tmp_path / 'a'}", "seed=2")
 
 

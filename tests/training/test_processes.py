@@ -59,7 +59,8 @@ def test_torchrun_continues_the_run_of_one_process(more, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_tasks_of_a_launcher_s_job_train_together(tmp_path):
+def test_the_tasks_of_a_launcher_s_job_train_together(tmp_path, monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")  # as some clusters do for every job
     main([*WORDS, "train.steps=4", f"output_dir={tmp_path / 'one'}"])
     launch = (
         "hydra/launcher=local",

@@ -101,4 +101,5 @@ def _export_submitted_job() -> None:
     import submitit
 
     if submitit.JobEnvironment().num_tasks > 1:
-        submitit.helpers.TorchDistributedEnvironment().export(set_cuda_visible_devices=False)
+        # A cluster may have set the address or the port for all jobs, which Submitit takes for a mistake.
+        submitit.helpers.TorchDistributedEnvironment().export(set_cuda_visible_devices=False, overwrite=True)

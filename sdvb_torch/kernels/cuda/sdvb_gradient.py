@@ -5,6 +5,7 @@ numbers. The pull on the channel is a sum of outer products, which one matrix pr
 """
 
 import inspect
+from typing import Any
 
 import torch
 import triton
@@ -69,7 +70,7 @@ def run(
     def state(*rows: int) -> Tensor:
         return samples.new_zeros(*rows, *samples.shape[1:])
 
-    arguments = forward.arguments | {
+    arguments: dict[str, Any] = forward.arguments | {
         "seeds": as_state(torch.cat([on_linear, on_precision], -1)),
         "rule": constant(RULE, torch.float32, device),
         "on_residual": state(antennas + 1),
