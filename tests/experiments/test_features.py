@@ -199,7 +199,7 @@ def test_a_gpu_gives_the_results_of_the_cpu(first, second, numbers_of_the_cpu, m
     # Over 32 antennas, since eigenvalues take another path there; and an SNR with errors to compare.
     monkeypatch.setitem(SECTOR, "antennas", 40)
     monkeypatch.setitem(globals(), "LINK", (*LINK, "scenario.antennas=40"))
-    monkeypatch.setitem(globals(), "SWEEP", (*SWEEP, "sweep.values=[-3]", "stop.max_channels=64"))
+    monkeypatch.setitem(globals(), "SWEEP", (*SWEEP, "sweep.values=[-9]", "stop.max_channels=64"))
     assert [objections(first, second, device, device) for device in ("cpu", "cuda")] == [[], []]
     if second == "training":
         on_cpu, on_gpu = (torch.load(f"{device}/last.pt", weights_only=True) for device in ("cpu", "cuda"))
