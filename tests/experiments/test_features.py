@@ -181,7 +181,7 @@ def numbers_of_the_cpu(monkeypatch):
 ON_A_GPU = [
     *(("EP", feature) for feature in FEATURES),
     *(
-        (name, "training" if name == "UnfoldedSDVB" else "symbol priors")
+        (name, "training" if name == "UnfoldedSDVB" else "hardware errors")
         for name in DETECTORS
         if name != "EP"
     ),
