@@ -10,20 +10,10 @@ paper:
   antennas:
   resolution:
   steering:
+  shared_step: conf=snr_sweep adc.step_rule=distortion
   step_size:
   noise_spectrum:
   channel_error:
-tuned:
-  convergence_tuned: conf=convergence adc.step_rule=tuned
-  snr_sweep_tuned: conf=snr_sweep adc.step_rule=tuned
-  snr_16qam_tuned: conf=snr_16qam adc.step_rule=tuned
-  angular_spread_tuned: conf=angular_spread adc.step_rule=tuned
-  antenna_spacing_tuned: conf=antenna_spacing adc.step_rule=tuned
-  fixed_aperture_tuned: conf=fixed_aperture adc.step_rule=tuned
-  users_tuned: conf=users adc.step_rule=tuned
-  antennas_tuned: conf=antennas adc.step_rule=tuned
-  resolution_tuned: conf=resolution adc.step_rule=tuned
-  steering_tuned: conf=steering adc.step_rule=tuned
 beyond:
   headline:
   deep:

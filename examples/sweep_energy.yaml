@@ -2,7 +2,7 @@
 defaults:
   - override /receivers: []
 name: energy
-scenario: {center_deg: 20, constellation: 64QAM, snr_db: 16, code_rate: 0.75, code_length: 960, decoder_schedule: layered, decoder_iterations: 10}
+scenario: {center_deg: 20, constellation: 64QAM, snr_db: 16, code_rate: 0.75, code_length: 960, decoder_iterations: 10}
 receivers:
   conventional:
     label: "{order}"

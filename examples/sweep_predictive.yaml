@@ -6,7 +6,6 @@ scenario:
   center_deg: 20
   snr_db: -5
   code_rate: 0.5
-  decoder_schedule: layered
   decoder_iterations: 10
   interferer_deg: -45
   interferer_spread_deg: 10

@@ -5,10 +5,9 @@ The names in `__all__` are the public interface. Submodules are internal and may
 
 import ast
 import importlib
+import time
 from pathlib import Path
 from typing import Any
-
-from sdvb_torch.moved import forward_old_names
 
 # Importing torch takes seconds, so each name is loaded on first use. The stub says from where.
 _HOMES = {
@@ -18,8 +17,7 @@ _HOMES = {
     for alias in node.names
 }
 __all__ = sorted(_HOMES)
-
-forward_old_names()
+_IMPORTED = time.time()  # source that is edited later is not what runs
 
 
 def __getattr__(name: str) -> Any:

@@ -38,12 +38,12 @@ from sdvb_torch.files.inspection import inspect_file
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario, Trials
-from sdvb_torch.receivers.calibration import Calibrated, calibrate
+from sdvb_torch.receivers.calibration import Calibrated
 from sdvb_torch.receivers.checkpoint import ScenarioWarning, load_detector
 from sdvb_torch.receivers.code import Decoding, LDPCCode
 from sdvb_torch.receivers.cost import Cost, cost
 from sdvb_torch.receivers.loading import load_receiver
-from sdvb_torch.receivers.receiver import Receiver
+from sdvb_torch.receivers.receiver import Receiver, calibrate
 from sdvb_torch.receivers.step_tuning import tuned_step
 from sdvb_torch.receivers.tap_fit import fit_taps
 from sdvb_torch.results.counts.metric import Metric, Reception

@@ -114,7 +114,7 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
         "--estimator", help="ls, lmmse, sparse or module.Class; lmmse if the file has pilots and no channel"
     )
     detect.add_argument(
-        "--output-order", help="fft (the default) or given: that of the subcarriers in the output"
+        "--output-order", help="given (the default) or fft: that of the subcarriers in the output"
     )
     detect.add_argument(
         "--interference", help="known (the file's variable, by default), estimated or ignored"

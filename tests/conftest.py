@@ -8,7 +8,6 @@ import pytest
 import torch
 from matplotlib.image import imsave
 
-from sdvb_torch.receivers.caveats import say_once
 from sdvb_torch.results.report import plots
 
 if find_spec("hypothesis"):  # the tests of a GPU do without it
@@ -37,12 +36,6 @@ def pytest_ignore_collect(collection_path, config):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
-
-
-@pytest.fixture(autouse=True)
-def unsaid_caveats():
-    """Otherwise a test would depend on which others ran before it."""
-    say_once.cache_clear()
 
 
 @pytest.fixture

@@ -22,13 +22,13 @@ from tests.support import ROOT, rows, run
 
 # Each part imports only from those before it.
 LAYERS = {
-    "sdvb_torch": "version moved core link converters inference kernels detectors estimators receivers "
+    "sdvb_torch": "version core link converters inference kernels detectors estimators receivers "
     "files results experiments commands cli __main__",
     "sdvb_torch.results": "settings counts folders report merging",
     "sdvb_torch.experiments": "inputs config sweep training study detect export launching reproduce "
     "benchmark",
 }
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def imports(path):

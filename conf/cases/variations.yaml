@@ -1,5 +1,6 @@
 # @package _global_
 # +cases=variations tries an experiment with other steps and with the paper's logistic moments.
+adc: {step_rule: distortion}
 sweep:
   cases:
     - {label: half step, adc: {step_scale: 0.5}}

@@ -10,8 +10,8 @@ receivers:
   lmmse: {label: LMMSE, detector: {_target_: sdvb_torch.LMMSE}, marker: h}
   ep: {label: EP, detector: {_target_: sdvb_torch.EP}, marker: ">"}
   sdep: {label: SDEP, detector: {_target_: sdvb_torch.SDEP}, marker: "<"}
-  kbest: {label: KBest, detector: {_target_: sdvb_torch.KBest, paths: 256, soft: sum}, marker: d}
-  ml: {label: ML, detector: {_target_: sdvb_torch.ML}, marker: .}
+  kbest: {label: KBest, detector: {_target_: sdvb_torch.KBest, paths: 256}, marker: d}
+  ml: {label: "{detector}", detector: {_target_: sdvb_torch.ML}, marker: .}
   estimated:
     label: LMMSEEstimator and KBest
     estimator: {_target_: sdvb_torch.LMMSEEstimator}

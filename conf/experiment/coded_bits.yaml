@@ -4,13 +4,12 @@ defaults:
   - override /receivers: []
 name: coded_bits
 scenario: {center_deg: 20, code_rate: 0.5}
-calibrate: true
 receivers:
   vb: {label: "{vb}", detector: {_target_: sdvb_torch.SDVB}, color: "#D55E00", marker: o}
   lmmse: {label: LMMSE, detector: {_target_: sdvb_torch.LMMSE}, color: "#005A41", marker: h}
   ep: {label: EP, detector: {_target_: sdvb_torch.EP}, color: "#332288", marker: ">"}
   sdep: {label: SDEP, detector: {_target_: sdvb_torch.SDEP}, color: "#997700", marker: p}
-  kbest: {label: "K-best, summed", detector: {_target_: sdvb_torch.KBest, paths: 256, soft: sum}, color: "#882255", marker: X}
+  kbest: {label: "K-best", detector: {_target_: sdvb_torch.KBest, paths: 256}, color: "#882255", marker: X}
 sweep:
   values: [-3.5, -3, -2.5, -2, -1.5, -1, 0, 1, 2, 4]
   cases:

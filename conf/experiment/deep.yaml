@@ -1,7 +1,7 @@
 # @package _global_
 # SER down to 1e-6 at 3 bits, with exact ML detection and the bounds.
 defaults:
-  - override /receivers: [sdvb2, unfolded2, lmmse2, ep2, ml2_coarse, ml, single_user]
+  - override /receivers: [sdvb2, unfolded2, lmmse2, ep2, ml2, ml, single_user]
 name: deep
 scenario: {center_deg: 20, vectors_per_channel: 8}  # intervals count channels, so each gets few vectors
 sweep: {values: [-4, -2, 0, 1, 2, 3, 4, 5, 5.5]}

@@ -4,6 +4,7 @@ defaults:
   - override /receivers: [mf_vb, sdvb2]
 name: gamma_floor
 scenario: {center_deg: 20, snr_db: 12}
+adc: {step_rule: distortion}
 receivers:
   held_down:
     label: "{vb}, {order}, 0.3 γ"

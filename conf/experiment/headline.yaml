@@ -4,20 +4,19 @@
 defaults:
   - override /receivers: []
 name: headline
-scenario: {center_deg: 20, code_rate: 0.5, decoder_schedule: layered, decoder_iterations: 10}
+scenario: {center_deg: 20, code_rate: 0.5, decoder_iterations: 10}
 adc: {bits: 1}
-calibrate: true
 receivers:
   paper:
     label: "{order}, {vb} (the paper)"
-    adc: {order: 1, step_rule: tuned}
+    adc: {order: 1}
     detector: {_target_: sdvb_torch.SDVB}
     decoder_iterations: 80
     color: "#0072B2"
     marker: ^
   conventional:  # with seed=100, SDEP beat EP, K-best and MMSE-PIC here, and more passes gained nothing
     label: "{order}, SDEP, {rounds}"
-    adc: {order: 0, step_rule: tuned}
+    adc: {order: 0}
     detector: {_target_: sdvb_torch.SDEP, iterations: 4, warm_up: 2, symbol_iterations: 2, symbol_damping: 0.7}
     rounds: 8
     color: "#E69F00"

@@ -7,13 +7,10 @@ scenario:
   center_deg: 20
   snr_db: -5
   code_rate: 0.5
-  decoder_schedule: layered
   decoder_iterations: 10
   interferer_deg: -45
   interferer_spread_deg: 10
 adc: {bits: 1}
-# An interferer makes the quantisation errors tonal, so the simple converters need a tuned step and calibration.
-calibrate: true
 receivers:
   unquantised:
     label: "{order}"
@@ -29,7 +26,7 @@ receivers:
     rounds: 8
     color: "#E69F00"
     marker: s
-  paper: {label: "{order}", adc: {order: 1, step_rule: tuned}, detector: *ep, rounds: 8, color: "#0072B2", marker: ^}
+  paper: {label: "{order}", adc: {order: 1}, detector: *ep, rounds: 8, color: "#0072B2", marker: ^}
   designed: &designed {label: "{order}", adc: {shaping: designed, order: 8}, detector: *ep, rounds: 8, color: "#009E73", marker: D}
   estimated: {<<: *designed, label: "{order}, {interference}", interference: estimated, color: "#332288", marker: v}
 sweep: {measure: required_snr, target: 0.01, axis: scenario.interferer_db, values: [10, 20, 30, 40], block_channels: 8}

@@ -3,13 +3,12 @@
 defaults:
   - override /receivers: []
 name: iterative_pilots
-scenario: {center_deg: 20, pilots: 16, code_rate: 0.5, decoder_schedule: layered, decoder_iterations: 10}
+scenario: {center_deg: 20, pilots: 16, code_rate: 0.5, decoder_iterations: 10}
 receivers:
   estimated_1:
     label: "LMMSE estimate + EP, {rounds}"
     estimator: {_target_: sdvb_torch.LMMSEEstimator}
     detector: {_target_: sdvb_torch.EP}
-    calibrate: true
     decoder_iterations: 80
     color: "#88CCEE"
     marker: v
@@ -20,10 +19,10 @@ receivers:
     rounds: 8
     color: "#009E73"
     marker: D
-  jed_1: {label: "JED, {rounds}", detector: {_target_: sdvb_torch.JED, soft: filled}, calibrate: true, decoder_iterations: 80, color: "#CC6677", marker: s}
+  jed_1: {label: "JED, {rounds}", detector: {_target_: sdvb_torch.JED}, decoder_iterations: 80, color: "#CC6677", marker: s}
   jed_8:
     label: "JED, {rounds}"
-    detector: {_target_: sdvb_torch.JED, rounds: 2, paths: 64, iterations: 4, damping: 0.7, soft: filled}
+    detector: {_target_: sdvb_torch.JED, rounds: 2, paths: 64, iterations: 4, damping: 0.7}
     rounds: 8
     color: "#882255"
     marker: ^

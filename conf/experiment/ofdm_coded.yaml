@@ -11,15 +11,14 @@ scenario:
   pilots: 4
   code_rate: 0.5
   code_length: 1200
-  decoder_schedule: layered
   decoder_iterations: 10
 adc: {bits: 1, shaping: designed, order: 8}
 receivers:
   conventional:
-    label: "LMMSE estimate, {order}, {rounds}"
+    label: "LMMSE estimate, {order}, SDEP, {rounds}"
     adc: {order: 0}
     estimator: &lmmse {_target_: sdvb_torch.LMMSEEstimator}
-    detector: &ep {_target_: sdvb_torch.EP, iterations: 4, damping: 0.7}
+    detector: {_target_: sdvb_torch.SDEP, iterations: 4, warm_up: 2, symbol_iterations: 2, symbol_damping: 0.7}
     rounds: 8
     color: "#E69F00"
     marker: s
@@ -27,11 +26,10 @@ receivers:
     label: "LMMSE estimate, {order}, {rounds}"
     estimator: *lmmse
     detector: {_target_: sdvb_torch.EP}
-    calibrate: true
     decoder_iterations: 80
     color: "#88CCEE"
     marker: v
-  estimated_8: {label: "LMMSE estimate, {order}, {rounds}", estimator: *lmmse, detector: *ep, rounds: 8, color: "#009E73", marker: D}
+  estimated_8: {label: "LMMSE estimate, {order}, {rounds}", estimator: *lmmse, detector: &ep {_target_: sdvb_torch.EP, iterations: 4, damping: 0.7}, rounds: 8, color: "#009E73", marker: D}
   unquantised_8: {label: "LMMSE estimate, {order}, {rounds}", quantized: false, estimator: *lmmse, detector: *ep, rounds: 8, color: "#555555", marker: "*"}
   known_8: {label: "Channel known, {order}, {rounds}", detector: *ep, rounds: 8, color: "#332288", marker: ">"}
   sparse_8: {label: "Sparse estimate, {order}, {rounds}", estimator: &sparse {_target_: sdvb_torch.SparseEstimator}, detector: *ep, rounds: 8, color: "#CC6677", marker: o}

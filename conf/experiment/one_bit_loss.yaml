@@ -3,9 +3,8 @@
 defaults:
   - override /receivers: []
 name: one_bit_loss
-scenario: {center_deg: 20, snr_db: -5, code_rate: 0.5, decoder_schedule: layered, decoder_iterations: 10}
+scenario: {center_deg: 20, snr_db: -5, code_rate: 0.5, decoder_iterations: 10}
 adc: {bits: 1}
-calibrate: true
 receivers:
   unquantised:
     label: "{order}"
@@ -14,7 +13,13 @@ receivers:
     rounds: 8
     color: "#CC6677"
     marker: o
-  conventional: {label: "{order}", adc: {order: 0}, detector: *ep, rounds: 8, color: "#E69F00", marker: s}
+  conventional:
+    label: "{order}, SDEP"
+    adc: {order: 0}
+    detector: {_target_: sdvb_torch.SDEP, iterations: 4, warm_up: 2, symbol_iterations: 2, symbol_damping: 0.7}
+    rounds: 8
+    color: "#E69F00"
+    marker: s
   designed: {label: "{order}", adc: {shaping: designed, order: 8}, detector: *ep, rounds: 8, color: "#009E73", marker: D}
 sweep:
   measure: required_snr

@@ -1,7 +1,7 @@
 # @package _global_
 # A 16 x 16 array at 1 bit: the error along one direction, along both, and to designed neighbours.
 defaults:
-  - override /receivers: [kbest0, kbest1, kbest_designed, near_ml]
+  - override /receivers: [sdep0, kbest1, kbest_designed, near_ml]
 name: planar
 scenario:
   antennas: 256
@@ -29,4 +29,4 @@ sweep: {values: [6, 8, 10, 12, 14, 18, 22]}
 stop: {min_errors: 100, min_channels: 256, max_channels: 1024}
 plot:
   title: "{constellation}, {bits}, {antennas}, {users}, {spacing}, {channel}"
-  curves: [kbest0, kbest1, columns, both, kbest_designed, near_ml]
+  curves: [sdep0, kbest1, columns, both, kbest_designed, near_ml]

@@ -3,7 +3,7 @@
 defaults:
   - override /receivers: []
 name: published_64x32
-scenario: {antennas: 64, users: 32, constellation: 16QAM, channel: rayleigh, normalization: average, vectors_per_channel: 1}
+scenario: {antennas: 64, users: 32, constellation: 16QAM, channel: rayleigh, vectors_per_channel: 1}
 receivers:
   lmmse: {label: "LMMSE, biased", quantized: false, detector: {_target_: sdvb_torch.LMMSE, unbiased: false}, color: "#005A41", marker: h}
   oampnet2: {label: OAMP-Net2, quantized: false, detector: {checkpoint: oampnet2_64x32_16qam}, color: "#44AA99", marker: o}

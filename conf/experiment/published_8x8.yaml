@@ -3,7 +3,7 @@
 defaults:
   - override /receivers: []
 name: published_8x8
-scenario: {antennas: 8, users: 8, constellation: 16QAM, channel: rayleigh, normalization: average, vectors_per_channel: 1}
+scenario: {antennas: 8, users: 8, constellation: 16QAM, channel: rayleigh, vectors_per_channel: 1}
 receivers:
   lmmse: {label: "LMMSE, biased", quantized: false, detector: {_target_: sdvb_torch.LMMSE, unbiased: false}, color: "#005A41", marker: h}
   ep: {label: EP, quantized: false, detector: {_target_: sdvb_torch.EP}, color: "#332288", marker: ">"}

@@ -13,6 +13,8 @@ scenario:
   code_length: 2304
   decoder_iterations: 12
   decoder_rule: min_sum
+  decoder_schedule: flooding
+calibrate: false
 receivers:
   lmmse: {label: LMMSE, quantized: false, detector: {_target_: sdvb_torch.LMMSE}, color: "#005A41", marker: h}
   ep: {label: EP, quantized: false, detector: {_target_: sdvb_torch.EP}, color: "#332288", marker: ">"}

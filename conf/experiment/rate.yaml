@@ -1,7 +1,7 @@
 # @package _global_
 # The rate that a decoder can get from each detector's LLRs, as they are and calibrated.
 defaults:
-  - override /receivers: [sdvb2, unfolded2, lmmse2, ep2, kbest2, kbest2_sum, kbest2_filled]
+  - override /receivers: [sdvb2, unfolded2, lmmse2, ep2, kbest2]
 name: rate
 scenario: {center_deg: 20, vectors_per_channel: 8}
 sweep:

@@ -1,7 +1,7 @@
 # @package _global_
 # The SNR that an SER of 1 % takes, against the ADC's resolution.
 defaults:
-  - override /receivers: [kbest0, kbest1, kbest2, near_ml]
+  - override /receivers: [sdep0, kbest0, kbest1, kbest2, near_ml]
 name: required_snr
 scenario: {center_deg: 20, snr_db: 2, vectors_per_channel: 24}
 sweep: {measure: required_snr, target: 0.01, axis: adc.bits, values: [1, 2, 3, 4]}

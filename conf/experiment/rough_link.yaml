@@ -11,7 +11,6 @@ scenario:
   pilots: 4
   code_rate: 0.5
   code_length: 1200
-  decoder_schedule: layered
   decoder_iterations: 10
   interferer_db: 30
   interferer_deg: -45
@@ -20,8 +19,7 @@ adc: {bits: 1, gain_error: 0.05, phase_error_deg: 2.9, hardware_seed: "${seed}",
 receivers:
   designed: &ours
     label: "{order}"
-    # A design is for perfect hardware, and wrong taps overload more. The steps were chosen on other seeds.
-    adc: {shaping: designed, order: 8, step_scale: 1.7}
+    adc: {shaping: designed, order: 8}
     estimator: {_target_: sdvb_torch.SparseEstimator}
     detector: {_target_: sdvb_torch.EP, iterations: 4, damping: 0.7}
     interference: estimated
@@ -30,11 +28,11 @@ receivers:
     color: "#009E73"
     marker: D
   unquantised: {<<: *ours, adc: {}, quantized: false, color: "#CC6677", marker: o}
-  first_order: {<<: *ours, adc: {order: 1, step_sigmas: 3.5}, color: "#332288", marker: v}
+  first_order: {<<: *ours, adc: {order: 1}, color: "#332288", marker: v}
   conventional: {<<: *ours, adc: {order: 0}, color: "#E69F00", marker: s}
   paper:
     label: "{order}, {vb} (the paper)"
-    adc: {order: 1, step_sigmas: 3.5}
+    adc: {order: 1}
     estimator: {_target_: sdvb_torch.LMMSEEstimator}
     detector: {_target_: sdvb_torch.SDVB}
     interference: ignored

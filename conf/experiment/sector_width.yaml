@@ -1,10 +1,10 @@
 # @package _global_
-# SER against the width of the sector, for orders 0 to 2 and designed taps, each at its tuned step.
+# SER against the width of the sector, for orders 0 to 2 and designed taps.
 defaults:
   - override /receivers: [kbest0, kbest1, kbest2, kbest_designed, near_ml]
 name: sector_width
 scenario: {constellation: 16QAM, snr_db: 10, vectors_per_channel: 24}
-adc: {bits: 2, step_rule: tuned}
+adc: {bits: 2}
 sweep:
   axis: scenario.spread_deg
   values: [40, 60, 80, 120, 180]

@@ -10,5 +10,5 @@ sweep:
   cases:
     - {label: 3 bits, adc: {bits: 3}}
     - {label: 1 bit, adc: {bits: 1}}
-stop: {min_errors: 300, min_channels: 128, max_channels: 896}
+stop: {min_errors: 300, min_channels: 128, max_channels: 640}
 plot: {title: "{constellation}, {antennas}, {users}, {spacing}, {channel}, {rule}"}

@@ -4,6 +4,7 @@ defaults:
   - override /receivers: [mf_vb, mf_qvb, sdvb1, sdvb2, lmmse1]
 name: step_size
 scenario: {center_deg: 20, snr_db: 12}
+adc: {step_rule: distortion}
 sweep:
   axis: adc.step_scale
   values: [0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 2.8, 4, 8]

@@ -1,12 +1,11 @@
 # @package _global_
-# SER against the error of the feedback taps, which is alike in gain and in phase. Steps are tuned for it.
+# SER against the error of the feedback taps, which is alike in gain and in phase.
 defaults:
   - override /receivers: [kbest1, kbest2, kbest_designed]
 name: tap_errors
 scenario: {center_deg: 20, constellation: 16QAM, snr_db: 14, vectors_per_channel: 24}
 adc:
   bits: 1
-  step_rule: tuned
   phase_error_deg: ${sdvb.div:${.gain_error},0.0174533}
 sweep:
   axis: adc.gain_error

@@ -1,5 +1,5 @@
 # @package receivers.ml
-label: "ML, {order}"
+label: "{detector}, {order}"
 quantized: false
 detector: {_target_: sdvb_torch.ML}
 color: "#000000"

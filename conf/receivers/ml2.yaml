@@ -1,5 +1,5 @@
 # @package receivers.ml2
-label: "ML, {order}"
+label: "{detector}, {order}"
 adc: {order: 2}
 detector: {_target_: sdvb_torch.ML}
 color: "#CC3311"

@@ -51,10 +51,6 @@ class SigmaDeltaADC(ADC):
     log_step_scale: Tensor
     steering: Tensor
     feedback: Tensor  # a filter's own taps after the first, as real and imaginary parts
-    # An instance holds these only where they differ, since stored runs know it by its attributes.
-    rows, along, elevation_steering = 1, "rows", 0.0
-    lags: tuple[int, ...] | None = None  # None for a binomial filter
-    hardware = HardwareErrors()
 
     def __init__(
         self,
@@ -80,13 +76,12 @@ class SigmaDeltaADC(ADC):
         self._register("steering", check_number("steering", steering), train_steering)
         if (check_choice("along", along, DIRECTIONS) != "rows" or elevation_steering) and rows == 1:
             raise ValueError("along and elevation_steering are for a planar array: give its rows")
-        if check_count("rows", rows) > 1:
-            self.rows, self.along = int(rows), along
-            self.elevation_steering = check_number("elevation_steering", elevation_steering)
+        self.rows, self.along = check_count("rows", rows), along
+        self.elevation_steering = check_number("elevation_steering", elevation_steering)
+        self.lags: tuple[int, ...] | None = None  # None for a binomial filter
         if not isinstance(hardware, HardwareErrors | None):
             raise TypeError(f"hardware must be HardwareErrors or None, got {type(hardware).__name__}")
-        if hardware:
-            self.hardware = hardware
+        self.hardware = hardware or HardwareErrors()
 
     @classmethod
     def from_taps(

@@ -36,9 +36,7 @@ class HardwareErrors:
     phase_deg: float = 0.0
     offset: float = 0.0
     known: bool = False
-    seed: int | None = setting(None, "1.4", LIMITS["seed"])
-
-    _FIRST_DIGEST = "1.3"
+    seed: int | None = setting(None, LIMITS["seed"])
 
     def __post_init__(self) -> None:
         for name in ("gain", "phase_deg", "offset"):

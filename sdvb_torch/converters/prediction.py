@@ -13,7 +13,7 @@ from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.tensors import power
 
 _CANDIDATES = 24  # the nearest antennas of a planar array, among which the neighbours are chosen
-_CHOICE_LOADING = 0.01
+_CHOICE_LOADING, _TURNS = 0.01, 12
 
 
 def check_room(order: int, antennas: int) -> int:
@@ -23,46 +23,67 @@ def check_room(order: int, antennas: int) -> int:
 
 
 class Predictor:
-    """A predictor finds taps from sample channels [B, N, K].
+    """A predictor chooses each antenna's neighbours on sample `columns` [N, C], and finds taps to them."""
 
-    Every user counts alike, however weak, and C has a unit mean diagonal.
-    """
+    def __init__(self, columns: Tensor, rows: int, order: int) -> None:
+        self._rows, antennas = rows, len(columns)
+        self._offsets = _nearest(order if rows == 1 else _CANDIDATES, rows, antennas)
+        if rows > 1:
+            self._offsets = self._most_telling(columns, order)
+        self._inside = within_grid(self._offsets, rows, antennas)
+        # Antennas with the same neighbours get the same taps. A line's end merely cuts them off.
+        self._kinds, self._kind_of = self._inside[: 1 if rows == 1 else None].unique(
+            dim=0, return_inverse=True
+        )
 
-    def __init__(self, channels: Tensor, rows: int, order: int) -> None:
-        self._rows, antennas = rows, channels.shape[1]
-        offsets = _nearest(order if rows == 1 else _CANDIDATES, rows, antennas)
-        inside, local = within_grid(offsets, rows, antennas), _local_covariances(channels, offsets, rows)
-
-        def covariance(slots: list[int]) -> Tensor:
-            """Over the antennas that have all these neighbours; NaN if there are none."""
-            return local[:, slots][..., slots][inside[:, slots].all(1)].mean(0)
+    def _most_telling(self, columns: Tensor, order: int) -> list[Offset]:
+        inside, local = within_grid(self._offsets, self._rows, len(columns)), self._local(columns)
+        local = local / local[:, 0, 0].real.mean()
 
         def remainder(slots: list[int]) -> float:
-            loaded = covariance(slots) + _CHOICE_LOADING * torch.eye(len(slots))
+            """Over the antennas that have all these neighbours; infinite if there are none."""
+            covariance = local[:, slots][..., slots][inside[:, slots].all(1)].mean(0)
+            loaded = covariance + _CHOICE_LOADING * torch.eye(len(slots))
             return float((1 / torch.linalg.inv_ex(loaded).inverse[0, 0].real).nan_to_num(math.inf))
 
-        chosen = list(range(order + 1)) if rows == 1 else [0]
+        chosen = [0]
         while len(chosen) <= order:  # the neighbour that adds the most to the prediction
-            chosen = min(([*chosen, s] for s in range(len(offsets)) if s not in chosen), key=remainder)
-        self._offsets = [offsets[slot] for slot in chosen]
-        # Antennas with the same neighbours get the same taps. A line's end merely cuts them off.
-        kinds, self._kind_of = inside[: 1 if rows == 1 else None, chosen].unique(dim=0, return_inverse=True)
-        self._covariances = local.new_zeros(len(kinds), order + 1, order + 1)
-        for whole, kind in zip(self._covariances, kinds, strict=True):
-            whole[kind & kind[:, None]] = covariance(list(itertools.compress(chosen, kind))).flatten()
+            chosen = min(([*chosen, s] for s in range(len(self._offsets)) if s not in chosen), key=remainder)
+        return [self._offsets[slot] for slot in chosen]
 
-    def shaping(self, loading: float) -> Shaping:
-        later = self._covariances[:, 1:, 1:] + loading * torch.eye(len(self._offsets) - 1)
-        return self._placed(-torch.linalg.solve(later, self._covariances[:, 1:, :1])[..., 0])
+    def _local(self, columns: Tensor) -> Tensor:
+        """Returns the products of each antenna and its neighbours, summed over the columns: [N, L, L]."""
+        antennas = len(columns)
+        lags = torch.tensor([down * antennas // self._rows + along for down, along in self._offsets])
+        padded = pad(columns, (0, 0, 0, int(lags.max())))
+        windows = (padded[places[:, None] + lags] for places in torch.arange(antennas).split(32))
+        return torch.cat([window @ window.mH for window in windows])
 
-    def first_order(self) -> Shaping:
-        """Returns the taps that hand the whole error to the first neighbour.
+    def covariances(self, columns: Tensor) -> Tensor:
+        """Returns C for each kind of antenna, in the mean over all antennas that have its neighbours."""
+        are_alike = (self._inside >= self._kinds[:, None]).all(-1).to(columns)
+        summed = torch.tensordot(are_alike / are_alike.sum(1, keepdim=True), self._local(columns), 1)
+        return summed * (self._kinds[:, None] & self._kinds[..., None])
 
-        Behind whitening it can pay where nothing is predicted.
+    def without_feedback(self) -> Shaping:
+        return self._placed(torch.zeros_like(self._kinds[:, 1:], dtype=torch.complex128))
+
+    def quietest(self, covariances: Tensor, kappa: float) -> Shaping:
+        """Returns the taps d = (1, f) with the least d^H C d / (1 - kappa ||f||^2).
+
+        A deeper null takes stronger taps, which raise all errors. The best loading is kappa times that least
+        ratio, so the two are found in turns (Dinkelbach's method).
         """
-        later = torch.zeros_like(self._covariances[:, 1:, 0])
-        later[:, :1] = -self._covariances[:, 1:2, 0].sum(0).sgn()
-        return self._placed(later)
+        shares = self._kind_of.bincount().double() / len(self._kind_of)
+        ratio, identity = float(shares @ covariances[:, 0, 0].real), torch.eye(covariances.shape[1] - 1)
+        for _ in range(_TURNS):
+            later = -torch.linalg.solve(
+                covariances[:, 1:, 1:] + kappa * ratio * identity, covariances[:, 1:, :1]
+            )
+            taps = pad(later, (0, 0, 1, 0), value=1)
+            noise = shares @ (taps.mH @ covariances @ taps).real.flatten()
+            ratio = float(noise / (1 - kappa * shares @ power(later).sum((1, 2))))
+        return self._placed(later[..., 0])
 
     def _placed(self, later: Tensor) -> Shaping:
         parts = torch.view_as_real(pad(later, (1, 0), value=1)).round(decimals=5)
@@ -77,12 +98,3 @@ def _nearest(count: int, rows: int, antennas: int) -> list[Offset]:
     side = min(antennas // rows - 1, count)
     grid = itertools.product(range(min(rows, count + 1)), range(-side, side + 1))
     return sorted((offset for offset in grid if offset >= (0, 0)), key=lambda o: math.hypot(*o))[: count + 1]
-
-
-def _local_covariances(channels: Tensor, offsets: list[Offset], rows: int) -> Tensor:
-    """Returns the covariance of each antenna and its neighbours, [N, L, L]."""
-    columns, antennas = channels.transpose(0, 1).flatten(1).to(torch.complex128), channels.shape[1]
-    lags = torch.tensor([down * antennas // rows + along for down, along in offsets])
-    padded = pad(columns / power(columns).mean(0).clamp_min(1e-30).sqrt(), (0, 0, 0, int(lags.max())))
-    windows = (padded[lags + antenna] for antenna in range(antennas))
-    return torch.stack([window @ window.mH for window in windows]) / columns.shape[1]

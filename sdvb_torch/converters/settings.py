@@ -36,9 +36,9 @@ _PERFECT = Idle(
 )
 
 
-def _ours(default: Any, since: str, limits: Limits | None, *idle: Idle, **more: Any) -> Any:
+def _ours(default: Any, limits: Limits | None, *idle: Idle, **more: Any) -> Any:
     """Declares a setting of our own converter, which a user's module does not read."""
-    return setting(default, since, limits, _OWN, *idle, **more)
+    return setting(default, limits, _OWN, *idle, **more)
 
 
 def designed_adc(
@@ -46,8 +46,8 @@ def designed_adc(
 ) -> SigmaDeltaADC:
     """Returns an ADC whose taps and step suit the channels, the SNR and the constellation of `scenario`.
 
-    The design takes seconds on the CPU, on a fixed stream that no sweep evaluates on, and for perfect
-    hardware.
+    The design runs on the CPU, on a fixed stream that no sweep evaluates on, and for perfect hardware. Of
+    your own channels it needs so many that it cannot learn them by heart.
 
     Args:
         order: the taps after the first, up to 16. On a planar array they lead to nearby antennas.
@@ -69,7 +69,6 @@ class AdcConfig:
 
     order: int = _ours(
         2,
-        "1.0",
         Count(0, MAX_LAGS),
         Idle(lambda use: use.adc.kind == "taps", "adc.taps is set"),
         label="ADC order",
@@ -77,56 +76,56 @@ class AdcConfig:
     )
     """How many later antennas get a quantiser's error. 0 is the conventional ADC. More than 2 need
     `shaping=designed`."""
-    bits: int = _ours(3, "1.0", Count(1, MAX_BITS), label="ADC resolution (bits)", part="bits")
+    bits: int = _ours(3, Count(1, MAX_BITS), label="ADC resolution (bits)", part="bits")
     """The resolution of each real quantiser."""
-    step: float | None = _ours(None, "1.0", POSITIVE, part="step")
+    step: float | None = _ours(None, POSITIVE, part="step")
     """The distance between the levels. By default `step_rule` finds it."""
-    step_sigmas: float | None = _ours(None, "1.0", POSITIVE, part="step")
+    step_sigmas: float | None = _ours(None, POSITIVE, part="step")
     """The same as a multiple of sigma, the deviation of a quantiser's input."""
-    step_scale: float = _ours(1.0, "1.0", POSITIVE, label="ADC step / default step", part="step")
+    step_scale: float = _ours(1.0, POSITIVE, label="ADC step / default step", part="step")
     """A factor on whichever step applies."""
     steering_deg: float | None = _ours(
         None,
-        "1.0",
         Number(-90, 90),
         _BY_TAPS,
         _NO_FEEDBACK,
         label=r"Steering angle $\theta$ (degrees)",
         part="steering",
     )
-    """The direction with the least quantisation noise; by default the sector's centre."""
+    """The direction with the least quantisation noise; by default the sector's centre, or where your
+    channels lie."""
     # A tuned step can only suit a trained detector better.
-    step_rule: str = _ours(
-        "distortion", "1.2", Choice(("distortion", "tuned")), *_NO_RULE, trained=False, part="step"
+    step_rule: str | None = _ours(
+        None, Choice(("distortion", "tuned")), *_NO_RULE, trained=False, part="step"
     )
-    """`distortion` disturbs the users least, and `tuned` gives each receiver its fewest errors."""
+    """`tuned` gives each receiver its fewest errors, and `distortion` gives all receivers one step, which
+    disturbs the users least. The default is `tuned`, except in spectra, in training and for trained
+    networks."""
     step_steering_deg: float | None = _ours(
-        None, "1.3", Number(-90, 90), _BY_TAPS, _NO_FEEDBACK, *_NO_RULE, part="step"
+        None, Number(-90, 90), _BY_TAPS, _NO_FEEDBACK, *_NO_RULE, part="step"
     )
     """The steering for which the rule sets the step; by default `steering_deg`."""
-    shaping: str = _ours("binomial", "1.3", Choice(("binomial", "designed")), _NO_FEEDBACK, part="filter")
-    """`binomial` is the paper's filter, and `designed` finds `order` taps and a step for the scenario."""
-    taps: list[str] | None = _ours(None, "1.3", None, _NO_FEEDBACK, part="filter")
+    shaping: str = _ours("binomial", Choice(("binomial", "designed")), _NO_FEEDBACK, part="filter")
+    """`binomial` is the paper's filter, and `designed` finds `order` taps for the scenario."""
+    taps: list[str] | None = _ours(None, None, _NO_FEEDBACK, part="filter")
     """Your own filter, such as `[1, -1.6+0.2j, 0.7]`. The first tap is 1."""
-    along: str = _ours("rows", "1.3", Choice(DIRECTIONS), _NO_FEEDBACK, _BY_TAPS, part="filter")
+    along: str = _ours("rows", Choice(DIRECTIONS), _NO_FEEDBACK, _BY_TAPS, part="filter")
     """Where a binomial filter sends the error on a planar array."""
-    gain_error: float = _ours(0.0, "1.3", LIMITS["gain"], _NO_FEEDBACK, label="Gain error of the taps (rms)")
+    gain_error: float = _ours(0.0, LIMITS["gain"], _NO_FEEDBACK, label="Gain error of the taps (rms)")
     """The deviation of each tap's relative gain."""
     phase_error_deg: float = _ours(
-        0.0, "1.3", LIMITS["phase_deg"], _NO_FEEDBACK, label="Phase error of the taps (degrees rms)"
+        0.0, LIMITS["phase_deg"], _NO_FEEDBACK, label="Phase error of the taps (degrees rms)"
     )
     """The deviation of each tap's phase."""
-    offset_error: float = _ours(0.0, "1.3", LIMITS["offset"], label="Comparator offset (steps rms)")
+    offset_error: float = _ours(0.0, LIMITS["offset"], label="Comparator offset (steps rms)")
     """The deviation of each real quantiser's offset, in steps."""
-    knows_errors: bool = _ours(False, "1.3", Flag(), _PERFECT)
+    knows_errors: bool = _ours(False, Flag(), _PERFECT)
     """Whether the receiver is told these three deviations."""
-    module: Any = setting(None, "1.3")
+    module: Any = setting(None)
     """Your own converter: `_target_` with its arguments, or in Python the module."""
-    hardware_seed: int | None = _ours(None, "1.4", LIMITS["seed"], _PERFECT, label="Converter")
+    hardware_seed: int | None = _ours(None, LIMITS["seed"], _PERFECT, label="Converter")
     """Draws the hardware errors once, so that one converter serves the whole run."""
-    fit_vectors: int = _ours(
-        0, "1.4", Count(0, 2**16), _NO_FEEDBACK, _PERFECT, label="Known vectors for the fit"
-    )
+    fit_vectors: int = _ours(0, Count(0, 2**16), _NO_FEEDBACK, _PERFECT, label="Known vectors for the fit")
     """The known vectors from which the receiver fits that converter's taps, before the run."""
 
     pinned: dict[str, Any] | None = field(default=None, metadata=_NO_KEY)
@@ -162,6 +161,10 @@ class AdcConfig:
         return self.kind == "binomial" and self.order > 0 and self.pinned is None and self.instance is None
 
     @property
+    def needs_design(self) -> bool:
+        return self.kind == "designed" and self.pinned is None and self.instance is None
+
+    @property
     def kind(self) -> str:
         """This names what sets the filter. Order 0 stays the conventional ADC, the baseline of the others."""
         if self.module is not None:
@@ -188,19 +191,19 @@ class AdcConfig:
         One with a `step` and a pinned filter needs no `scenario`.
         """
         self._check(rule)
-        if rule and self.kind == "designed" and self.pinned is None:
-            found = rule.design(scenario, self.order, self.bits)
-            step = found.step if self.step is None and self.step_sigmas is None else self.step
-            return replace(self, pinned=found.shaping.to_json(), step=step).build(scenario, rule)
+        design = rule.design(scenario, self.order, self.bits) if rule and self.needs_design else None
+        adc = (replace(self, pinned=design.shaping.to_json()) if design else self)._unscaled(scenario)
         if self.step is not None:
             step = self.step
         elif self.step_sigmas is not None:
             step = self.step_sigmas * scenario.input_deviation
+        elif design:
+            step = design.step
         else:
             is_turned = self.kind == "binomial" and self.step_steering_deg is not None
             aimed = replace(self, steering_deg=self.step_steering_deg, pinned=None) if is_turned else self
             step = rule.step(scenario, aimed._unscaled(scenario)) if rule else 1.0
-        return self._unscaled(scenario).with_step(step * self.step_scale)
+        return adc.with_step(step * self.step_scale)
 
     def _check(self, rule: StepRule | None) -> None:
         check_limits(self, "adc.")
@@ -235,9 +238,9 @@ class AdcConfig:
         return SigmaDeltaADC.from_taps(taps, self.bits, 1.0, **options)
 
     def _aim(self, scenario: Scenario) -> dict[str, Any]:
-        angle = scenario.center_deg if self.steering_deg is None else self.steering_deg
+        angle, array = self.steering_deg, (scenario.spacing_wavelengths, scenario.elevation_deg)
         return {
-            "steering": spatial_frequency(angle, scenario.spacing_wavelengths, scenario.elevation_deg),
+            "steering": scenario.steering if angle is None else spatial_frequency(angle, *array),
             "rows": scenario.rows,
             "along": self.along if self.order else "rows",
             "elevation_steering": scenario.elevation_steering if scenario.rows > 1 else 0.0,

@@ -5,7 +5,6 @@ per cent. So many searches are averaged, each with channels of its own. They run
 levels, between which the step is interpolated.
 """
 
-import warnings
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +17,8 @@ from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.link.scenario import Scenario
 
-_SEARCHES = (8, 16, ROUNDS)  # by order: the lower ones scatter less
 AMPLE_COLUMNS = 64  # of a user's own channels, for each designed tap
+_SEARCHES = (8, 16, ROUNDS)  # by order: the lower ones scatter less
 _TRIES = 8  # steps across one octave; each search has a grid of its own
 _INTERVALS = 3  # between the noise levels, as the noise's share of the input's deviation
 _SOFTNESS = 0.02  # in the logarithm of the distortion
@@ -56,11 +55,12 @@ def default_step(
 class StepRule:
     """A step rule finds the steps and the designed taps of one scenario, at any SNR.
 
-    It remembers its probe, its searches and its designs.
+    It remembers its probe, its searches and its designs. `is_held_out` says that no result will be counted on
+    the scenario's own channels. Otherwise a design needs so many that it cannot learn them by heart.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, scenario: Scenario, is_held_out: bool = False) -> None:
+        self._scenario, self._is_held_out = scenario, is_held_out
         self._octaves: dict[tuple[object, ...], float] = {}
         self._designs: dict[tuple[float, int, int], Design] = {}
 
@@ -73,9 +73,13 @@ class StepRule:
 
     @plain_arithmetic()
     def design(self, scenario: Scenario, order: int, bits: int) -> Design:
+        drops, least = self._scenario.channels.source.drops, -(-AMPLE_COLUMNS * order // scenario.users)
+        if drops < least and not self._is_held_out:
+            raise ValueError(
+                f"taps would follow the very directions of your {drops} drops, and look too good on them: "
+                f"give {least} drops, or take fewer taps"
+            )
         if (key := (scenario.snr_db, order, bits)) not in self._designs:
-            _warn_if_flattered(scenario, order)
-            _warn_if_wide(scenario)
             self._designs[key] = best_design(self._probe, scenario, order, bits)
         return self._designs[key]
 
@@ -90,31 +94,6 @@ class StepRule:
     @cached_property
     def _probe(self) -> Probe:
         return Probe.of(self._scenario)
-
-
-def _warn_if_flattered(scenario: Scenario, order: int) -> None:
-    """Warns if a design has so few of the user's drops that it learns them by heart.
-
-    Taps can follow the very directions of a few.
-    """
-    if (drops := scenario.channels.source.drops) * scenario.users < AMPLE_COLUMNS * order:
-        warnings.warn(
-            f"the taps are designed on your {drops} drops themselves, so their results on these are too "
-            f"good: give {-(-AMPLE_COLUMNS * order // scenario.users)} drops, or design them on others with "
-            "sd.designed_adc",
-            stacklevel=1,
-        )
-
-
-def _warn_if_wide(scenario: Scenario) -> None:
-    """Warns of a wide panel: the loop runs row by row, so the last row's errors have no row to go to."""
-    rows, width = scenario.rows, scenario.antennas // scenario.rows
-    if scenario.channel_kind == "own" and 1 < rows < width:
-        warnings.warn(
-            f"the ADC converts your {rows} x {width} array row by row, while taps often do better along the "
-            f"short side: try rows={width}, with the antennas numbered down each column",
-            stacklevel=1,
-        )
 
 
 def _best_octave(probe: Probe, shaping: Shaping, bits: int) -> float:

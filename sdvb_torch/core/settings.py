@@ -28,11 +28,15 @@ class Use(NamedTuple):
     config: Any = None  # of the whole run
 
 
+class Harmless(str):
+    """This is a reason why a link's key does nothing, although the link is the one that the user meant."""
+
+
 class Idle(NamedTuple):
     """A condition under which a setting does nothing, and the reason that a user is given.
 
-    A config gets a warning. Python has no such warnings, so it may refuse what a config only leaves out,
-    since a sweep's other cases may need the value.
+    A sweep refuses a link's key that no curve uses, unless the reason is `Harmless`, and warns of any other.
+    Python may refuse what a config only leaves out, since a sweep's other cases may need the value.
     """
 
     when: Callable[[Use], object]
@@ -45,8 +49,7 @@ class Setting:
     """All that is declared of a setting.
 
     Attributes:
-        default: a value, or what makes one. It never changes, since stored runs that lack the key had it.
-        since: the release that brought it.
+        default: a value, or what makes one. One that changes gets a line in `migrations`.
         limits, idle: the values that it may take, and when it does nothing.
         label: of an axis along it, as matplotlib reads text.
         trained: whether, or in which use, a trained network depends on it.
@@ -55,7 +58,6 @@ class Setting:
     """
 
     default: Any
-    since: str
     limits: Limits | None = None
     idle: Sequence[Idle] = ()
     label: str | None = None
@@ -80,13 +82,10 @@ class Setting:
     def is_default(self, value: object) -> bool:
         return value is self.default or (self.default is not None and value == self.default)
 
-    def is_newer_than(self, release: str) -> bool:
-        return [*map(int, self.since.split("."))] > [*map(int, release.split("."))]
 
-
-def setting(default: Any, since: str, limits: Limits | None = None, *idle: Idle, **more: Any) -> Any:
+def setting(default: Any, limits: Limits | None = None, *idle: Idle, **more: Any) -> Any:
     """Makes the field of a setting. The arguments are those of `Setting`."""
-    return Setting(default, since, limits, idle, **more).as_field()
+    return Setting(default, limits, idle, **more).as_field()
 
 
 def declared(owner: Any) -> dict[str, Setting]:
@@ -102,15 +101,6 @@ def values_of(owner: Any) -> dict[str, Any]:
 
 def part_of(owner: Any, part: str) -> list[str]:
     return [name for name, entry in declared(owner).items() if entry.part == part]
-
-
-def is_later_default(owner: Any, name: str) -> bool:
-    """Whether a digest must leave an attribute out: a setting that its class gained later, at its default.
-
-    Such a class names in `_FIRST_DIGEST` the release from which stored runs know it by its attributes.
-    """
-    entry = declared(owner).get(name) if hasattr(type(owner), "_FIRST_DIGEST") else None
-    return bool(entry and entry.is_newer_than(owner._FIRST_DIGEST) and entry.is_default(getattr(owner, name)))
 
 
 def walk(owner: Any, but: Collection[str] = ()) -> Iterator[tuple[str, Setting, Any]]:

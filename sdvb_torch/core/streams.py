@@ -113,6 +113,15 @@ class Streams:
         """Returns a seed for each block of `block_size` channels, for a library with its own generator."""
         return [int(torch.randint(2**62, (), generator=g, device=g.device)) for g in self._generators]
 
+    def shuffled(self, count: int) -> Tensor:
+        # [B] numbers below `count`, on the CPU. None comes twice in a block before all have come.
+        rounds, generators = (
+            -(-self.block_size // count),
+            (torch.Generator().manual_seed(s) for s in self.seeds()),
+        )
+        orders = (torch.randperm(count, generator=each, device="cpu").repeat(rounds) for each in generators)
+        return torch.cat([order[: self.block_size] for order in orders])
+
     def keys(self) -> Tensor:
         # [B], for `keyed_normal`. Nothing is drawn, so the other numbers stay as they are.
         seeds = np.array([generator.initial_seed() for generator in self._generators], np.uint64)

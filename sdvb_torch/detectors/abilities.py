@@ -13,6 +13,7 @@ class Abilities(NamedTuple):
     takes_wideband: bool  # it gets OFDM as it is, and not each subcarrier as a channel
     takes_block: bool  # it gets the pilots, and estimates the channel itself
     needs_sent: bool  # it is a genie, which gets the true symbols
+    is_bound: bool  # it gets the samples in front of the ADC, and the true channels
     takes_any_constellation: bool  # its weights serve whichever `constellation` it is given
     ignores_interference: bool  # it cannot use what is known of interferers
     reads_beliefs: bool  # it is an estimator that takes a block's `beliefs` as further pilots

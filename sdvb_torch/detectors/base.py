@@ -14,7 +14,6 @@ from torch import Tensor, nn
 
 from sdvb_torch.converters.converter import model_of
 from sdvb_torch.core.backends import without_kernels
-from sdvb_torch.core.checks import is_number
 from sdvb_torch.core.graphs import outside_graphs
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import holds_data, power, real_parts, unrepeated
@@ -46,13 +45,14 @@ class Detector(nn.Module):
         takes_wideband: whether `forward` gets OFDM as it is. Otherwise each subcarrier comes as a channel.
         takes_block: whether it gets a `Block` with pilots, as a `JointDetector` does.
         needs_sent: whether it is a genie, which gets the true symbols as `Observation.sent`.
+        is_bound: whether it is a genie that also gets the samples in front of the ADC, and the true channels.
         takes_any_constellation: whether its weights serve whichever `constellation` it is given, so that
             it can be trained on several.
         ignores_interference: whether it cannot use what is known of interferers. It then warns when told.
     """
 
     reads_priors = takes_posterior = takes_wideband = takes_block = needs_sent = False
-    takes_any_constellation = ignores_interference = False
+    is_bound = takes_any_constellation = ignores_interference = False
 
     # The level ||H||^2 / noise variance, the SNR times N, above which a shipped detector computes in
     # double precision. None if it does not read the noise.
@@ -64,15 +64,6 @@ class Detector(nn.Module):
         if not isinstance(constellation, Constellation):
             raise TypeError(f"constellation must be a Constellation, got {type(constellation).__name__}")
         self.constellation = constellation
-
-    def _keep_later(self, **arguments: object) -> None:
-        """Their defaults stay with the class, so that older pickles and digests still hold."""
-        vars(self).update({name: value for name, value in arguments.items() if value != getattr(self, name)})
-
-    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
-        if is_number(getattr(type(self), name, None)):
-            raise ValueError(f"{name} of {type(self).__name__} cannot be a parameter; UnfoldedEP trains EP's")
-        super().register_parameter(name, param)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         if any(getattr(given, "prior_llrs", None) is not None for given in (*arguments, *options.values())):

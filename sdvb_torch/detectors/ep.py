@@ -1,7 +1,6 @@
 """Expectation propagation on the whitened model."""
 
 from functools import partial
-from typing import cast
 
 from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
@@ -44,7 +43,6 @@ class EP(Detector):
 
     reads_priors = of_our_forward()
     _single_limit_db = PROPAGATION_LIMIT_DB
-    temper, start, stop_llr = 1.0, INITIAL_PRECISION, cast(float | None, None)
 
     def __init__(
         self,
@@ -53,19 +51,17 @@ class EP(Detector):
         damping: float = 0.03,
         backend: str = "auto",
         *,
-        temper: float = temper,
-        start: float = start,
-        stop_llr: float | None = stop_llr,
+        temper: float = 1.0,
+        start: float = INITIAL_PRECISION,
+        stop_llr: float | None = None,
     ) -> None:
         super().__init__(constellation)
         self.iterations = check_count("iterations", iterations, 1, MAX_ITERATIONS)
         self.damping = check_number("damping", damping, 0, 1, positive=True)
         self.backend = check_choice("backend", backend, BACKENDS)
-        self._keep_later(
-            temper=check_number("temper", temper, 0, 1, positive=True),
-            start=check_number("start", start, MIN_PRECISION, MAX_CONFIDENCE),
-            stop_llr=None if stop_llr is None else check_number("stop_llr", stop_llr, positive=True),
-        )
+        self.temper = check_number("temper", temper, 0, 1, positive=True)
+        self.start = check_number("start", start, MIN_PRECISION, MAX_CONFIDENCE)
+        self.stop_llr = None if stop_llr is None else check_number("stop_llr", stop_llr, positive=True)
 
     @built_in
     def forward(self, observation: Observation) -> Detection:

@@ -29,7 +29,7 @@ class KBest(Detector):
             the best survivor. With "sum", the likelihoods of all survivors through it are summed,
             and `indices` is each user's most probable point. If `paths` covers the tree, these are
             `ML`'s decision and the exact marginals. "filled" is "sum" mixed with `LMMSE`'s
-            probabilities, by the share of the posterior that the list seems to miss. Take it for a decoder.
+            probabilities, by the share of the posterior that the list seems to miss. It decodes best.
         missing_penalty: a point that no survivor takes counts as this much less likely than the
             best path, in nats, or as the worst survivor if that is less likely still. With prior LLRs it
             does not act, and every list is filled.
@@ -45,7 +45,7 @@ class KBest(Detector):
         missing_penalty: float = 20.0,
         backend: str = "auto",
         *,
-        soft: str = "max",
+        soft: str = "filled",
     ) -> None:
         super().__init__(constellation)
         self.paths = check_count("paths", paths, 1, 2**24 // len(constellation))

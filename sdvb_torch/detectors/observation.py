@@ -95,6 +95,7 @@ class Observation:
     interference_power: float | None = None
     _kept: list[NormalEquations] | None = None  # between rounds; empty until a detector asks
     _stack: Stack | None = None
+    _noise_at_signs: Tensor | None = None  # less than `noise_cov`, where the channel is an estimate
 
     def __init__(
         self,
@@ -157,6 +158,7 @@ class Observation:
         part._stack = self._stack and self._stack.of_rows(rows)
         if self.noise_cov is not None and differs_by_channel(self.noise_cov):
             part.noise_cov = self.noise_cov[rows]
+            part._noise_at_signs = None if self._noise_at_signs is None else self._noise_at_signs[rows]
         return part
 
     def carrying(self, constellation: object) -> Self:
@@ -198,6 +200,13 @@ class Observation:
         if not kept:
             kept.append(self.linear_model().normal_equations(backend))
         return kept[0]
+
+    def for_reading_signs(self) -> Self:
+        if self._noise_at_signs is None:
+            return self
+        twin = copy.copy(self)
+        twin.noise_cov = self._noise_at_signs.to(self.known_noise())
+        return twin
 
     def known_noise(self) -> Tensor:
         if self.noise_cov is None:

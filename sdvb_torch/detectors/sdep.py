@@ -41,7 +41,6 @@ class SDEP(Detector):
 
     reads_priors = of_our_forward()
     _single_limit_db, _limit_counts_interferers = 36.0, True
-    variances = "each"
 
     def __init__(
         self,
@@ -53,7 +52,7 @@ class SDEP(Detector):
         warm_up: int = 3,
         backend: str = "auto",
         *,
-        variances: str = variances,
+        variances: str = "each",
     ) -> None:
         super().__init__(constellation)
         self.iterations = check_count("iterations", iterations, 1, MAX_ITERATIONS)
@@ -62,7 +61,7 @@ class SDEP(Detector):
         self.symbol_damping = check_number("symbol_damping", symbol_damping, 0, 1, positive=True)
         self.warm_up = min(check_count("warm_up", warm_up, 0), self.iterations - 1)
         self.backend = check_choice("backend", backend, CPU_BACKENDS)
-        self._keep_later(variances=check_choice("variances", variances, ("each", "pooled")))
+        self.variances = check_choice("variances", variances, ("each", "pooled"))
 
     @built_in
     def forward(self, observation: Observation) -> Detection:
@@ -70,6 +69,7 @@ class SDEP(Detector):
         if model_of(adc).is_unquantised:
             passes = min((self.iterations - self.warm_up) * self.symbol_iterations, MAX_ITERATIONS)
             return EP(self.constellation, passes, self.symbol_damping, self.backend)(observation)
+        observation = observation.for_reading_signs()
         stack, prior = observation._stack, observation.prior(self.constellation)
         bins, uniform = bin_settings(samples, adc, stack is not None), observation.uniform_model()
         if not stack and self.variances == "each" and uniform.noise_cov.ndim < 2:

@@ -39,6 +39,10 @@ from sdvb_torch.inference.whitening import (
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
 
+# Of one user's error at 1 bit, the share that lies in the rows' strengths; and the most that is felt of it,
+# in variances of the noise. The latter was chosen on twelve links with 1 to 4 users.
+ROW_SHARE, ROW_NOISES = 0.9, 6.0
+
 
 class Estimate(NamedTuple):
     """This is an estimate of the channel, with its error.
@@ -175,6 +179,8 @@ class Block:
         """Returns simulated trials as seen through `adc`. `Scenario.column_cov` is the true `channel_cov`."""
         if trials.pilots is None or trials.pilot_received is None:
             raise ValueError("these trials have no pilots: set the scenario's `pilots`")
+        if scenario := getattr(trials, "scenario", None):
+            scenario.channels.check_not_flattering(channel_cov)
         samples, pilot_samples = (
             sampled(check_adc(adc), x, trials.keys) for x in (trials.received, trials.pilot_received)
         )
@@ -295,10 +301,14 @@ class Block:
         if not isinstance(estimate, Estimate):
             raise TypeError(f"an estimator must return an sdvb_torch.Estimate, not {type(estimate).__name__}")
         noise, antennas = self.noise_cov, self.samples.shape[-1]
+        at_signs = None
         if noise is not None and estimate.error_cov is not None:
             error = self.data_energy() * torch.as_tensor(estimate.error_cov, device=noise.device)
+            if model_of(self.adc).gives_signs_alone and self.samples.ndim == 3:
+                at_signs = summed_noise(noise, self._felt_in_signs(error, noise), antennas)
             noise = summed_noise(noise, error, antennas)
         observation = self._through(estimate.channel, noise)
+        observation._noise_at_signs = at_signs
         observation.symbol_energy = self.symbol_energy
         observation.interference, observation.interference_power = self.interference, self.interference_power
         if isinstance(estimate, FactoredEstimate):  # the error then interferes
@@ -306,6 +316,17 @@ class Block:
             roots += [] if self.interference is None else [self.interference.expand(len(roots[0]), -1, -1)]
             observation.interference, observation.interference_power = torch.cat(roots, -1), None
         return observation
+
+    def _felt_in_signs(self, error: Tensor, noise: Tensor) -> Tensor:
+        """Returns the part of an estimate's error that turns the signs of a conventional 1-bit ADC.
+
+        Signs do not tell how strong an antenna's row of H is, which with few users is much of the error. Nor
+        does that strength turn a sign, unless the noise helps. Counted in full, it would make a detector
+        expect many turned signs, and take each symbol for a strong one.
+        """
+        size = noise_diagonal(error).mean(-1)
+        felt = 1 - ROW_SHARE / self.users * size / (size + ROW_NOISES * noise_diagonal(noise).mean())
+        return error * felt.view(*felt.shape, 1, 1) if error.ndim > 1 else error * felt.view(error.shape)
 
     def _through(self, channel: Tensor, noise: Tensor | None) -> Observation:
         return Observation(self.samples, channel, self.adc, noise, prior_llrs=self.prior_llrs)

@@ -30,7 +30,7 @@ class JED(JointDetector):
 
     Args:
         rounds: how often H is estimated again.
-        paths, soft: those of the `KBest` that makes the last decision. A decoder is best served by "filled".
+        paths, soft: those of the `KBest` that makes the last decision.
         iterations, damping, backend: those of the `EP` in each round.
     """
 
@@ -46,7 +46,7 @@ class JED(JointDetector):
         damping: float = 0.1,
         backend: str = "auto",
         *,
-        soft: str = "sum",
+        soft: str = "filled",
     ) -> None:
         super().__init__(constellation)
         self.rounds = check_count("rounds", rounds, 0, 100)

@@ -80,8 +80,8 @@ class ArrayFile:
             raise ValueError(f"{self.path}: {name} is empty")
         return self._within_limit(name, entry)
 
-    def numbers(self, name: str) -> np.ndarray:
-        return self._finite(name, self._read(self.numeric_entry(name)))
+    def numbers(self, name: str, may_lack: bool = False) -> np.ndarray:
+        return self._finite(name, self._read(self.numeric_entry(name)), may_lack)
 
     def complex_numbers(self, name: str) -> np.ndarray:
         return as_complex(self.numbers(name))
@@ -124,8 +124,8 @@ class ArrayFile:
             )
         return entry
 
-    def _finite(self, name: str, values: np.ndarray) -> np.ndarray:
-        if not np.isfinite(values).all():
+    def _finite(self, name: str, values: np.ndarray, may_lack: bool = False) -> np.ndarray:
+        if not may_lack and not np.isfinite(values).all():
             raise ValueError(f"{self.path}: {name} contains NaN or infinity")
         return values
 

@@ -1,6 +1,5 @@
 """A user's own channel matrices. Every point of a sweep asks for them, and the file is read once."""
 
-import warnings
 from functools import lru_cache
 from itertools import permutations
 from pathlib import Path
@@ -37,7 +36,6 @@ class Channels(NamedTuple):
 
     matrices: Tensor  # [drops * slices, N, K], or for OFDM [drops * slices, F, N, K]
     slices: int
-    skipped: int = 0  # drops, or users of a pool, for being blocked
 
     @property
     def drops(self) -> int:
@@ -50,7 +48,7 @@ class ChannelFile(NamedTuple):
     users: int
     variable: str | None = None
     axes: str | None = None
-    skip_blocked: bool = False
+    skip_blocked: bool = True
     subcarriers: int | None = None
     subcarrier_order: str | None = None
 
@@ -66,7 +64,7 @@ def read_channels(wanted: ChannelFile, seed: int) -> Channels:
             entry = entry._replace(shape=unfolded(_SETTING, wanted.axes, entry.shape, sizes))
         layout = _layout(f"{file.path}: {variable}", entry, wanted)
         is_pool, order = "U" in layout, _subcarrier_order(extent(layout, entry.shape, "F"), wanted)
-        channels = _channels(
+        return _channels(
             file,
             variable,
             entry.shape,
@@ -76,10 +74,6 @@ def read_channels(wanted: ChannelFile, seed: int) -> Channels:
             seed if is_pool else 0,
             order,
         )
-    if channels.skipped:
-        what = "blocked users of the pool" if is_pool else "channels with a blocked user"
-        warnings.warn(f"scenario.skip_blocked leaves out {channels.skipped:,} {what}", stacklevel=1)
-    return channels
 
 
 def _subcarrier_order(found: int, wanted: ChannelFile) -> str | None:
@@ -182,16 +176,22 @@ def _orders(letters: str, shape: tuple[int, ...]) -> list[str]:
 def _distinct(
     file: ArrayFile, variable: str, shape: tuple[int, ...], layout: str, skip_blocked: bool
 ) -> tuple[np.ndarray, int]:
-    """[B, S, F N, K], or [U, S, F N, 1] for a pool that is one drop; and how many were blocked."""
+    """[B, S, F N, K], or [U, S, F N, 1] for a pool that is one drop; and how many were blocked or lost."""
     is_pool = "U" in layout and "B" not in layout
     target = ("U", "S", "FN", "K") if is_pool else ("B", "S", "FN", "KU")
-    values = as_complex(rearranged(file.numbers(variable).reshape(shape), layout, target))
+    values = as_complex(
+        rearranged(file.numbers(variable, may_lack=skip_blocked).reshape(shape), layout, target)
+    )
     # A repeat is no new evidence about the population of channels.
     rows = list({hash(drop.tobytes()): row for row, drop in enumerate(values)}.values())
-    is_clear = np.asarray(np.all(values.any(2), (1, 2))) if skip_blocked else np.ones(len(values), bool)
+    is_clear = (
+        np.asarray(np.all(values.any(2) & np.isfinite(values).all(2), (1, 2)))
+        if skip_blocked
+        else np.ones(len(values), bool)
+    )
     kept = [row for row in rows if is_clear[row]]
     if not kept:
-        raise ValueError(f"{file.path}: scenario.skip_blocked leaves nothing of {variable}")
+        raise ValueError(f"{file.path}: every drop of {variable} has a blocked user or NaN")
     return values if len(kept) == len(values) else values[kept], int((~is_clear).sum())
 
 
@@ -223,5 +223,5 @@ def _channels(
     matrices = values.flatten(0, 1)
     if subcarrier_order is not None:
         matrices = in_fft_order(matrices.unflatten(1, (extent(layout, shape, "F"), -1)), 1, subcarrier_order)
-    keep_survey(matrices, values.shape[1])
-    return Channels(matrices, values.shape[1], skipped)
+    keep_survey(matrices, values.shape[1], skipped)
+    return Channels(matrices, values.shape[1])

@@ -10,7 +10,15 @@ from torch import Tensor
 from sdvb_torch.core.checks import check_choice
 from sdvb_torch.files.adc_variables import whole
 from sdvb_torch.files.arrays import ArrayFile
-from sdvb_torch.link.ofdm import Grid, check_order, guarded_grid, in_fft_order, taken, warn_if_empty
+from sdvb_torch.link.ofdm import (
+    Grid,
+    check_order,
+    guarded_grid,
+    heard_subcarriers,
+    in_fft_order,
+    silent_subcarriers,
+    taken,
+)
 from sdvb_torch.link.scenario import Scenario
 
 _OPTIONS = (
@@ -39,9 +47,7 @@ class FileBand(NamedTuple):
 
     def written(self, results: dict[str, Tensor], wanted: str | None) -> dict[str, Any]:
         """The results in the `wanted` order, with the variables that say so."""
-        is_given = check_choice("--output-order", wanted or "fft", ("fft", "given")) == "given"
-        if wanted is None and self.order != "fft":
-            print("the output has its subcarriers in the FFT's order; --output-order given keeps the file's")
+        is_given = check_choice("--output-order", wanted or "given", ("fft", "given")) == "given"
         if self.order == "fft" or not is_given:
             return results | {"subcarrier_order": "fft", "occupied": np.array(self.grid.occupied)}
         turned = {
@@ -80,9 +86,9 @@ def read_ofdm(file: ArrayFile, options: argparse.Namespace, arrays: dict[str, Te
         grid = Grid.of(size, sorted((n - size // 2 * (order != "fft")) % size for n in listed.occupied))
     words = (options.empty_subcarriers or "").strip("[] ").replace(",", " ").split()
     empty = [int(word) if word.isdigit() else word for word in words]
+    if "channel" in arrays and options.empty_subcarriers is None:
+        empty = [*silent_subcarriers(heard_subcarriers(arrays["channel"][:64]))]
     grid = guarded_grid(size, 0, (*grid.guards, *empty))
-    if "channel" in arrays:
-        warn_if_empty(arrays["channel"][:8], grid, "the channel", "--empty-subcarriers")
     return FileBand(grid, order, {"occupied": grid.occupied} | _delays(file, options, "pilots" in arrays))
 
 

@@ -109,6 +109,7 @@ class ChannelSource:
     runs_own_code = False
     most_at_once = 2**31  # channels in one draw, outside a sweep's own blocks
     drops: float = math.inf  # the independent channels that it has
+    left_out = 0  # its further ones, which are blocked or lost
 
     def draw(self, streams: Streams, layout: Layout, picks: Tensor | None = None) -> Tensor:
         """Channels [B, N, K] or [B, F, N, K] on the streams' device, in at least their precision."""

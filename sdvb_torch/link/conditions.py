@@ -3,7 +3,7 @@
 All rules read a scenario's config. Those that refuse a value read a `Scenario` as well.
 """
 
-from sdvb_torch.core.settings import Idle, Use
+from sdvb_torch.core.settings import Harmless, Idle, Use
 
 
 class _Default(str):
@@ -17,6 +17,13 @@ def has_paths(use: Use) -> bool:
 def _is_placed_by_center(use: Use) -> bool:
     is_correlated = use.scenario.channel_kind == "correlated"
     return is_correlated or (has_paths(use) and use.scenario.user_centers_deg is None)
+
+
+def finds_steering(use: Use) -> bool:
+    """Whether no setting says where the users are, so that the channels must."""
+    scenario = use.scenario
+    covariance = getattr(scenario, "channel_cov_file" if hasattr(scenario, "channel_file") else "channel_cov")
+    return scenario.channel_kind == "own" or scenario.user_centers_deg is not None or covariance is not None
 
 
 def _is_aimed(use: Use) -> bool:
@@ -38,11 +45,14 @@ def only_for(*kinds: str) -> Idle:
 
 
 NO_PATHS = Idle(lambda use: not has_paths(use), "only the sector and Rician channels have paths")
-NO_DIRECTION = Idle(lambda use: not has_direction(use), "nothing has a direction")
+NO_DIRECTION = Idle(lambda use: not has_direction(use), Harmless("nothing has a direction"))
 NO_SPACING = Idle(lambda use: not (has_direction(use) or use.scenario.coupling), NO_DIRECTION.reason)
 NO_CENTER = Idle(
-    lambda use: not _is_placed_by_center(use) and not (_is_aimed(use) and use.adc.steering_deg is None),
-    "neither the channel nor the steering follows it",
+    lambda use: (
+        not _is_placed_by_center(use)
+        and not (_is_aimed(use) and use.adc.steering_deg is None and not finds_steering(use))
+    ),
+    Harmless("neither the channel nor the steering follows it"),
 )
 NO_OFDM = Idle(lambda use: use.scenario.subcarriers is None, "there is no scenario.subcarriers", "in Python")
 NO_INTERFERER = Idle(lambda use: not has_interferers(use), "there is no scenario.interferer_db", "in Python")
@@ -71,7 +81,7 @@ def estimates(use: Use) -> bool:
 
 def is_set(name: str) -> Idle:
     """Another key of the scenario takes this one's place."""
-    return Idle(lambda use: getattr(use.scenario, name) is not None, f"scenario.{name} is set")
+    return Idle(lambda use: getattr(use.scenario, name) is not None, Harmless(f"scenario.{name} is set"))
 
 
 def is_unset(name: str) -> Idle:

@@ -23,17 +23,17 @@ class Coupling:
     Matrices are [N, N] in complex128.
     """
 
-    load_ohm: float = setting(50.0, "1.0", POSITIVE)
+    load_ohm: float = setting(50.0, POSITIVE)
     """R, the input impedance of the amplifiers."""
-    noise_resistance_ohm: float | None = setting(None, "1.0", POSITIVE)
+    noise_resistance_ohm: float | None = setting(None, POSITIVE)
     """R_c = sigma_u / sigma_i, the ratio of their noise voltage and current. By default it is R."""
-    current_noise_factor: float = setting(1.0, "1.0", POSITIVE)
+    current_noise_factor: float = setting(1.0, POSITIVE)
     """sigma_i^2 in units of the paper's 2 k T B / R."""
-    correlation: complex = setting(0.0, "1.0", config=(str, "0"))
+    correlation: complex = setting(0.0, config=(str, "0"))
     """rho, between the amplifiers' noise voltage and current."""
-    temperature_kelvin: float = setting(290.0, "1.0", POSITIVE, _ONLY_SCALES)
+    temperature_kelvin: float = setting(290.0, POSITIVE, _ONLY_SCALES)
     """T of the thermal noise."""
-    bandwidth_hz: float = setting(20e6, "1.0", POSITIVE, _ONLY_SCALES)
+    bandwidth_hz: float = setting(20e6, POSITIVE, _ONLY_SCALES)
     """B of the thermal noise."""
 
     def __post_init__(self) -> None:

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from bisect import bisect_left
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor
 
 from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import power
-from sdvb_torch.link.ofdm import Grid, delay_response
+from sdvb_torch.link.ofdm import Grid, delay_response, waveform
 
 NEGLIGIBLE_SHARE = 1e-6  # of the channel's energy
 STRONG_SHARE = 0.1  # of the strongest term
@@ -52,8 +54,8 @@ class Delays(NamedTuple):
             warnings.warn(
                 f"{100 * self.missed:.2g}% of the channels' energy lies outside the delays "
                 f"{self.times[0]:.3g} to {self.times[-1]:.3g}, where estimators look for it, which puts a "
-                "floor under the error rate: raise delay_taps, lower first_delay if paths come early, and "
-                "check the order of the subcarriers",
+                "floor under the error rate: leave delay_taps and first_delay out, so that they are found, "
+                "and check the order of the subcarriers",
                 stacklevel=2,
             )
 
@@ -96,3 +98,34 @@ def delays_for(profile: Tensor, first: float, margin: float, channels: Tensor, g
         if (missed := delays.missed_share(channels, grid)) < 10 * NEGLIGIBLE_SHARE:
             return delays
     return delays._replace(missed=missed)
+
+
+def shortest_window(channels: Tensor, grid: Grid, user_snr: float, first: float | None) -> tuple[float, int]:
+    """Returns the first delay and the taps of the shortest window that holds the channels [B, F, N, K].
+
+    What lies outside then stays far below a user's noise. A window from a stated `first` keeps that start.
+    """
+    tolerated = min(TOLERATED_SHARE, TOLERATED_EXCESS / user_snr) / 10
+    # Only the covariance over the subcarriers matters, so its root stands for all columns.
+    values = grid.picked(channels, 1).movedim(1, 0).flatten(1)
+    root = torch.linalg.qr(values.mH, mode="r").R.mH
+    stand_in = grid.filled(root, 0)[None, ..., None]
+
+    def holds(start: float, taps: int) -> bool:
+        windows = Delays.windows(torch.ones(taps, dtype=torch.float64), start)
+        return any(each.missed_share(stand_in, grid) <= tolerated for each in windows)
+
+    def least(most: int, suffices: Callable[[int], bool]) -> int:
+        return 1 + bisect_left(range(1, most), True, key=suffices)
+
+    if first is not None:
+        return first, least(grid.size, lambda taps: holds(first, taps))
+    # A window grows around the strongest delay. Then each of its ends is cut back.
+    strongest = int(power(waveform(stand_in[0, ..., 0], 0)).sum(1).argmax())
+    peak = (strongest + grid.size // 2) % grid.size - grid.size // 2
+    lengths = [*(2**n for n in range(grid.size.bit_length()) if 2**n < grid.size), grid.size * 3 // 4 + 1]
+    tried = ((peak - n * quarters // 4, n) for n in lengths for quarters in (1, 2, 3))
+    start, taps = next((window for window in tried if holds(*window)), (0, grid.size))
+    end = start + least(taps, lambda taps: holds(start, taps))
+    taps = least(end - start, lambda taps: holds(end - taps, taps))
+    return float(end - taps), taps

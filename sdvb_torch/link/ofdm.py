@@ -4,7 +4,6 @@ Detectors take each subcarrier for a channel. Such *stacked* tensors are [subcar
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -131,14 +130,12 @@ def in_fft_order(values: Tensor, axis: int, order: str) -> Tensor:
     return values if order == "fft" else torch.fft.ifftshift(values, axis)
 
 
-def warn_if_empty(
-    channels: Tensor, grid: Grid | None, subject: str, setting: str = "empty_subcarriers"
-) -> None:
-    """Names the subcarriers that should carry symbols, but on which channels [B, F, N, K] are all zero."""
-    is_heard = channels.any(-1).any(-1).any(0).tolist() if grid else []
-    if grid and any(is_heard) and (empty := [number for number in grid.occupied if not is_heard[number]]):
-        warnings.warn(
-            f"{subject} is empty on the subcarriers {empty}, counted in the FFT's order. Their symbols can "
-            f"only be guessed: list them in {setting}",
-            stacklevel=2,
-        )
+def heard_subcarriers(channels: Tensor) -> Tensor:
+    """Says on which subcarriers any of the channels [B, F, N, K] is not zero. Narrowband ones have one."""
+    is_heard = (channels != 0) & channels.isfinite()
+    return is_heard.flatten(-2).any(-1).view(len(channels), -1).any(0).cpu()
+
+
+def silent_subcarriers(are_heard: Tensor) -> tuple[int, ...]:
+    """Lists the others; or none if nothing is heard at all, which is a fault of another kind."""
+    return tuple((~are_heard & are_heard.any()).nonzero()[:, 0].tolist())

@@ -1,6 +1,5 @@
 """A user's own array of channels, [B, N, K] or [B, F, N, K], and what must be known before it is used."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,26 +10,17 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.link.channel_source import ChannelSource, Layout, column_energies
-from sdvb_torch.link.ofdm import warn_if_empty
+from sdvb_torch.link.ofdm import heard_subcarriers, silent_subcarriers
 from sdvb_torch.link.sample_covariance import ample_channels
 
 _kept = WeakIdKeyDictionary()
 
 
 class Survey(NamedTuple):
-    is_finite: bool
-    mean_energy: float  # of a column
-    has_unit_columns: bool
-    zero_columns: int
-    blocked_channels: int  # that have one
-    channels: int
+    energies: Tensor  # of each column, [B, K]; not finite where a measurement is lost
+    silent: tuple[int, ...]  # the subcarriers on which all channels are zero
     slices: int = 1  # of a drop, which lie side by side
-
-    @property
-    def blockage(self) -> str:
-        return (
-            f"{self.zero_columns:,} zero columns, in {self.blocked_channels:,} of {self.channels:,} channels"
-        )
+    left_out: int = 0  # by the file's reader
 
 
 def check_shape(demand: str, channels: object, shape: tuple[int, ...], count: int | None = None) -> None:
@@ -53,24 +43,22 @@ def survey(channels: Tensor) -> Survey:
         return _kept[channels]
     size = max(2**19 // channels[0].numel(), 1)
     parts = (part.detach().to("cpu", torch.complex128) for part in channels.split(size))
-    energies = torch.cat([column_energies(part) for part in parts])
-    zeros, is_unit = energies == 0, bool((energies.sqrt() - 1).abs().max() < 1e-4)
-    counts = int(zeros.sum()), int(zeros.any(1).sum()), len(zeros)
-    return Survey(bool(energies.isfinite().all()), float(energies.mean()), is_unit, *counts)
+    energies, are_heard = zip(
+        *((column_energies(part), heard_subcarriers(part)) for part in parts), strict=True
+    )
+    return Survey(torch.cat(energies), silent_subcarriers(torch.stack(are_heard).any(0)))
 
 
-def keep_survey(channels: Tensor, slices: int = 1) -> None:
+def keep_survey(channels: Tensor, slices: int, left_out: int) -> None:
     """For channels that nobody will change, so that the scenarios of a sweep share one pass."""
-    _kept[channels] = survey(channels)._replace(slices=slices)
+    _kept[channels] = survey(channels)._replace(slices=slices, left_out=left_out)
 
 
-def warn_if_blocked(found: Survey, advice: str = "") -> None:
-    if found.zero_columns:
-        warnings.warn(
-            f"some users are blocked: {found.blockage}. Their symbols can only be guessed, which puts "
-            f"a floor under the error rate{advice}",
-            stacklevel=2,
-        )
+def blockage(energies: Tensor) -> str | None:
+    """Says how many of the columns with these `energies` [B, K] are zero, if any are."""
+    if not (zeros := energies == 0).any():
+        return None
+    return f"{int(zeros.sum()):,} zero columns, in {int(zeros.any(1).sum()):,} of {len(zeros):,} channels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,29 +66,41 @@ class OwnArray(ChannelSource):
     """They are handed out in double precision, since path loss can underflow a float32 square."""
 
     channels: Tensor
-    found: Survey
+    found: Survey  # with the energies on the subcarriers that carry symbols
+    usable: Tensor  # the numbers of the channels that are not left out
+
+    @classmethod
+    def of(cls, channels: Tensor, found: Survey, layout: Layout, skips_blocked: bool) -> "OwnArray":
+        if layout.grid and layout.grid.guards == found.silent:
+            found = found._replace(energies=found.energies * layout.grid.size / layout.grid.count)
+        elif layout.grid and layout.grid.guards:
+            parts = (part.detach().to("cpu", torch.complex128) for part in channels.split(layout.batch_size))
+            found = found._replace(
+                energies=torch.cat([column_energies(layout.in_band(part)) for part in parts])
+            )
+        is_clear = (found.energies.isfinite() & (found.energies > 0)).all(1) | (not skips_blocked)
+        is_clear = is_clear.view(-1, found.slices).all(1).repeat_interleave(found.slices)
+        return cls(channels, found, is_clear.nonzero()[:, 0])
 
     @property
     def drops(self) -> int:  # type: ignore[override]
-        return self.found.channels // self.found.slices
+        return len(self.usable) // self.found.slices
+
+    @property
+    def left_out(self) -> int:  # type: ignore[override]
+        return self.found.left_out + len(self.channels) // self.found.slices - self.drops
 
     def check_usable(self, layout: Layout) -> None:
-        found, advice = self.found, "; for a file, scenario.skip_blocked=true leaves those channels out"
-        if not found.is_finite or not found.mean_energy:
+        energies = self.found.energies[self.usable]
+        if not len(energies):
+            raise ValueError("every one of the channels has a zero column, NaN or infinity")
+        if not energies.isfinite().all() or not energies.any():
             raise ValueError("channel contains NaN or infinity, or nothing but zeros")
-        warn_if_empty(self.channels[:8], layout.grid, "channel")
-        if layout.grid and layout.grid.guards:  # a column may be zero wherever symbols are sent
-            parts = (
-                layout.in_band(part).flatten(1, 2).any(1) for part in self.channels.split(layout.batch_size)
-            )
-            zeros = ~torch.cat(list(parts))
-            found = found._replace(zero_columns=int(zeros.sum()), blocked_channels=int(zeros.any(1).sum()))
-        if layout.normalization == "column" and found.zero_columns:
-            raise ValueError(f"a blocked user's zero column cannot get unit norm: {found.blockage}{advice}")
-        warn_if_blocked(found, advice)
+        if layout.normalization == "column" and (blocked := blockage(energies)):
+            raise ValueError(f"a blocked user's zero column cannot get unit norm: {blocked}")
 
     def pick(self, streams: Streams) -> Tensor:
-        return (streams.uniform(dtype=torch.float64) * len(self.channels)).long()
+        return self.usable[streams.shuffled(len(self.usable))]
 
     def drops_of(self, picks: Tensor) -> Tensor:
         return picks // self.found.slices
@@ -114,14 +114,14 @@ class OwnArray(ChannelSource):
     def samples(self, layout: Layout) -> Iterator[tuple[Tensor, Tensor]]:
         count = max(layout.sample_size, min(4 * layout.antennas, ample_channels(layout.antennas)))
         generator = torch.Generator().manual_seed(0)
-        picks = torch.randperm(len(self.channels), generator=generator, device="cpu")[:count]
+        picks = self.usable[torch.randperm(len(self.usable), generator=generator, device="cpu")[:count]]
         parts = (self._taken(part, layout).detach() for part in picks.split(layout.batch_size))
         yield torch.cat([layout.condensed(part, n) for n, part in enumerate(parts)]), self.drops_of(picks)
 
     def user_energies(self, layout: Layout) -> Tensor:
-        batches = torch.arange(len(self.channels), device="cpu").split(max(layout.batch_size // 8, 1))
+        batches = self.usable.split(max(layout.batch_size // 8, 1))
         return layout.user_energies(self._taken(picks, layout) for picks in batches)
 
     def mean_energy(self, layout: Layout) -> float:
-        is_surveyed = layout.coupling is None and not (layout.grid and layout.grid.guards)
-        return self.found.mean_energy if is_surveyed else float(self.user_energies(layout).mean())
+        energies = self.found.energies[self.usable] if layout.coupling is None else self.user_energies(layout)
+        return float(energies.mean())

@@ -12,7 +12,7 @@ from torch import Tensor
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.link.channel_source import ChannelSource, Layout, column_energies
-from sdvb_torch.link.ofdm import warn_if_empty
+from sdvb_torch.link.ofdm import heard_subcarriers, silent_subcarriers
 from sdvb_torch.link.own_channels import check_shape
 from sdvb_torch.link.sample_covariance import MOST_CHANNELS, ample_channels
 
@@ -33,6 +33,7 @@ class OwnModel(ChannelSource):
         self.model = model
         self.name = f"the channel model {getattr(model, '__qualname__', type(model).__qualname__)}"
         self._blocks: dict[tuple[object, ...], list[Tensor]] = {}
+        self._silent: dict[tuple[int, ...], tuple[int, ...]] = {}
 
     def __call__(self, streams: Streams, *shape: int) -> Tensor:
         """`shape` is that of one channel."""
@@ -63,12 +64,18 @@ class OwnModel(ChannelSource):
 
     def check(self, layout: Layout) -> None:
         first, second = (self(Streams(0, [0], 2, purpose="check"), *layout.shape) for _ in range(2))
-        warn_if_empty(first, layout.grid, self.name)
         if not torch.equal(first, second):
             raise ValueError(
                 f"{self.name} gives other channels for the same streams, so a run could not be resumed or "
                 "sharded: draw with streams.normal and streams.uniform, or seed from streams.seeds()"
             )
+
+    def silent(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Returns the subcarriers on which the model gives zeros."""
+        if shape not in self._silent:
+            channels = self(Streams(0, [0], 2, purpose="check"), *shape)
+            self._silent[shape] = silent_subcarriers(heard_subcarriers(channels))
+        return self._silent[shape]
 
     def typical(self, streams: Streams, layout: Layout) -> Tensor:
         if layout.normalization != "column" and len(streams) > LEAST_SAMPLE:

@@ -9,7 +9,7 @@ from torch import Tensor
 from sdvb_torch.link.ofdm import Grid
 
 ROOTS_TRIED = 64
-PILOT_LAYOUTS = ("comb", "full")
+PILOT_LAYOUTS = ("scrambled", "comb", "full")
 
 
 def zadoff_chu_pilots(length: int, users: int) -> Tensor:
@@ -36,6 +36,9 @@ def ofdm_pilots(symbols: int, grid: Grid, users: int, layout: str) -> Tensor:
 
     Users form groups of P, within which a DFT over the symbols keeps them apart. Each group has a comb of
     its own; or with "full", a cyclic shift in time. What they send is a chirp, whose peak in time is low.
+
+    But an ADC's distortion of a chirp is much like a chirp, and passes for a part of the channel. "scrambled"
+    gives each user, and each symbol, other phases on the subcarriers, which keeps the users apart.
     """
     groups, rising = -(-users // symbols), torch.tensor(grid.by_frequency, device="cpu")
     if groups > grid.count:
@@ -45,11 +48,15 @@ def ofdm_pilots(symbols: int, grid: Grid, users: int, layout: str) -> Tensor:
     pilots = torch.zeros(symbols, grid.size, users, dtype=torch.complex128, device="cpu")
     for user in range(users):
         group, member = divmod(user, symbols)
-        own = rising[group::groups] if layout == "comb" else rising
+        own = rising[group::groups] if layout != "full" else rising
         places = torch.arange(len(own), dtype=torch.float64, device="cpu")
         turns = places * (places + len(own) % 2) / (2 * len(own)) + places * group / groups
         turns = turns + torch.arange(symbols, dtype=torch.float64, device="cpu")[:, None] * member / symbols
         pilots[:, own, user] = math.sqrt(grid.count / len(own)) * torch.exp(-2j * math.pi * turns)
+    if layout == "scrambled":
+        generator = torch.Generator().manual_seed(0)
+        for shape in ((symbols, grid.size, 1), (1, grid.size, users)):
+            pilots *= 1j ** torch.randint(4, shape, generator=generator, device="cpu").double()
     return pilots
 
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import InitVar, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from sdvb_torch.core.limits import (
     Choice,
     Count,
     EachUser,
+    Flag,
     Number,
     Numbers,
     OneOrMore,
@@ -48,7 +49,7 @@ from sdvb_torch.link.delays import Band, Delays
 from sdvb_torch.link.fading import SUBCARRIERS_AT_ONCE, Rayleigh, Sector, checked_covariance
 from sdvb_torch.link.interferers import Interferers, interfered
 from sdvb_torch.link.ofdm import MAX_SUBCARRIERS, Grid, guarded_grid
-from sdvb_torch.link.own_channels import OwnArray, check_shape, survey
+from sdvb_torch.link.own_channels import OwnArray, Survey, check_shape, survey
 from sdvb_torch.link.own_model import ChannelModel, OwnModel
 from sdvb_torch.link.pilots import PILOT_LAYOUTS, check_own_pilots, ofdm_pilots, zadoff_chu_pilots
 from sdvb_torch.link.scenario_channels import ScenarioChannels
@@ -58,6 +59,11 @@ MODELS, NORMALIZATIONS = ("sector", "rician", "rayleigh", "correlated"), ("colum
 MAX_CHANNEL_ELEMENTS = 2**26
 NEGLIGIBLE_INTERFERENCE = 1e-3  # in one direction, over the noise
 _ANGLE, _SPREAD, _PATH_MODELS = Number(-90, 90), Number(0, 360), when.only_for("sector", "rician")
+
+
+def default_normalization(channel_kind: str) -> str:
+    """Only the paper's model takes the fading out of each user's power."""
+    return "column" if channel_kind == "sector" else "average"
 
 
 @dataclass(frozen=True)
@@ -75,10 +81,10 @@ class Trials:
         noise_cov: what the detector is told: a variance, or [N, N] under coupling.
         pilots, pilot_received: the pilots [P, K] and their x [B, P, N], if the scenario has some.
         information: the bits behind the symbols, [B, K, k], on a sweep's coded link.
-        rows: which of the scenario's own channels they are, [B], if it has pilots.
-        scenario: the one that drew them, if it has pilots, subcarriers or interferers. A `Receiver` asks
-            it for their covariances and the delays.
+        rows: which of the scenario's own channels they are, [B].
+        scenario: the one that drew them. A `Receiver` asks it for their covariances and the delays.
         keys: whole numbers [B], from which an ADC draws each channel's hardware errors.
+        interferers: their channels [B, N, I], for signals of unit power.
     """
 
     channel: Tensor
@@ -92,6 +98,7 @@ class Trials:
     rows: Tensor | None = None
     scenario: InitVar[Scenario | None] = None  # no field, so that `asdict` gives tensors alone
     keys: Tensor | None = None
+    interferers: Tensor | None = None
 
     def __post_init__(self, scenario: Scenario | None) -> None:
         if scenario is not None:
@@ -122,6 +129,7 @@ class Trials:
             "information",
             "rows",
             "keys",
+            "interferers",
         )
         parts = {name: getattr(self, name) for name in by_channel}
         return replace(self, **{name: part[rows] for name, part in parts.items() if part is not None})
@@ -135,75 +143,66 @@ class Scenario:
     The defaults are those of the paper's section V.
     """
 
-    antennas: int = setting(128, "1.0", Count(1, 8192), label="Antennas $N$")
+    antennas: int = setting(128, Count(1, 8192), label="Antennas $N$")
     """N, the antennas of the receiving array."""
-    users: int = setting(16, "1.0", Count(1, 512), label="Users $K$")
+    users: int = setting(16, Count(1, 512), label="Users $K$")
     """K, the users, who have one antenna each."""
-    vectors_per_channel: int = setting(100, "1.0", Count(1, 10**6), when.is_set("code_rate"), trained=False)
+    vectors_per_channel: int = setting(100, Count(1, 10**6), when.is_set("code_rate"), trained=False)
     """T, the symbol vectors that pass through each channel. One channel's trials may take 2^26 numbers."""
-    snr_db: float = setting(
-        12.0, "1.0", Number(-100, 150), when.is_set("ebn0_db"), label="SNR (dB)", trained=False
-    )
+    snr_db: float = setting(12.0, Number(-100, 150), when.is_set("ebn0_db"), label="SNR (dB)", trained=False)
     """The power of all users' signals at an antenna, over that of the noise."""
     constellation: Constellation = setting(
-        lambda: Constellation.qam(4), "1.0", None, when.is_set("points"), trained=False, config=(str, "QPSK")
+        lambda: Constellation.qam(4), None, when.is_set("points"), trained=False, config=(str, "QPSK")
     )
     """A name such as `BPSK`, `8PSK` or `16QAM`; in Python, also a `Constellation`."""
     channel: str | Tensor | ChannelModel = setting(
-        "sector", "1.0", OrOwn(Choice(MODELS)), when.is_set("channel_file"), config=(Any, "sector")
+        "sector", OrOwn(Choice(MODELS)), when.is_set("channel_file"), config=(Any, "sector")
     )
     """`sector`, `rician`, `rayleigh` or `correlated`; or your own model, `(streams, antennas, users) ->
     [B, N, K]`. In Python it may also be your own channels [B, N, K], as a tensor or a NumPy array."""
-    paths: int = setting(20, "1.0", Count(1, 1024), when.NO_PATHS)
+    paths: int = setting(20, Count(1, 1024), when.NO_PATHS)
     """The paths from each user to the array."""
     spacing_wavelengths: float = setting(
-        1 / 6, "1.0", POSITIVE, when.NO_SPACING, label=r"Antenna spacing $d/\lambda$"
+        1 / 6, POSITIVE, when.NO_SPACING, label=r"Antenna spacing $d/\lambda$"
     )
     """The distance between neighbouring antennas."""
-    center_deg: float = setting(
-        0.0, "1.0", _ANGLE, when.NO_CENTER, label=r"Sector centre $\theta_0$ (degrees)"
-    )
+    center_deg: float = setting(0.0, _ANGLE, when.NO_CENTER, label=r"Sector centre $\theta_0$ (degrees)")
     """The centre of the sector from which the paths arrive."""
     spread_deg: float = setting(
         40.0,
-        "1.0",
         _SPREAD,
         when.NO_PATHS,
         when.is_set("user_spreads_deg"),
         label=r"Angular spread $\Theta$ (degrees)",
     )
     """The width of that sector."""
-    normalization: str = setting(
-        when._Default("column"), "1.0", Choice(NORMALIZATIONS), config=(str | None, None)
-    )
-    """`column`, the default, gives each column of the channel unit norm, and `average` unit mean square norm,
-    after coupling and before the users' gains. `none` keeps your own channels as they are, and sets the
-    noise as if their columns had unit norm."""
-    user_gains_db: Sequence[float] | None = setting(None, "1.0", EachUser(Number(-100, 100)))
+    normalization: str = setting(when._Default("column"), Choice(NORMALIZATIONS), config=(str | None, None))
+    """`column` gives each column of the channel unit norm, and `average` unit mean square norm, after
+    coupling and before the users' gains. The default is `column` for the paper's `sector`, and else
+    `average`. `none` keeps your own channels as they are, and sets the noise as if their columns had unit
+    norm."""
+    user_gains_db: Sequence[float] | None = setting(None, EachUser(Number(-100, 100)))
     """The large-scale gains beta_k."""
-    coupling: Coupling | None = setting(None, "1.0", config=(bool, False))
+    coupling: Coupling | None = setting(None, config=(bool, False))
     """Whether neighbouring antennas are coupled; in Python, also a `Coupling`."""
-    channel_error_db: float | None = setting(
-        None, "1.0", Number(-200, 40), label="Channel-estimation error (dB)"
-    )
+    channel_error_db: float | None = setting(None, Number(-200, 40), label="Channel-estimation error (dB)")
     """The detector gets H plus white Gaussian error of this relative power, and a noise covariance that
     includes it."""
-    user_centers_deg: Sequence[float] | None = setting(None, "1.2", EachUser(_ANGLE), _PATH_MODELS)
-    """The centre of a sector for each user. The ADC still steers to `center_deg`."""
-    user_spreads_deg: Sequence[float] | None = setting(None, "1.2", EachUser(_SPREAD), _PATH_MODELS)
+    user_centers_deg: Sequence[float] | None = setting(None, EachUser(_ANGLE), _PATH_MODELS)
+    """The centre of a sector for each user."""
+    user_spreads_deg: Sequence[float] | None = setting(None, EachUser(_SPREAD), _PATH_MODELS)
     """The width of each user's sector."""
     rice_factor_db: float | None = setting(
-        None, "1.2", Number(-100, 100), when.only_for("rician"), label="Rice factor (dB)"
+        None, Number(-100, 100), when.only_for("rician"), label="Rice factor (dB)"
     )
     """For `rician`, the power of the direct path over that of the others."""
-    antenna_correlation: float | None = setting(None, "1.2", Number(0, 1), when.only_for("correlated"))
+    antenna_correlation: float | None = setting(None, Number(0, 1), when.only_for("correlated"))
     """For `correlated`, the correlation of neighbours. It falls exponentially with the distance."""
-    channel_cov: Tensor | None = setting(None, "1.2", None, when.only_for("correlated", "own"), config=())
+    channel_cov: Tensor | None = setting(None, None, when.only_for("correlated", "own"), config=())
     """E h h^H up to a factor: [N, N], [K, N, N] or [N, N, K]. `correlated` draws from it. With your own
     channels or model, it is what estimators are told."""
     pilots: int | Tensor = setting(
         0,
-        "1.2",
         OrOwn(Count(0, 8192)),
         when.PILOTS_UNREAD,
         label="Pilots $P$",
@@ -212,65 +211,65 @@ class Scenario:
     )
     """P, the known vectors before the data: cyclic shifts of a Zadoff-Chu sequence, with the symbols' energy.
     In Python it may also be your own, [P, K]."""
-    rows: int = setting(1, "1.3", Count(), label="Rows of the array")
+    rows: int = setting(1, Count(), label="Rows of the array")
     """More than 1 makes a planar array of `rows` x `antennas / rows`, numbered row by row."""
-    elevation_deg: float = setting(0.0, "1.3", _ANGLE, when.NO_DIRECTION, label="Elevation (degrees)")
+    elevation_deg: float = setting(0.0, _ANGLE, when.NO_DIRECTION, label="Elevation (degrees)")
     """The centre of the sector in elevation."""
     elevation_spread_deg: float = setting(
-        0.0, "1.3", Number(0, 180), when.NO_PATHS, label="Spread in elevation (degrees)"
+        0.0, Number(0, 180), when.NO_PATHS, label="Spread in elevation (degrees)"
     )
     """The width of the sector in elevation."""
-    subcarriers: int | None = setting(None, "1.3", Count(1, MAX_SUBCARRIERS), label="Subcarriers")
+    subcarriers: int | None = setting(None, Count(1, MAX_SUBCARRIERS), label="Subcarriers")
     """F, which turns OFDM on, with a cyclic prefix that is long enough. `vectors_per_channel` and `pilots`
     then count OFDM symbols. Your own channels are [B, F, N, K] and your pilots [P, F, K], in the FFT's order.
     The SNR and `normalization` hold in the mean over the occupied subcarriers."""
-    guard_subcarriers: int = setting(0, "1.3", Count(0), when.NO_OFDM, label="Guard subcarriers")
+    guard_subcarriers: int = setting(0, Count(0), when.NO_OFDM, label="Guard subcarriers")
     """How many subcarriers carry nothing, at both edges of the band together. Detections leave them out."""
-    delay_taps: int = setting(1, "1.3", Count(), when.NO_OFDM, when.OWN_DELAYS, label="Delay taps")
-    """Paths have delays of 0 to `delay_taps` - 1 samples. With your own channels, estimators are told so."""
+    delay_taps: int | None = setting(None, Count(), when.NO_OFDM, when.OWN_DELAYS, label="Delay taps")
+    """Paths have delays of 0 to `delay_taps` - 1 samples, and by default of 0 alone. With your own channels
+    it is the length of an estimator's window, by default the shortest that holds them."""
     delay_decay_db: float = setting(
         0.0,
-        "1.3",
         Number(0, 100),
         when.NO_OFDM,
         when.OWN_DELAYS,
-        Idle(lambda use: use.scenario.delay_taps == 1, "scenario.delay_taps is 1"),
+        Idle(lambda use: use.scenario.delay_taps in (None, 1), "scenario.delay_taps is not above 1"),
         label="Decay of the delay profile (dB a tap)",
     )
     """The mean power falls by this much from tap to tap."""
     fractional_bandwidth: float = setting(
-        0.0, "1.3", Number(0, 1), when.NO_OFDM, when.NO_SQUINT, label="Fractional bandwidth"
+        0.0, Number(0, 1), when.NO_OFDM, when.NO_SQUINT, label="Fractional bandwidth"
     )
     """The sampling rate over the carrier. Beams squint; steering and coupling stay the carrier's."""
     pilot_layout: str = setting(
-        "comb", "1.3", Choice(PILOT_LAYOUTS), when.NO_OFDM, when.NO_DEFAULT_PILOTS, trained=when.estimates
+        "scrambled", Choice(PILOT_LAYOUTS), when.NO_OFDM, when.NO_DEFAULT_PILOTS, trained=when.estimates
     )
-    """With `comb`, groups of users send the default pilots on subcarriers of their own; with `full`, on
-    all."""
+    """With `comb`, groups of users send chirps on subcarriers of their own; with `full`, on all. `scrambled`
+    is `comb` with pseudo-random phases, which spread an ADC's distortion."""
 
     antenna_order: str | Sequence[int] | None = setting(
-        None, "1.4", Numbers(("rows", "columns")), when.only_for("own"), config=(Any, None)
+        None, Numbers(("rows", "columns")), when.only_for("own"), config=(Any, None)
     )
     """How your own channels, and their `channel_cov`, number the antennas: by `rows` as we do, by `columns`
     as Sionna and QuaDRiGa do, or a list that gives each of our antennas its place in them, counted from 0."""
     empty_subcarriers: Sequence[int] | None = setting(
-        None, "1.4", Numbers(), when.NO_OFDM, config=(list[int] | None, None)
+        None, Numbers(), when.NO_OFDM, config=(list[int] | None, None)
     )
-    """Those that carry nothing besides the guards, counted from 0 in the FFT's order: `[0]` is DC."""
-    first_delay: float = setting(
-        0.0,
-        "1.4",
+    """Those that carry nothing besides the guards, counted from 0 in the FFT's order: `[0]` is DC. By
+    default they are those on which your own channels are zero."""
+    first_delay: float | None = setting(
+        None,
         Number(-MAX_SUBCARRIERS, MAX_SUBCARRIERS),
         when.NO_OFDM,
         Idle(lambda use: not use.estimates, "no estimator looks for delays"),
         label="First delay (samples)",
         trained=when.estimates,
     )
-    """Where an estimator's window of `delay_taps` delays starts, in samples. It may be negative."""
+    """Where an estimator's window of `delay_taps` delays starts, in samples. It may be negative.
+    By default it is 0, or where your own channels start."""
 
     interferer_db: float | Sequence[float] | None = setting(
         None,
-        "1.4",
         OneOrMore(Number(-60, 60)),
         label="Interferer's power over a user's (dB)",
         config=(Any, None),
@@ -279,7 +278,6 @@ class Scenario:
     several. They reach the ADC, and count neither in the SNR nor in the errors."""
     interferer_deg: float | Sequence[float] = setting(
         -45.0,
-        "1.4",
         OneOrMore(_ANGLE),
         when.NO_INTERFERER,
         label="Interferer's direction (degrees)",
@@ -288,7 +286,6 @@ class Scenario:
     """The centre of the sector from which each one's angle is drawn for each channel, at `elevation_deg`."""
     interferer_spread_deg: float | Sequence[float] = setting(
         0.0,
-        "1.4",
         OneOrMore(_SPREAD),
         when.NO_INTERFERER,
         label="Interferer's sector (degrees)",
@@ -296,8 +293,8 @@ class Scenario:
     )
     """The width of that sector."""
 
-    _FIRST_DIGEST = "1.2"
-    _survey = None  # of your own array
+    skip_blocked: bool = setting(True, Flag(), when.only_for("own"), trained=False)
+    """Leaves out those of your own channels that have a zero column or NaN, and a pool's such users."""
 
     def __post_init__(self) -> None:
         self._convert()
@@ -307,6 +304,9 @@ class Scenario:
                 raise ValueError(f"{name} would have no effect: {reason}")
             if isinstance(entry.limits, EachUser) and value is not None and len(value) != self.users:
                 raise ValueError(f"{name} has {len(value)} entries for {self.users} users")
+        if isinstance(self.channel, Tensor):
+            shape = (*filter(None, [self.subcarriers]), self.antennas, self.users)
+            check_shape("channel must be", self.channel, shape)
         self._check_sizes()
         self._check_channel()
         self._check_interferers()
@@ -325,6 +325,10 @@ class Scenario:
             self._keep("channel", torch.from_numpy(self.channel.copy()))
         if isinstance(self.channel, Tensor) and self.channel.ndim == (2 if self.subcarriers is None else 3):
             self._keep("channel", self.channel[None])
+        if self.subcarriers is None and self.delay_taps == 1:  # which is what one carrier has
+            self._keep("delay_taps", None)
+        if isinstance(self.normalization, when._Default):
+            self._keep("normalization", when._Default(default_normalization(self.channel_kind)))
         if isinstance(self.pilots, Tensor | np.ndarray | list):
             self._keep("pilots", torch.as_tensor(self.pilots, dtype=torch.complex128))
         for name in (name for name, entry in declared(self).items() if isinstance(entry.limits, Numbers)):
@@ -338,9 +342,9 @@ class Scenario:
         if self._places is not None and sorted(self._places) != [*range(self.antennas)]:
             raise ValueError(f"antenna_order must list each of the numbers 0 to {self.antennas - 1} once")
         if self.grid:
-            check_count("delay_taps", self.delay_taps, 1, self.grid.size)
+            check_count("delay_taps", self.delay_taps or 1, 1, self.grid.size)
         if isinstance(self.pilots, Tensor):
-            check_own_pilots(self.pilots, self.grid, self.users)
+            check_own_pilots(self.pilots, self._grid_without(self.empty_subcarriers or ()), self.users)
         if self.elements_per_channel > MAX_CHANNEL_ELEMENTS:
             raise ValueError(
                 f"{'subcarriers, ' * bool(self.grid)}vectors_per_channel, antennas, users and paths ask for "
@@ -348,7 +352,7 @@ class Scenario:
             )
 
     def _check_channel(self) -> None:
-        kind, keeps_fading = self.channel_kind, not isinstance(self.normalization, when._Default)
+        kind = self.channel_kind
         if self.channel_cov is not None:
             self._keep("channel_cov", checked_covariance(self.channel_cov, self.antennas, self.users))
         if kind != "own" and self.normalization == "none":
@@ -357,18 +361,13 @@ class Scenario:
             raise ValueError("channel=rician needs rice_factor_db")
         if kind == "correlated" and (self.antenna_correlation is None) == (self.channel_cov is None):
             raise ValueError("channel=correlated needs either antenna_correlation or channel_cov")
-        if isinstance(self.channel, Tensor):
-            check_shape("channel must be", self.channel, self._layout.shape)
-            self._keep("_survey", found := survey(self.channel))
-            OwnArray(self.channel, found).check_usable(self._layout)
-            keeps_fading |= found.has_unit_columns
-        if kind != "sector" and not keeps_fading:
-            warnings.warn(
-                "the default normalization, column, gives every column of the channel unit norm, which "
-                "removes the fading of each user's power: set normalization to average to keep it, or to "
-                "column",
-                stacklevel=4,
+        if kind == "own" and self.rows > 1 and self.antenna_order is None:
+            raise ValueError(
+                "we number a planar array row by row, while Sionna and QuaDRiGa go column by column: say how "
+                "yours is numbered, with antenna_order=rows or columns"
             )
+        if isinstance(self.channel, Tensor):
+            cast(OwnArray, self.channels.source).check_usable(self._layout)
 
     def _check_interferers(self) -> None:
         counts = {len(listed(each)) for each in self._interferer_settings} - {1}
@@ -425,11 +424,26 @@ class Scenario:
             told = layout.in_our_order(layout.in_our_order(told).mT).mT
         return ScenarioChannels(self._source(), layout, gains, told)
 
+    @cached_property
+    def _survey(self) -> Survey:
+        return survey(cast(Tensor, self.channel))
+
+    @cached_property
+    def _own_model(self) -> OwnModel:
+        return (
+            self.channel if isinstance(self.channel, OwnModel) else OwnModel(cast(ChannelModel, self.channel))
+        )
+
+    @property
+    def left_out(self) -> int:
+        """This counts those of your own channels, or of a pool's users, that are blocked or lost."""
+        return self.channels.source.left_out
+
     def _source(self) -> ChannelSource:
         if isinstance(self.channel, Tensor):
-            return OwnArray(self.channel, self._survey or survey(self.channel))
+            return OwnArray.of(self.channel, self._survey, self._layout, self.skip_blocked)
         if callable(self.channel):
-            return self.channel if isinstance(self.channel, OwnModel) else OwnModel(self.channel)
+            return self._own_model
         if self.antenna_correlation is not None:
             axes = (self.rows, self.elevation_steering), (self.antennas // self.rows, self.steering)
             return Rayleigh.exponential(self.antenna_correlation, *axes)
@@ -442,7 +456,7 @@ class Scenario:
 
     @property
     def _layout(self) -> Layout:
-        taps = torch.arange(self.delay_taps, dtype=torch.float64, device="cpu")
+        taps = torch.arange(self.delay_taps or 1, dtype=torch.float64, device="cpu")
         profile, grid = (-math.log(10) / 10 * self.delay_decay_db * taps).softmax(0), self.grid
         band = Band(grid.frequencies, profile, self.fractional_bandwidth) if grid else None
         array = self.spacing_wavelengths, self.coupling, self.normalization, self._places
@@ -458,8 +472,9 @@ class Scenario:
     @cached_property
     def delays(self) -> Delays:
         # What estimators are told. Energy outside them meets a user as interference, without array gain.
-        found = self.channels.delays(self.first_delay)
-        found.warn_if_floor(10 ** (self.true_snr_db / 10) * self.antennas / self.users)
+        user_snr = 10 ** (self.true_snr_db / 10) * self.antennas / self.users
+        found = self.channels.delays(self.first_delay, self.delay_taps, user_snr)
+        found.warn_if_floor(user_snr)
         return found
 
     @cached_property
@@ -467,11 +482,17 @@ class Scenario:
         decibels = [0.0] * self.users if self.user_gains_db is None else list(self.user_gains_db)
         return 10 ** (torch.tensor(decibels, dtype=torch.float64, device="cpu") / 10)
 
-    @property
+    @cached_property
     def grid(self) -> Grid | None:
-        if self.subcarriers is None:
-            return None
-        return guarded_grid(self.subcarriers, self.guard_subcarriers, tuple(self.empty_subcarriers or ()))
+        if self.subcarriers is None or self.channel_kind != "own" or self.empty_subcarriers is not None:
+            return self._grid_without(self.empty_subcarriers or ())
+        if isinstance(self.channel, Tensor):
+            return self._grid_without(self._survey.silent)
+        return self._grid_without(self._own_model.silent((self.subcarriers, self.antennas, self.users)))
+
+    def _grid_without(self, empty: Sequence[int]) -> Grid | None:
+        size = self.subcarriers
+        return None if size is None else guarded_grid(size, self.guard_subcarriers, tuple(empty))
 
     @property
     def occupied_subcarriers(self) -> int:
@@ -501,13 +522,32 @@ class Scenario:
 
     @property
     def steering(self) -> float:
-        """This is the ADC's steering for the sector's centre, in radians."""
-        return spatial_frequency(self.center_deg, self.spacing_wavelengths, self.elevation_deg)
+        """This is the ADC's steering in radians: for the sector's centre, or for where the channels lie."""
+        return self._steerings[0]
 
     @property
     def elevation_steering(self) -> float:
         """This is the steering down a column of a planar array."""
-        return spatial_frequency(self.elevation_deg, self.spacing_wavelengths)
+        return self._steerings[1]
+
+    @cached_property
+    def _steerings(self) -> tuple[float, float]:
+        if when.finds_steering(Use(self)):
+            return self.channels.phase_steps(self.rows)
+        spacing, elevation = self.spacing_wavelengths, self.elevation_deg
+        return spatial_frequency(self.center_deg, spacing, elevation), spatial_frequency(elevation, spacing)
+
+    @property
+    def derived(self) -> dict[str, Any]:
+        # What the results record, since the channels and no setting decided it.
+        found: dict[str, Any] = {"left_out": self.left_out} if self.left_out else {}
+        if self.grid and self.channel_kind == "own":
+            found["occupied_subcarriers"] = self.grid.count
+            if self._pilots is not None:
+                found |= dict(
+                    zip(("first_delay", "last_delay"), self.delays.times[[0, -1]].tolist(), strict=True)
+                )
+        return found
 
     @property
     def path_gain(self) -> float:
@@ -569,14 +609,15 @@ class Scenario:
         *,
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.complex64,
-        in_order: bool | None = None,
+        in_order: bool = False,
         indices: Tensor | None = None,
     ) -> Trials:
         """Draws the trials of that many `channels` from `seed`, on `device` and in `dtype`.
 
         No global random state is used.
 
-        Own channels are resampled with replacement, or with `in_order` taken from the first on.
+        Own channels are taken at random, and none twice before all were. With `in_order` they are the first
+        ones, less any that are blocked.
         Either way they pass through `normalization`. `indices` [B, T, K] gives the symbols to send,
         as indices into the constellation; the channels and the noise stay the same. Under OFDM they may
         end within the last OFDM symbol, which is then filled up at random.
@@ -590,12 +631,10 @@ class Scenario:
                 raise ValueError("in_order is for your own channels, but this scenario has a channel model")
         elif in_order:
             check_count("channels, when taken in order,", channels, 1, len(self.channel))
-            rows = torch.arange(channels, device="cpu")
-        elif in_order is None and len(self.channel) > 1:
-            warnings.warn(
-                "draw resamples your channels with replacement: in_order=True takes them in order, "
-                "and in_order=False resamples without this warning",
-                stacklevel=2,
+            usable = cast(OwnArray, self.channels.source).usable
+            rows = usable[usable < channels]
+            streams = Streams(
+                seed, [0], check_count("the usable ones of these channels", len(rows)), device, "draw"
             )
         return self.draw_from(streams, rows, dtype, indices)
 
@@ -607,7 +646,7 @@ class Scenario:
         dtype: torch.dtype = torch.complex64,
         indices: Tensor | None = None,
     ) -> Trials:
-        """`rows` picks among own channels; without it they are drawn with replacement."""
+        """`rows` picks among own channels; without it they are taken at random."""
         streams, vectors, grid = streams.giving(dtype), self.vectors_per_channel, self.grid
         rows = self.channels.source.pick(streams) if rows is None else rows
         channel = self.channels.draw(streams, rows)
@@ -620,22 +659,17 @@ class Scenario:
         else:
             received = torch.baddbmm(noise, symbols, channel.mT, beta=self.noise_variance**0.5)
 
-        identity = noise_shape = channel.real.new_ones(())
-        if self._noise_shape is not None:
-            noise_shape, identity = (
-                placed(self._noise_shape[0], channel),
-                torch.eye(self.antennas, dtype=identity.dtype, device=identity.device),
-            )
-        known_channel, noise_cov = channel, self.noise_variance * noise_shape
+        known_channel, noise_cov = channel, self.noise_cov_like(channel)
         if self.channel_error_db is not None:
             error = 10 ** (self.channel_error_db / 10) * self.path_gain
             deviations = placed(self._gains.sqrt(), channel.real) * math.sqrt(error / self.antennas)
             known_channel = channel + deviations * streams.normal(*channel.shape[1:])
-            noise_cov = noise_cov + error * self.signal_power * identity
+            noise_cov = self.noise_cov_like(channel, error * self.signal_power)
         others = self.draw_interferers(streams)
         data = channel, known_channel, indices, interfered(received, others, streams), noise_cov
+        rows = None if rows is None else rows.to(channel.device)
         if self._pilots is None:
-            return Trials(*data, scenario=self if grid or self.interferers else None, keys=streams.keys())
+            return Trials(*data, None, None, None, rows, self, streams.keys(), others)
         # Their noise is drawn last, so that the data are those of a scenario without pilots.
         pilots, noise = (
             placed(self._pilots, channel),
@@ -645,10 +679,23 @@ class Scenario:
             pilot_received = self._in_time(noise, grid.picked(pilots, 1)[None], channel)
         else:
             pilot_received = pilots @ channel.mT + self.noise_variance**0.5 * noise
-        rows = None if rows is None else rows.to(channel.device)
         return Trials(
-            *data, pilots, interfered(pilot_received, others, streams), None, rows, self, streams.keys()
+            *data,
+            pilots,
+            interfered(pilot_received, others, streams),
+            None,
+            rows,
+            self,
+            streams.keys(),
+            others,
         )
+
+    def noise_cov_like(self, channel: Tensor, added: float = 0.0) -> Tensor:
+        # R, with white noise of the variance `added`.
+        if self._noise_shape is None:
+            return channel.real.new_full((), self.noise_variance + added)
+        identity = torch.eye(self.antennas, dtype=channel.dtype, device=channel.device)
+        return self.noise_variance * placed(self._noise_shape[0], channel) + added * identity
 
     def _in_time(self, noise: Tensor, symbols: Tensor, channel: Tensor) -> Tensor:
         assert self.grid is not None

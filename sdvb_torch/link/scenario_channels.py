@@ -1,7 +1,6 @@
 """A scenario's channels: those of any source, after coupling, normalisation and the users' gains."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +12,12 @@ from sdvb_torch.core.streams import Streams
 from sdvb_torch.link import sample_covariance as sampled
 from sdvb_torch.link.channel import unit_columns
 from sdvb_torch.link.channel_source import ChannelSource, Layout, column_energies
-from sdvb_torch.link.delays import Delays, delays_for
+from sdvb_torch.link.delays import Delays, delays_for, shortest_window
 from sdvb_torch.link.fading import Rayleigh
+from sdvb_torch.link.own_channels import OwnArray
+from sdvb_torch.link.own_model import OwnModel
+
+DELAY_CHANNELS, STEERING_CHANNELS = 64, 256  # from which those are found
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +79,40 @@ class ScenarioChannels:
         self.source.check(self.layout)
 
     @plain_arithmetic()
-    def delays(self, first: float) -> Delays:
-        """The delays from `first` on that estimators are told."""
-        layout = self.layout
+    def delays(self, first: float | None, taps: int | None, user_snr: float) -> Delays:
+        """The delays that estimators are told. What is not stated of a user's own channels is found."""
+        layout, is_own = self.layout, isinstance(self.source, OwnArray | OwnModel)
         assert layout.grid and layout.band
-        streams = Streams(0, [0], min(layout.batch_size, 8), purpose="check").giving(torch.complex128)
         profile, margin = self.source.delay_profile(layout.band, layout.antennas)
-        return delays_for(profile, first, margin, self.draw(streams).detach(), layout.grid)
+        is_stated = not is_own or None not in (first, taps)
+        channels = self._some(8 if is_stated else DELAY_CHANNELS)
+        if is_stated:
+            return delays_for(profile, first or 0.0, margin, channels, layout.grid)
+        start, length = shortest_window(channels, layout.grid, user_snr, first)
+        if taps is None:
+            return delays_for(profile.new_ones(length), start, margin, channels, layout.grid)
+        found = (delays_for(profile, each, margin, channels, layout.grid) for each in (0.0, start))
+        return min(found, key=lambda delays: delays.missed)
+
+    def _some(self, count: int) -> Tensor:
+        size = min(self.layout.batch_size, self.source.most_at_once, count)
+        return self.draw(Streams(0, [0], size, purpose="check").giving(torch.complex128)).detach()
+
+    @plain_arithmetic()
+    def phase_steps(self, rows: int) -> tuple[float, float]:
+        """The steerings along a row and down a column that send these channels the least 1st-order noise.
+
+        They follow from the correlation of neighbours, and are rounded so that all processors agree.
+        """
+        count = min(self.layout.batch_size, STEERING_CHANNELS)
+        columns = self.typical(Streams(0, [0], count, purpose="check").giving(torch.complex128)).detach()
+        # Every user counts alike, however weak.
+        grid = torch.nn.functional.normalize(columns, dim=1, eps=1e-150).unflatten(1, (rows, -1))
+        along, down = (
+            (grid[:, :, :-1] * grid[:, :, 1:].conj()).sum(),
+            (grid[:, :-1] * grid[:, 1:].conj()).sum(),
+        )
+        return round(float(along.angle()), 4), round(float(down.angle()), 4)
 
     @cached_property
     @plain_arithmetic()
@@ -94,13 +124,22 @@ class ScenarioChannels:
             shapes = shapes / (traces if layout.normalization == "column" else traces.mean()) * self.path_gain
             return shapes if self.gains is None else shapes * self.gains[:, None, None]
         moments, is_pooled = self._moments
-        if source.drops * (layout.users if is_pooled else 1) < sampled.AMPLE_COLUMNS * layout.antennas:
-            warnings.warn(
-                "column_cov is made of these few channels themselves, so an estimator that is told it looks "
-                "too good on them: use a Receiver, which leaves each drop out, or give channel_cov",
-                stacklevel=5,
-            )
         return moments.covariance(is_pooled)
+
+    def check_not_flattering(self, told: Tensor | None) -> None:
+        """Refuses the sample covariance of a few stored channels, for estimating these very channels."""
+        own = vars(self).get("covariance")  # nobody can have been given it unless it has been found
+        if told is None or own is None or self.told_cov is not None or self.source.drops == math.inf:
+            return
+        columns = self.source.drops * (self.layout.users if self._moments[1] else 1)
+        is_own = told.shape == own.shape and torch.allclose(
+            told.to(own), own, 1e-4, 1e-6 * float(own.abs().max())
+        )
+        if is_own and columns < sampled.AMPLE_COLUMNS * self.layout.antennas:
+            raise ValueError(
+                "column_cov is made of these few channels themselves, so an estimator that is told it would "
+                "look too good on them: use a Receiver, which leaves each drop out, or give channel_cov"
+            )
 
     def folds_of(self, picks: Tensor | None) -> Tensor | None:
         """For each stored channel, which of `held_out_covs` to tell. None if `covariance` serves."""

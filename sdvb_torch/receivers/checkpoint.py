@@ -4,6 +4,7 @@ import os
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,13 @@ from torch import nn
 
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.core.advice import AdviceWarning
+from sdvb_torch.core.migrations import CHECKPOINT_VERSION, migrated_checkpoint
 from sdvb_torch.core.settings import Use, declared, trained_settings
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.receivers.building import build_detector, build_estimator
 from sdvb_torch.receivers.receiver import Receiver
 
-FORMAT, VERSION = "sdvb_torch.checkpoint", 1  # new keys leave it alone
+FORMAT, VERSION = "sdvb_torch.checkpoint", CHECKPOINT_VERSION
 SHIPPED = Path(__file__).parent / "weights"
 _APART = ("detector.", "adc.")  # their weights have keys of their own
 _REQUIRED = ("detector", "weights", "points", "priors", "trained_for")
@@ -81,11 +83,23 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is corrupt, or is not a checkpoint of tensors and plain values") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{path} is not an sdvb_torch checkpoint")
-    if content.get("version") != VERSION:
-        raise ValueError(f"{path} has format version {content.get('version')}; this release reads {VERSION}")
+    if content.get("version") not in range(1, VERSION + 1):
+        raise ValueError(
+            f"{path} has format version {content.get('version')}; this release reads up to {VERSION}"
+        )
     if missing := [key for key in _REQUIRED if key not in content]:
         raise ValueError(f"{path} is corrupt: it lacks {', '.join(missing)}")
-    return content
+    return migrated_checkpoint(content)
+
+
+def remembered_checkpoint(name: str) -> Mapping[str, Any]:
+    """Reads a checkpoint once, however many curves of a plan ask about it."""
+    return _read_at(path := checkpoint_path(name).resolve(), path.stat().st_mtime_ns)
+
+
+@lru_cache(maxsize=32)
+def _read_at(path: Path, stamp: int) -> Mapping[str, Any]:
+    return read_checkpoint(path)
 
 
 def restore_detector(
@@ -97,7 +111,7 @@ def restore_detector(
     in `trained_for["cases"]`.
     """
     content = read_checkpoint(path)
-    cases = [content, *content.get("further_cases", ())]
+    cases = [content, *content["further_cases"]]
     sent = [Constellation(case["points"], case["priors"]) for case in cases]
     constellation = sent[sent.index(wanted) if wanted is not None and wanted in sent else 0]
     first, *further = (
@@ -121,7 +135,7 @@ def restore_detector(
 
 def restore_estimator(path: Path) -> nn.Module:
     content = read_checkpoint(path)
-    if not content.get("estimator"):
+    if not content["estimator"]:
         raise ValueError(f"{path} holds no estimator")
     if "live" in content["estimator"]:
         raise ValueError(f"{path} was trained with a live estimator: load_receiver(path, into=receiver)")
@@ -134,7 +148,7 @@ def restore_estimator(path: Path) -> nn.Module:
 
 def restore_stages(receiver: Receiver, content: Mapping[str, Any], path: Path) -> None:
     apart = {name: value for name, value in receiver.state_dict().items() if name.startswith(_APART)}
-    load_weights(receiver, apart | content.get("stage_weights", {}), path)
+    load_weights(receiver, apart | content["stage_weights"], path)
 
 
 def load_weights(module: nn.Module, weights: Mapping[str, Any], path: Path) -> None:

@@ -57,8 +57,8 @@ class LDPCCode:
         information, length: k and n, in bits.
         symbol_bits: those of the constellation.
         iterations: of belief propagation, in each call or round.
-        schedule: "flooding" agrees with Sionna's decoder. "layered" converges about twice as fast, and
-            stops a codeword once its checks hold.
+        schedule: "layered" stops a codeword once its checks hold. "flooding" agrees with Sionna's decoder,
+            and converges about half as fast.
         rule: at the checks, "exact", the plain "min_sum", or "scaled_min_sum", which is as fast as that and
             loses little.
         backend: "auto" takes a fused kernel where it can; "torch", "numba" and "triton" force a path.
@@ -70,13 +70,11 @@ class LDPCCode:
     length: int
     symbol_bits: int = 2
     iterations: int = 20
-    schedule: str = "flooding"
+    schedule: str = "layered"
     _: KW_ONLY
     rule: str = "exact"
     backend: str = "auto"
-    codewords: int = setting(1, "1.4", Count(1, 2**16))
-
-    _FIRST_DIGEST = "1.3"
+    codewords: int = setting(1, Count(1, 2**16))
 
     def __post_init__(self) -> None:
         check_limits(self)

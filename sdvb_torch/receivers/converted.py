@@ -1,6 +1,7 @@
 """Trials behind one ADC, which its receivers share."""
 
 import copy
+from dataclasses import replace
 
 from torch import Tensor, nn
 
@@ -37,6 +38,17 @@ class Converted:
         observation = copy.copy(self._observation)
         observation.sent = self.trials.indices if with_sent else None
         observation.prior_llrs = self._prior_llrs
+        return observation
+
+    def for_a_bound(self) -> Observation:
+        """Returns the unquantised samples with all that a receiver might find out, and the symbols sent."""
+        trials, scenario = self.trials, getattr(self.trials, "scenario", None)
+        noise = trials.noise_cov if scenario is None else scenario.noise_cov_like(trials.channel)
+        seen = Converted(
+            replace(trials, known_channel=trials.channel, noise_cov=noise), None, self._prior_llrs
+        )
+        observation = seen.observation(with_sent=True)
+        observation.interference = trials.interferers
         return observation
 
     def block(self, channel_cov: Tensor | None = None, rows: Tensor | slice = slice(None)) -> Block:

@@ -85,7 +85,11 @@ def _of_channel(receiver: Receiver, trials: Trials) -> tuple[float, float]:
     kept = times if receiver.needs_whole_blocks else 1
     single, double = (_flops(receiver.uncoded(), _repeated(trials, kept, copies)) for copies in (1, 2))
     once = min(max(2 * single - double, 0.0), single)
-    return (_flops(receiver, trials) if receiver.code else once + (single - once) * times / kept), once
+    return (
+        _flops(receiver.replaced(calibrates=False), trials)
+        if receiver.code
+        else once + (single - once) * times / kept
+    ), once
 
 
 def _repeated(trials: Trials, times: int, copies: int) -> Trials:

@@ -1,7 +1,10 @@
 """The one description of a receiver. Configs, checkpoints, files and live objects all turn into it."""
 
+import pkgutil
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from torch import nn
@@ -17,6 +20,7 @@ from sdvb_torch.receivers.building import build, build_detector, build_estimator
 from sdvb_torch.receivers.checkpoint import (
     check_constellation,
     checkpoint_path,
+    remembered_checkpoint,
     restore_detector,
     restore_estimator,
     trained_for,
@@ -68,7 +72,7 @@ class Description:
         adc = AdcConfig.among(conditions) if stored else None
         if conditions.get("module"):
             adc = AdcConfig(module=conditions["module"])
-        elif adc and _has_own_adc(content, adc):
+        elif adc and content["has_own_adc"]:
             adc = stored[-1]
         elif adc and content.get("learned_adc") and abs(adc.steering_deg or 0) == 90:
             adc = replace(adc, pinned=stored[-1].pinned)  # a null that lies in no direction
@@ -78,6 +82,27 @@ class Description:
             estimator={"checkpoint": name} if content.get("estimator") else None,
             options={key: content[key] for key in declared(ReceiverSettings) if key in content},
         )
+
+    @cached_property
+    def detector_class(self) -> type | None:
+        """This is known without building anything. It is None where building will say what is wrong."""
+        with suppress(ImportError, AttributeError, KeyError, TypeError, ValueError, OSError):
+            if "live" in self.detector:
+                return type(as_receiver(live_object(self.detector)).detector)
+            name = self.detector.get("checkpoint")
+            found = pkgutil.resolve_name(
+                remembered_checkpoint(name)["detector"]["_target_"] if name else self.detector["_target_"]
+            )
+            return found if isinstance(found, type) else None
+        return None
+
+    @property
+    def estimates(self) -> bool:
+        """This says whether the receiver estimates the channel."""
+        with suppress(ValueError):
+            if "live" in self.detector and as_receiver(live_object(self.detector)).needs_pilots:
+                return True
+        return bool(self.estimator or getattr(self.detector_class, "takes_block", False))
 
     def build(
         self,
@@ -156,9 +181,3 @@ def _estimator(description: Mapping[str, Any]) -> nn.Module:
     if set(description) == {"checkpoint"}:
         return restore_estimator(checkpoint_path(description["checkpoint"]))
     return build_estimator(description)
-
-
-def _has_own_adc(content: Mapping[str, Any], adc: AdcConfig) -> bool:
-    """Says whether a live receiver brought its ADC. Release 1.3.0 shows it only by fixing every setting."""
-    is_fixed = adc.step is not None and (adc.kind != "binomial" or adc.steering_deg is not None)
-    return content.get("has_own_adc", "adc" in content and "live" in content["detector"] and is_fixed)

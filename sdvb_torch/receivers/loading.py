@@ -29,7 +29,7 @@ def load_receiver(
     Args:
         name_or_path: a shipped detector's name, or a file.
         scenario: the ADC gets the step that a sweep would give it there. Without one it has that of
-            the last training SNR, which shipped checkpoints and those of release 1.2.0 do not hold.
+            the last training SNR, which not every checkpoint holds.
         into: the live receiver or detector that was trained, or one like it. It gets the weights.
     """
     content = read_checkpoint(path := checkpoint_path(name_or_path))
@@ -50,7 +50,7 @@ def load_receiver(
             raise ValueError(f"{name_or_path} holds no step for its ADC: give a scenario, which sets one")
         described = replace(described, adc=last)
     rule = StepRule(scenario) if scenario else None
-    receiver = described.build(None, scenario, rule=rule, seed=content.get("seed", 0), into=into)
+    receiver = described.build(None, scenario, rule=rule, seed=content["seed"], into=into)
     if scenario and described.adc and described.adc.module:
         receiver = receiver.fitted(scenario)
     if isinstance(into, Receiver):

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.loop import warn_if_unstable
+from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.limits import Choice, Count, Flag
 from sdvb_torch.core.settings import Idle, check_limits, declared, documented, setting
-from sdvb_torch.core.tensors import from_parts
+from sdvb_torch.core.tensors import from_parts, holds_data
 from sdvb_torch.detectors.abilities import Abilities, check_reads_priors
 from sdvb_torch.detectors.base import called
 from sdvb_torch.detectors.detection import Detection, in_groups
@@ -25,7 +26,7 @@ from sdvb_torch.inference.symbols import prior_moments
 from sdvb_torch.link.conditions import has_interferers
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Scenario, Trials
-from sdvb_torch.receivers.caveats import warn_if_weak
+from sdvb_torch.receivers.calibration import TUNING_VECTORS, Calibrated, fitted_scale, remembered_scale
 from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.interference import MODES, Samples, with_interference
@@ -48,22 +49,20 @@ class ReceiverSettings:
     Each setting is an argument of `Receiver`, and a key of a config.
     """
 
-    rounds: int = setting(1, "1.3", Count(1, 1000), label="Rounds", trained=False, config=(int | None, None))
+    rounds: int = setting(1, Count(1, 1000), label="Rounds", trained=False, config=(int | None, None))
     """The passes between the detector and the decoder, at most; by default 1, or a live receiver's own. A
     channel stops once every user's checks hold. A detection's `information` and `channel` are the last
     round's, and the rest is the first's."""
     knows_covariance: bool = setting(
-        True, "1.2", Flag(), Idle(lambda use: not use.estimates, "the detector is given the channel")
+        True, Flag(), Idle(lambda use: not use.estimates, "the detector is given the channel")
     )
     """Whether an estimator or a joint detector is told the channels' covariance."""
-    interference: str = setting("known", "1.4", Choice(MODES), _NO_INTERFERENCE, label="Interference")
+    interference: str = setting("known", Choice(MODES), _NO_INTERFERENCE, label="Interference")
     """`known` gives it the interferers' long-term covariance. With `estimated` it finds up to six strong ones
     in each channel's samples, and no gradient passes through that. With `ignored` it meets them unawares."""
-    reestimates: bool = setting(False, "1.4", Flag(), trained=False)
+    reestimates: bool = setting(False, Flag(), trained=False)
     """Whether each round estimates the channel again, with the decoder's beliefs as further pilots. It needs
     an estimator and rounds."""
-
-    _FIRST_DIGEST = "1.3"
 
 
 @documented("")
@@ -79,6 +78,8 @@ class Receiver(nn.Module, ReceiverSettings):
         estimator: from a `Block` to an `Estimate`. Without one, a plain detector is given the channel.
         code: an `LDPCCode`; the result then has `information`.
         adc_model: the `SigmaDeltaADC` that the later stages take `adc` for, such as `fit_taps` gives.
+        calibrates: whether a receiver with a code first fits the scale of its LLRs, as `calibrate` does. It
+            does so once for each scenario whose trials it gets, unless the detector is `Calibrated` already.
     """
 
     def __init__(
@@ -90,23 +91,14 @@ class Receiver(nn.Module, ReceiverSettings):
         rounds: int = ReceiverSettings.rounds,
         *,
         adc_model: SigmaDeltaADC | None = None,
+        calibrates: bool = True,
         **settings: Any,
     ) -> None:
         super().__init__()
         self.detector, self.adc, self.estimator, self.code = detector, adc, estimator, code
         ReceiverSettings.__init__(self, rounds=rounds, **settings)
-        self.adc_model = adc_model
+        self.adc_model, self.calibrates = adc_model, calibrates
         self._check()
-
-    @property
-    def adc_model(self) -> Any:
-        # Only a receiver that has one holds it, since stored runs know a receiver by its attributes.
-        return self._modules.get("adc_model")
-
-    @adc_model.setter
-    def adc_model(self, model: object) -> None:  # torch itself stores a module
-        if model is not None:
-            raise TypeError(f"adc_model must be a SigmaDeltaADC or None, got {type(model).__name__}")
 
     def _check(self) -> None:
         if not isinstance(self.detector, nn.Module) or isinstance(self.detector, Receiver):
@@ -119,9 +111,14 @@ class Receiver(nn.Module, ReceiverSettings):
             raise TypeError(f"code must be an LDPCCode or None, got {type(self.code).__name__}")
         if Abilities.of(self.detector).takes_block and self.estimator is not None:
             raise ValueError(f"the detector {self._name} is joint, and takes no estimator")
+        if Abilities.of(self.detector).is_bound and self.estimator is not None:
+            raise ValueError(
+                f"behind an estimator {self._name} would be no bound, so it is given the channel"
+            )
         if self.adc_model is not None and not isinstance(self.adc_model, SigmaDeltaADC):
             raise TypeError(f"adc_model must be a SigmaDeltaADC or None, got {type(self.adc_model).__name__}")
         check_limits(self)
+        Flag().check("calibrates", self.calibrates)
         if self.rounds > 1:
             if self.code is None:
                 raise ValueError("rounds pass beliefs to a decoder, so they need a code: scenario.code_rate")
@@ -167,7 +164,7 @@ class Receiver(nn.Module, ReceiverSettings):
 
     def replaced(self, **parts: Any) -> Self:
         """Returns a receiver with other `parts`, which are named as the arguments are. It shares the rest."""
-        known = (*_STAGES, *declared(ReceiverSettings))
+        known = (*_STAGES, "calibrates", *declared(ReceiverSettings))
         if unknown := parts.keys() - set(known):
             raise TypeError(f"a receiver has no part {unknown.pop()}; it has {', '.join(known)}")
         twin = copy.copy(self)
@@ -190,6 +187,10 @@ class Receiver(nn.Module, ReceiverSettings):
         adc = None if self.adc is None else fitted_adc(self.adc, scenario, device)
         return self if adc is self.adc else self.replaced(adc=adc)
 
+    def scaled(self, scale: float) -> Self:
+        # With that factor on the detector's log-probabilities.
+        return self.replaced(detector=Calibrated(self.detector, scale))
+
     def uncoded(self) -> Self:
         # What calibration, step tuning and training fit: the first pass.
         return self.replaced(code=None, rounds=1, reestimates=False)
@@ -202,6 +203,21 @@ class Receiver(nn.Module, ReceiverSettings):
         converted = trials if isinstance(trials, Converted) else Converted(trials, self.adc)
         if converted is not trials and converted.conversion and not getattr(self.adc, "is_classic", True):
             warn_if_unstable(converted.conversion, "this receiver's ADC")
+        return self._calibrated(converted.trials)._received(converted, **options)
+
+    def _calibrated(self, trials: Trials) -> Self:
+        scenario = getattr(trials, "scenario", None)
+        is_wanted = self.calibrates and self.code is not None and not isinstance(self.detector, Calibrated)
+        if not (is_wanted and scenario and holds_data(trials.received)):
+            return self
+        scale = remembered_scale(self, scenario, trials.received)
+        return self if scale is None else self.scaled(scale)
+
+    def _received(self, converted: Converted, **options: Any) -> Detection:
+        if Abilities.of(self.detector).is_bound:
+            return self.replaced(adc=None, adc_model=None, interference="known").detect(
+                converted.for_a_bound()
+            )
         is_genie = Abilities.of(self.detector).needs_sent
         if not self.needs_pilots:
             return self.detect(converted.observation(is_genie), **options)
@@ -238,7 +254,6 @@ class Receiver(nn.Module, ReceiverSettings):
                 "this receiver has an ADC, but the samples name none: give them adc=receiver.adc"
             )
         samples = self.as_told(samples)
-        warn_if_weak(self.detector, samples.adc, self.code is not None, self.rounds)
         if samples.prior_llrs is not None and self.code is not None:
             raise ValueError("a receiver with a code takes its priors from the decoder: leave prior_llrs out")
         seen: Any = samples
@@ -309,12 +324,12 @@ class Receiver(nn.Module, ReceiverSettings):
 
 def _with_settings(signature: inspect.Signature) -> inspect.Signature:
     """Shows the constructor's signature with each setting in place of `**settings`."""
-    *named, adc_model, _ = signature.parameters.values()
+    *named, adc_model, calibrates, _ = signature.parameters.values()
     settings = inspect.signature(ReceiverSettings).parameters.values()
     later = [
         each.replace(kind=each.KEYWORD_ONLY) for each in settings if each.name not in signature.parameters
     ]
-    return signature.replace(parameters=[*named, *later, adc_model])
+    return signature.replace(parameters=[*named, *later, adc_model, calibrates])
 
 
 vars(Receiver.__init__)["__signature__"] = _with_settings(inspect.signature(Receiver.__init__))
@@ -322,3 +337,26 @@ vars(Receiver.__init__)["__signature__"] = _with_settings(inspect.signature(Rece
 
 def as_receiver(module: nn.Module) -> Receiver:
     return module if isinstance(module, Receiver) else Receiver(module)
+
+
+def calibrate(
+    detector: nn.Module,
+    scenario: Scenario,
+    adc: SigmaDeltaADC | None = None,
+    *,
+    vectors: int = TUNING_VECTORS,
+    device: torch.device | str = "cpu",
+) -> Any:
+    """Gives `detector` the scale of least cross-entropy, over about `vectors` vectors of `scenario`.
+
+    They come from a stream that no sweep evaluates on. They are drawn on `device`, and the
+    scale holds for that SNR and `adc`. A detector gives a `Calibrated`. A `Receiver` gives a
+    receiver whose detector is one; it keeps its own ADC unless `adc` is another. With a code,
+    rare sure errors count less, since the decoder corrects them.
+    """
+    receiver = as_receiver(detector)
+    receiver = receiver if adc is None else receiver.replaced(adc=adc)
+    scale = fitted_scale(receiver, scenario, check_count("vectors", vectors), device, torch.complex64)
+    if scale is None:
+        raise ValueError("this detector gives hard decisions only, so there is nothing to calibrate")
+    return receiver.scaled(scale) if isinstance(detector, Receiver) else Calibrated(detector, scale)

@@ -1,50 +1,34 @@
-"""The ADC step at which one receiver makes the fewest errors.
+"""The tuned step at any SNR: a factor on the default step, searched at anchors and interpolated between them.
 
-Candidates lie on a lattice of quarter octaves around the default step, and all see the same trials.
-Whole octaves race first, then halves and quarters around the winner, with more trials while errors are rare.
-Where they are too rare to count, the rate is extrapolated from the margins of the narrowest decisions.
+One search scatters by several per cent. Searches at near SNRs would make a curve ragged, and take more time.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.converters.step_rule import default_step
-from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.core.tensors import real_parts
-from sdvb_torch.detectors.single_user import SingleUserBound
-from sdvb_torch.link.scenario import Scenario, Trials
-from sdvb_torch.receivers.converted import Converted
+from sdvb_torch.converters.step_rule import StepRule
+from sdvb_torch.core.settings import declared
+from sdvb_torch.detectors.classic import MRC, ZF
+from sdvb_torch.detectors.ep import EP
+from sdvb_torch.detectors.kbest import KBest
+from sdvb_torch.detectors.lmmse import LMMSE
+from sdvb_torch.detectors.sdvb import SDVB
+from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.isolation import is_shipped
 from sdvb_torch.receivers.receiver import Receiver, as_receiver
+from sdvb_torch.receivers.step_search import StepSearch
 from sdvb_torch.receivers.tuning_trials import TuningTrials
 
-PER_OCTAVE = 4
-LOWEST, HIGHEST_SIGMAS = -2 * PER_OCTAVE, 24.0  # the lattice's ends; it always reaches 4 times the default
-BLOCK_VECTORS, CHANNEL_VECTORS = 512, 8
-MORE_BLOCKS = {1: 2, 2: 5, 5: 12}  # how a race's trials grow
-ENOUGH_ERRORS = 50  # erring vectors at the best step
-LEAST_FOR_QUARTERS = 5  # likewise; fewer could not tell quarter octaves apart
-# A loop's runaways are too rare to be seen near the best step. They fall this much a lattice point.
-RUNAWAY_DECAY = 0.1
-# So are a detector's stalls: errors behind a stable loop that its margins do not explain.
-STALL_DECAY = 0.5
-_RUNAWAY_STEPS = 2.0  # a stable loop's errors stay below this
-_EXPLAINED = 3.0  # times the extrapolated rate
-_MOST_UNSEEN = 4  # wrong symbols: about one stall
-NEGLIGIBLE_RATE = 1e-8
-_KERNEL_MASS = 64.0  # the bandwidth widens until the narrow decisions add up to this
-_BANDWIDTHS = torch.logspace(-2, 0, 41, dtype=torch.float64, device="cpu")  # in units of the median margin
-_DEVIATIONS = torch.logspace(-1.2, 0, 512, dtype=torch.float64, device="cpu")  # likewise
-_KEPT_MARGINS = 1024  # of a block, the smallest
-_LEAST_SOFTNESS = 0.02  # of the minimum, in the logarithm of the error rate
-_LEANING = 0.05  # towards the default, for each lattice point; it fades as errors are counted
-_MOST_EXTRAPOLATED = 16  # errors; where there are more, they are counted well enough
+ANCHOR_DB = 6.0  # between the anchors, of which one is at 0 dB
+BLOCK_VECTORS, WHOLE_SEARCH = 512, 64  # the latter is the channels of a block
+RUN_BLOCKS = 32  # a slow receiver's blocks are this many times smaller than its run; a search takes 10 to 90
+_QUICK = EP, KBest, LMMSE, MRC, SDVB, ZF  # a whole search takes these less than a second
 
 
 @torch.no_grad()
@@ -59,24 +43,66 @@ def tuned_step(
 ) -> float:
     """Returns the step that minimises `detector`'s SER in `scenario`.
 
-    It searches on a stream that no sweep evaluates on.
-
-    It takes from about 8,000 detected vectors, where errors are common, to about 50,000.
+    It searches on a stream that no sweep evaluates on, at the one or two nearest multiples of 6 dB. A search
+    takes from about 5,000 detected vectors, where errors are common, to about 25,000.
 
     Args:
         scenario: the step holds for its SNR.
         detector: a detector, or a `Receiver`. With a code, the SER is that before decoding.
         order, bits: of the ADC; by default those of the receiver's, whose filter and errors are kept.
-        steering: phi in radians; by default that of the receiver's ADC, or else the sector's centre.
+        steering: phi in radians; by default that of the receiver's ADC, or else the scenario's.
         device: where the trials are drawn, and the detector is.
     """
-    receiver = as_receiver(detector)
-    default = _with_default_step(scenario, receiver.adc, order, bits, steering)
-    trials = search_trials(scenario, receiver.needs_whole_blocks, device, torch.complex64)
-    return StepSearch(trials, receiver.replaced(adc=default)).best()
+    receiver, rule = as_receiver(detector), StepRule(scenario)
+    adc = _unscaled(scenario, receiver.adc, order, bits, steering)
+
+    def factor_at(snr_db: float) -> float:
+        trials = search_trials(
+            replace(scenario, snr_db=snr_db), receiver, WHOLE_SEARCH, device, torch.complex64
+        )
+        default = adc.with_step(rule.step(trials.scenario, adc))
+        return StepSearch(trials, receiver.replaced(adc=default)).best()
+
+    return interpolated(factor_at, scenario.snr_db) * rule.step(scenario, adc)
 
 
-def _with_default_step(
+def interpolated(factor_at: Callable[[float], float], snr_db: float) -> float:
+    """Returns the factor at `snr_db`, from those at the anchors beside it."""
+    limits: Any = declared(Scenario)["snr_db"].limits
+    low = max(ANCHOR_DB * math.floor(snr_db / ANCHOR_DB), limits.low)
+    high = min(ANCHOR_DB * math.ceil(snr_db / ANCHOR_DB), limits.high)
+    if low == high:
+        return factor_at(low)
+    share = (snr_db - low) / (high - low)
+    return factor_at(low) ** (1 - share) * factor_at(high) ** share
+
+
+def search_channels(detector: type | None, estimates: bool, run_channels: int) -> int:
+    """Returns how many channels a block of the search has, beside a run of at most `run_channels` a point.
+
+    A slow receiver's search keeps in proportion to its run, so the shortest runs get none. The sizes are
+    few, since a run that is extended into the next one has to start again.
+    """
+    if detector in _QUICK and not estimates:
+        return WHOLE_SEARCH
+    return max(size for size in (0, 1, 4, 16, WHOLE_SEARCH) if size * RUN_BLOCKS <= run_channels)
+
+
+def search_trials(
+    scenario: Scenario, receiver: Receiver, most: int, device: torch.device | str, dtype: torch.dtype
+) -> TuningTrials:
+    """Returns the trials of a search, in blocks of at `most` so many channels."""
+    vectors, subcarriers = scenario.vectors_per_channel, scenario.occupied_subcarriers
+    if not receiver.needs_whole_blocks:  # many channels with few vectors tell the most
+        wanted = -(-BLOCK_VECTORS // (most * subcarriers))
+        vectors = wanted if most == WHOLE_SEARCH else min(wanted, vectors)
+    channels = min(-(-BLOCK_VECTORS // (vectors * subcarriers)), most)
+    return TuningTrials(
+        replace(scenario, vectors_per_channel=vectors), "step tuning", channels, device, dtype
+    )
+
+
+def _unscaled(
     scenario: Scenario, own: nn.Module | None, order: int | None, bits: int | None, steering: float | None
 ) -> SigmaDeltaADC:
     if own is None:
@@ -95,151 +121,4 @@ def _with_default_step(
         adc = SigmaDeltaADC.from_taps(own.taps, bits, 1.0, lags=own.lags, hardware=own.hardware)
     else:
         raise ValueError("order and steering cannot act on the receiver's ADC, whose taps set its filter")
-    return adc.with_step(default_step(scenario, adc=adc))
-
-
-def search_trials(
-    scenario: Scenario, whole_blocks: bool, device: torch.device | str, dtype: torch.dtype
-) -> TuningTrials:
-    """Returns the trials of a search. `whole_blocks` keeps T, on which an estimate depends."""
-    vectors = (
-        scenario.vectors_per_channel if whole_blocks else -(-CHANNEL_VECTORS // scenario.occupied_subcarriers)
-    )
-    scenario = replace(scenario, vectors_per_channel=vectors)
-    return TuningTrials(scenario, "step tuning", -(-BLOCK_VECTORS // scenario.symbol_vectors), device, dtype)
-
-
-class _Errors(NamedTuple):
-    """These are the errors of one block at one step."""
-
-    symbols: int
-    wrong_symbols: int
-    wrong_vectors: int
-    stable_errors: int  # the wrong symbols where the loop did not run away
-    narrow: Tensor  # the sum of a kernel over the right decisions' margins, for each bandwidth
-
-
-class StepSearch:
-    def __init__(self, trials: TuningTrials, receiver: Receiver) -> None:
-        """Starts from the receiver's ADC, which has the default step."""
-        default = receiver.adc
-        assert isinstance(default, SigmaDeltaADC)
-        self._trials, self._default, self._receiver = trials, default, receiver.uncoded()
-        octaves = math.log2(HIGHEST_SIGMAS * trials.scenario.input_deviation / default.base_step)
-        self._highest = PER_OCTAVE * max(round(octaves), 2)
-        self._measured: dict[int, list[_Errors]] = {}
-
-    @plain_arithmetic()
-    @torch.no_grad()
-    def best(self) -> float:
-        best, blocks, _ = self._race(range(LOWEST // 2, self._highest + 1, PER_OCTAVE), 1)
-        best, blocks, field = self._race((best - 2, best, best + 2), max(blocks, 2))
-        if blocks in MORE_BLOCKS or self._wrong_vectors(best, blocks) >= LEAST_FOR_QUARTERS:
-            best, blocks, field = self._race(sorted({*field, best - 1, best + 1}), blocks)
-        # A soft minimum, as soft as the comparison is uncertain: the hard one jumps between lattice points.
-        losses = self._losses(field, blocks)
-        softness = max(0.5 / math.sqrt(self._wrong_vectors(best, blocks) + 1), _LEAST_SOFTNESS)
-        return self._step(round(float((-losses / softness).softmax(0) @ losses.new_tensor(field)), 2))
-
-    def _race(self, points: Iterable[int], blocks: int) -> tuple[int, int, list[int]]:
-        """Returns the best point, the blocks that it took, and the points that were never far behind."""
-        field, used = [point for point in points if LOWEST <= point <= self._highest], 1
-        while True:
-            fewest = min(self._wrong_vectors(point, used) for point in field)
-            field = [point for point in field if self._wrong_vectors(point, used) <= 2 * fewest + 6]
-            is_settled = fewest >= ENOUGH_ERRORS or len(field) == 1 or used not in MORE_BLOCKS
-            if used >= blocks and is_settled:
-                return field[int(self._losses(field, used).argmin())], used, field
-            used = MORE_BLOCKS[used]
-
-    def _wrong_vectors(self, point: int, blocks: int) -> int:
-        return sum(block.wrong_vectors for block in self._errors(point, blocks))
-
-    def _losses(self, points: list[int], blocks: int) -> Tensor:
-        """Returns the logarithms of the error rates."""
-        rates = [_error_rate(self._errors(point, blocks)) for point in points]
-        seen = {finer: _counted_rate(measured) for finer, measured in self._measured.items()}
-        unseen = [max(seen[f] * RUNAWAY_DECAY ** (p - f) for f in seen if f <= p) for p in points]
-        fewest = min(sum(block.wrong_symbols for block in self._errors(point, blocks)) for point in points)
-        leaning = _LEANING / math.sqrt(1 + fewest)
-        stalls = self._unseen_stalls()
-        floors = (
-            max(r, u) + stalls[p] + NEGLIGIBLE_RATE for p, r, u in zip(points, rates, unseen, strict=True)
-        )
-        return torch.tensor(
-            [math.log(rate) + leaning * abs(p) for rate, p in zip(floors, points, strict=True)]
-        )
-
-    def _unseen_stalls(self) -> dict[int, float]:
-        """Returns the rate that finer steps suggest, beyond what a point has counted itself."""
-        unseen, level, last = {}, 0.0, LOWEST
-        for point, blocks in sorted(self._measured.items()):
-            symbols = sum(block.symbols for block in blocks)
-            stable_rate = sum(block.stable_errors for block in blocks) / symbols
-            counted = max(stable_rate - _EXPLAINED * _extrapolated_rate(blocks), 0.0)
-            level = max(counted, min(level * STALL_DECAY ** (point - last), _MOST_UNSEEN / symbols))
-            unseen[point], last = level - counted, point
-        return unseen
-
-    def _step(self, point: float) -> float:
-        return self._default.base_step * 2 ** (point / PER_OCTAVE)
-
-    def _errors(self, point: int, blocks: int) -> list[_Errors]:
-        measured, default = self._measured.setdefault(point, []), self._default
-        if len(measured) >= blocks:
-            return measured[:blocks]
-        adc = default.with_step(self._step(point))
-        for trials in map(self._trials.kept, range(len(measured), blocks)):
-            measured.append(self._measure(trials, adc.to(trials.received.device)))
-        return measured
-
-    def _measure(self, trials: Trials, adc: SigmaDeltaADC) -> _Errors:
-        converted = Converted(trials, adc)
-        detection = self._receiver.replaced(adc=adc).shared(converted)
-        wrong = detection.indices != trials.indices
-        if not detection.is_soft:  # its margins are taken to be those of the genie
-            detection = Receiver(SingleUserBound(self._trials.scenario.constellation), adc).shared(converted)
-        assert converted.conversion is not None
-        is_stable = (
-            real_parts(converted.conversion.errors).abs().amax((-2, -1)) < _RUNAWAY_STEPS * adc.base_step
-        )
-        if grid := trials.grid:  # a runaway reaches every subcarrier of its OFDM symbol
-            is_stable = is_stable.unflatten(1, (-1, grid.size)).all(-1).repeat_interleave(grid.count, 1)
-        counts = (int(events.sum()) for events in (wrong, wrong.any(-1), wrong[is_stable]))
-        narrow = _narrow_decisions(detection.log_probs, trials.indices, ~wrong)
-        return _Errors._make([wrong.numel(), *counts, narrow])
-
-
-def _counted_rate(blocks: list[_Errors]) -> float:
-    return sum(block.wrong_symbols for block in blocks) / sum(block.symbols for block in blocks)
-
-
-def _error_rate(blocks: list[_Errors]) -> float:
-    """Returns the counted rate, plus the extrapolated one while errors are few."""
-    symbols = sum(block.symbols for block in blocks)
-    return _counted_rate(blocks) + 1 / (1 / _extrapolated_rate(blocks) + symbols / _MOST_EXTRAPOLATED)
-
-
-def _extrapolated_rate(blocks: list[_Errors]) -> float:
-    """Returns the error rate of Gaussian margins with as many narrow decisions."""
-    narrow, symbols = torch.stack([block.narrow for block in blocks]).sum(0), sum(b.symbols for b in blocks)
-    index = min(int((narrow < _KERNEL_MASS).sum()), len(narrow) - 1)
-    spreads = _BANDWIDTHS[index].square() + _DEVIATIONS.square()
-    expected = symbols * _BANDWIDTHS[index] * spreads.rsqrt() * (-0.5 / spreads).exp()
-    deviation = _DEVIATIONS[(expected - narrow[index]).abs().argmin()]
-    return math.erfc(math.sqrt(0.5) / float(deviation)) / 2
-
-
-def _narrow_decisions(log_probs: Tensor, sent: Tensor, counted: Tensor) -> Tensor:
-    """Counts narrow decisions with a Gaussian kernel.
-
-    Each margin is taken over the median one, so that the detector's confidence drops out.
-    """
-    by_point = log_probs.movedim(-1, 0).contiguous()
-    margins = by_point.gather(0, sent[None])[0] - by_point.scatter(0, sent[None], -math.inf).amax(0)
-    margins = margins[counted].clamp_min(0).cpu()
-    if not len(margins):
-        return torch.zeros_like(_BANDWIDTHS)
-    smallest = margins.topk(min(_KEPT_MARGINS, len(margins)), largest=False).values.double()
-    ratios = smallest / margins.median().clamp_min(1e-30)
-    return (-0.5 * (ratios / _BANDWIDTHS[:, None]).square()).exp().sum(-1)
+    return adc

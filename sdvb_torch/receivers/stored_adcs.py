@@ -1,14 +1,11 @@
 """The ADCs of a training run, one for each of its SNRs, as a checkpoint stores them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.hardware import HardwareErrors
 from sdvb_torch.converters.settings import AdcConfig, hardware_settings
-from sdvb_torch.link.channel import spatial_frequency
-from sdvb_torch.receivers.checkpoint import trained_for
 
 
 def as_stored(adcs: Sequence[SigmaDeltaADC]) -> dict[str, Any]:
@@ -25,19 +22,12 @@ def as_stored(adcs: Sequence[SigmaDeltaADC]) -> dict[str, Any]:
 
 
 def stored_adcs(content: Mapping[str, Any]) -> list[AdcConfig]:
-    """Returns the descriptions of a checkpoint's ADCs, which need no scenario.
-
-    Up to release 1.2.0, only a fixed step was stored.
-    """
-    if stored := content.get("adc"):
-        errors = hardware_settings(HardwareErrors(**stored.get("hardware") or {}))
-        binomial = {"steering": stored["steering"], **(stored.get("planar") or {})}
-        filters = stored.get("filters") or [binomial] * len(stored["steps"])
-        common = AdcConfig(stored["order"], stored["bits"], **errors)
-        return [common.fixed(*found) for found in zip(stored["steps"], filters, strict=True)]
-    if (conditions := trained_for(content))["order"] is None:
+    """Returns the descriptions of a checkpoint's ADCs, which need no scenario if they have their steps."""
+    if not (stored := content["adc"]):
         return []
-    adc = AdcConfig.among(conditions)
-    angle = conditions["center_deg"] if adc.steering_deg is None else adc.steering_deg
-    adc = replace(adc, pinned={"steering": spatial_frequency(angle, conditions["spacing_wavelengths"])})
-    return [adc if adc.step is None else adc.fixed(adc.step * adc.step_scale)]
+    errors = hardware_settings(HardwareErrors(**stored["hardware"]))
+    filters = stored["filters"] or [{"steering": stored["steering"], **stored["planar"]}] * len(
+        stored["steps"]
+    )
+    common = AdcConfig(stored["order"], stored["bits"], **errors)
+    return [common.fixed(*found) for found in zip(stored["steps"], filters, strict=True)]

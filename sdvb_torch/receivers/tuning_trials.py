@@ -1,9 +1,12 @@
 """Trials for fitting a receiver, from streams that no sweep evaluates on."""
 
+from dataclasses import replace
+
 import torch
 
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.link.scenario import Scenario, Trials
+from sdvb_torch.receivers.code import LDPCCode
 
 BLOCK_ELEMENTS = 2**22
 
@@ -19,9 +22,14 @@ class TuningTrials:
         self.block_size = max(min(channels, BLOCK_ELEMENTS // scenario.elements_per_channel), 1)
         self._kept: dict[int, Trials] = {}
 
-    def draw(self, block: int) -> Trials:
+    def draw(self, block: int, code: LDPCCode | None = None) -> Trials:
         streams = Streams(0, [block], self.block_size, self._device, self._purpose, widened=True)
-        return self.scenario.draw_from(streams, dtype=self._dtype)
+        if code is None:
+            return self.scenario.draw_from(streams, dtype=self._dtype)
+        bits = streams.uniform(self.scenario.users, code.codewords, code.information).squeeze(2) < 0.5
+        return replace(
+            self.scenario.draw_from(streams, None, self._dtype, code.indices(bits)), information=bits
+        )
 
     def kept(self, block: int) -> Trials:
         """Draws the trials once, for several searches to share."""

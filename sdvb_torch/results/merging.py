@@ -1,6 +1,5 @@
 """One run from the shards of a sweep, or from runs that differ only in the seed."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +10,6 @@ from typing import Any, NamedTuple
 from sdvb_torch.results.counts.records import Place, Record
 from sdvb_torch.results.counts.sketch import Sketch, agree
 from sdvb_torch.results.counts.statistics import Tally
-from sdvb_torch.results.folders.corrections import doubt_about
 from sdvb_torch.results.folders.run_folder import SET_ASIDE, RunFolder
 from sdvb_torch.results.folders.state import STATE_FILE, read_state
 from sdvb_torch.results.report.board import Board
@@ -66,6 +64,11 @@ def merge_runs(folders: Sequence[Path], output: Path | None = None) -> Results:
     parts = [part for folder in folders for part in _parts_in(folder) or [_nothing_in(folder)]]
     first, by_seed = parts[0], defaultdict(list)
     for part in parts:
+        if part.state["code"] != first.state["code"]:
+            raise ValueError(
+                f"{part.path} and {first.path} were counted by different code of sdvb_torch: run the older "
+                "one's command again"
+            )
         if difference := first_difference(first.state, part.state, ["shard", *_SEED_KEYS, KIND]):
             raise ValueError(f"{part.path} does not match {first.path}: {difference}")
         by_seed[part.seed].append(part)
@@ -109,6 +112,7 @@ def merge_runs(folders: Sequence[Path], output: Path | None = None) -> Results:
     if any(output.resolve() == part.path.resolve() for part in parts):
         raise ValueError(f"{output} is one of the runs: choose another folder with -o")
     folder = RunFolder(output, first.config, inputs, first.state.get("links"))
+    folder.state["code"] = first.state["code"]
     folder.state["seeds"] = seeds = [
         *dict.fromkeys(p.config["seed"] if p.converter is None else p.seed for p in parts)
     ]
@@ -163,12 +167,6 @@ def _check_same_code(parts: list[_Part], by_part: list[dict[Place, Record]]) -> 
                     raise ValueError(
                         f"{part.path} does not match {path}: {record.receiver} gave other outputs"
                     )
-    for part in parts:
-        if (doubt := doubt_about(part.state)) and any(doubt_about(other.state) != doubt for other in parts):
-            raise ValueError(
-                f"{part.path} is from an earlier release, whose results with {doubt} may have been "
-                "corrected since: run its command again, which recounts only those"
-            )
 
 
 def _check_converters(parts: list[_Part], converters: set[int | None]) -> None:
@@ -179,11 +177,9 @@ def _check_converters(parts: list[_Part], converters: set[int | None]) -> None:
             "converters are probed at different SNRs, so their searches cannot be pooled: take a grid"
         )
     if len({part.config["seed"] for part in parts}) < len({part.seed for part in parts}):
-        warnings.warn(
-            "these converters saw the same channels, so the pooled intervals are too narrow: give each its "
-            "own, "
-            "with 'adc.hardware_seed=${seed}'",
-            stacklevel=1,
+        raise ValueError(
+            "these converters saw the same channels, so pooled intervals would be too narrow: give each its "
+            "own, with 'adc.hardware_seed=${seed}'"
         )
 
 

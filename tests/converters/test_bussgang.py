@@ -6,7 +6,7 @@ import torch
 import sdvb_torch as sd
 from sdvb_torch.converters.bussgang import gain_and_distortion
 from sdvb_torch.core.tensors import power
-from tests.support import QPSK, sweep
+from tests.support import QPSK
 
 
 @pytest.mark.parametrize(
@@ -45,15 +45,15 @@ def test_an_estimate_has_the_error_that_it_states(estimator, bits, sigmas):
     ("subcarriers", "taps", "pilots"), [(16, 1, 8), (16, 3, 8), (16, 3, 32), (256, 2, 4)]
 )
 def test_a_wideband_estimate_meets_the_like_distortion_of_like_time_samples(subcarriers, taps, pilots):
-    scenario = sd.Scenario(16, 4, 1, 15, subcarriers=subcarriers, delay_taps=taps, pilots=pilots)
-    trials = scenario.draw(64)
-    block = sd.WidebandBlock.of(trials, sd.SigmaDeltaADC(0, 1, 1.0), scenario.column_cov)
-    channel, error_cov = sd.LMMSEEstimator()(block)
-    measured = power(channel - trials.channel).sum((2, 3)).mean()
-    assert measured == pytest.approx(error_cov.trace().real, 0.25)
+    def errors(layout):
+        scenario = sd.Scenario(
+            16, 4, 1, 15, subcarriers=subcarriers, delay_taps=taps, pilots=pilots, pilot_layout=layout
+        )
+        trials = scenario.draw(64)
+        block = sd.WidebandBlock.of(trials, sd.SigmaDeltaADC(0, 1, 1.0), scenario.column_cov)
+        channel, error_cov = sd.LMMSEEstimator()(block)
+        return power(channel - trials.channel).sum((2, 3)).mean(), error_cov.trace().real
 
-
-@pytest.mark.parametrize(("step", "warnings"), [(0.3, 1), (1.1, 0)])
-def test_a_sweep_warns_when_overloads_make_more_noise_than_is_told(step, warnings, tmp_path, recwarn):
-    sweep(tmp_path, "receivers=[lmmse1]", "sweep.values=[20]", f"adc.step_sigmas={step}")
-    assert sum("much larger than the detector is told" in str(note.message) for note in recwarn) == warnings
+    (measured, told), (scrambled, told_scrambled) = errors("comb"), errors("scrambled")
+    assert measured == pytest.approx(told, 0.25)
+    assert scrambled < measured and scrambled < 1.25 * told_scrambled < 2.5 * scrambled

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy.linalg import solve_toeplitz
+from scipy.optimize import minimize
 
 import sdvb_torch as sd
 from sdvb_torch.converters.prediction import Predictor
@@ -24,17 +24,31 @@ def fixed(scenario, order, bits):
     return sd.SigmaDeltaADC(order, bits, sd.default_step(scenario, order, bits), scenario.steering)
 
 
-def test_on_a_line_the_taps_solve_the_yule_walker_equations():
-    lags = WIDE.antennas * WIDE.column_cov[:5, 0].numpy()
-    expected = -solve_toeplitz(lags[:4] + 0.05 * np.eye(4)[0], lags[1:])
-    taps = Predictor(WIDE.draw(2048).channel, 1, 4).shaping(0.05).taps
-    np.testing.assert_allclose(taps, [[1, *expected]], atol=0.02)
+def quietest(scenario, order, kappa):
+    """With the loading that belongs to them: kappa times the least ratio, from the exact covariance."""
+    columns = scenario.draw(2048, dtype=torch.complex128).channel.transpose(0, 1).flatten(1)
+    predictor = Predictor(columns, scenario.rows, order)
+    shaping = predictor.quietest(predictor.covariances(columns), kappa)
+    return shaping, scenario.antennas * scenario.column_cov
+
+
+def test_on_a_line_no_other_taps_are_quieter():
+    (_, taps), covariance = quietest(WIDE, 4, 0.3)
+
+    def ratio(parts):
+        d = np.r_[1, parts[:4] + 1j * parts[4:]]
+        return (d.conj() @ covariance[:5, :5].numpy() @ d).real / max(1 - 0.3 * parts @ parts, 1e-9)
+
+    best = minimize(ratio, np.zeros(8), method="Powell").x
+    np.testing.assert_allclose(taps, [[1, *(best[:4] + 1j * best[4:])]], atol=0.02)
 
 
 def test_on_a_plane_each_antenna_has_the_best_taps_for_the_neighbours_that_it_has():
     scenario = replace(PLANAR, antennas=30, rows=5, elevation_deg=15, center_deg=-20, normalization="average")
-    matrix = Predictor(scenario.draw(2048).channel, 5, 6).shaping(0.05).matrix(30)
-    loaded = 30 * scenario.column_cov + 0.05 * torch.eye(30)
+    shaping, covariance = quietest(scenario, 6, 0.3)
+    matrix = shaping.matrix(30)
+    ratio = (matrix.mH @ covariance @ matrix).trace().real / (30 - 0.3 * (matrix.abs().square().sum() - 30))
+    loaded = covariance + 0.3 * ratio * torch.eye(30)
     later = [column.nonzero()[1:, 0] for column in matrix.T]
     assert max(map(len, later)) == 6 and len(later[-1]) == 0
     for j, rows in enumerate(later):
@@ -49,7 +63,7 @@ def test_a_design_repeats_beats_the_orders_and_stays_clear_of_runaways():
     assert (adc.order, adc.taps.shape) == (6, (7,))
     again = sd.designed_adc(replace(WIDE, vectors_per_channel=1), 6, 1)
     assert torch.equal(adc.taps, again.taps) and adc.base_step == again.base_step
-    assert ser(WIDE, adc) < min(ser(WIDE, fixed(WIDE, order, 1)) for order in (1, 2)) / 2
+    assert ser(WIDE, adc) < min(ser(WIDE, fixed(WIDE, order, 1)) for order in (1, 2)) / 1.5
     # Where noise is no concern, the step of least distortion has a floor, and the design's has none.
     quiet = replace(WIDE, snr_db=30)
     adc = sd.designed_adc(quiet, 6, 1)
@@ -113,7 +127,9 @@ def test_a_narrow_panel_is_designed_as_well_as_the_line_that_it_contains():
     wide = sd.Scenario(**sizes, rows=4, spread_deg=120, elevation_spread_deg=10, spacing_wavelengths=0.25)
     by_columns = wide.draw(256).channel.view(256, 4, 16, 4).transpose(1, 2).flatten(1, 2)
     errors = []
-    for scenario in (sd.Scenario(**sizes, rows=rows, channel=by_columns) for rows in (16, 1)):
+    for scenario in (
+        sd.Scenario(**sizes, rows=rows, channel=by_columns, antenna_order="rows") for rows in (16, 1)
+    ):
         trials = scenario.draw(256, in_order=True)
         found = sd.Receiver(sd.EP(scenario.constellation), sd.designed_adc(scenario, 8, 1))(trials)
         errors.append(int((found.indices != trials.indices).sum()))

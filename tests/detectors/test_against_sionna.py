@@ -29,7 +29,7 @@ def test_lmmse_llrs(bits):
 def test_kbest_decisions_and_max_log_llrs_with_a_full_list():
     qam = sd.Constellation.qam(16)
     observation, _ = observe(channels=1, constellation=qam, users=2, snr_db=0)
-    detection, problem = sd.KBest(qam, 256)(observation), for_sionna(observation)
+    detection, problem = sd.KBest(qam, 256, soft="max")(observation), for_sionna(observation)
     assert torch.equal(
         detection.indices,
         KBestDetector("symbol", 2, 256, "qam", 4, hard_out=True, device="cpu")(*problem).long(),

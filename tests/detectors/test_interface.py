@@ -11,6 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import sdvb_torch as sd
+from sdvb_torch.detectors.single_user import InterferenceFree
 from tests.support import ORDERS, QPSK, assert_same_posterior, observe
 
 FUSED = {
@@ -52,7 +53,7 @@ SHORT = {
     "MMNet": partial(sd.MMNet, users=3, layers=2),
     "LMMSEVB": partial(sd.LMMSEVB, iterations=2, tolerance=0),
 }
-EVERY_KIND = SHORT | {"ML": sd.ML, "bound": sd.SingleUserBound}
+EVERY_KIND = SHORT | {"ML": sd.ML, "genie": InterferenceFree}
 HARD = [
     {"snr_db": 60},
     {"snr_db": 60, "bits": 12},

@@ -18,7 +18,7 @@ def test_a_full_list_is_exhaustive_search(backend, order, constellation, users, 
     observation, _ = observe(order, dtype=torch.complex128, **sizes)
     (candidates, scores), size = exhaustive_scores(observation, constellation), len(constellation)
     best = [[scores[..., candidates[:, k] == m].amax(-1) for m in range(size)] for k in range(users)]
-    detection = sd.KBest(constellation, size**users, backend=backend)(observation)
+    detection = sd.KBest(constellation, size**users, backend=backend, soft="max")(observation)
     assert torch.equal(detection.indices, candidates[scores.argmax(-1)])
     torch.testing.assert_close(
         detection.log_probs, torch.stack([torch.stack(row, -1) for row in best], -2).log_softmax(-1)
@@ -74,7 +74,7 @@ def test_paths_that_tie_fill_the_list():
     plain, _ = observe(None, users=5, snr_db=20)
     unheard = sd.Observation(plain.samples, 0 * plain.channel, None, 1.0)
     assert (sd.KBest(QPSK, 7)(unheard).log_probs.amax(-1) >= -math.log(4) - 1e-6).all()
-    every_point = (sd.KBest(QPSK, 4**5 - 1)(unheard).log_probs + math.log(4)).abs()
+    every_point = (sd.KBest(QPSK, 4**5 - 1, soft="max")(unheard).log_probs + math.log(4)).abs()
     assert every_point.max() < 1e-5
 
 

@@ -16,8 +16,6 @@ def test_points_and_arguments_that_want_gradients_are_refused():
             sd.Constellation(*arguments)
     with pytest.raises(ValueError, match="damping is kept as a number"):
         sd.EP(QPSK, damping=torch.nn.Parameter(torch.tensor(0.3)))
-    with pytest.raises(ValueError, match="UnfoldedEP"):
-        sd.EP(QPSK).temper = torch.nn.Parameter(torch.tensor(0.3))
     assert sd.Constellation(points.detach()) == QPSK
 
 

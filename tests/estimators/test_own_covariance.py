@@ -42,7 +42,6 @@ def test_the_noise_that_a_detector_is_told_does_not_go_by_the_pilots_power(ampli
     assert torch.equal(receiver.detect(bare).log_probs, receiver(trials).log_probs)
 
 
-@pytest.mark.filterwarnings("ignore:the file has")
 @pytest.mark.parametrize("slices", [1, 3])
 def test_a_drop_is_left_out_of_its_covariance_with_all_its_slices(tmp_path, slices):
     white = sd.Scenario(**RAYLEIGH).draw(24).channel.numpy()
@@ -91,12 +90,11 @@ def test_users_that_are_alike_are_pooled_whatever_their_path_loss():
     own = sd.Scenario(antennas=32, users=4, channel=channels, normalization="average", pilots=4)
     shapes = own.channels.held_out_covs[0] / own.channels.held_out_covs[0][:, :1, :1]
     torch.testing.assert_close(shapes, shapes[:1].expand_as(shapes))
-    with pytest.warns(UserWarning, match="these few channels themselves"):
-        assert own.column_cov.shape == (4, 32, 32)
+    with pytest.raises(ValueError, match="these few channels themselves"):
+        sd.Block.of(own.draw(2), None, own.column_cov)
 
 
-@pytest.mark.filterwarnings("ignore:the file has")
-def test_a_sweep_on_the_training_file_gets_a_warning_and_one_on_other_drops_none(tmp_path, recwarn):
+def test_a_sweep_on_the_training_file_is_refused_and_one_on_other_drops_is_not(tmp_path, recwarn):
     for seed, name in enumerate(["train", "test"]):
         np.save(tmp_path / f"{name}.npy", sd.Scenario(antennas=16, users=4).draw(40, seed).channel.numpy())
     scenario = {"antennas": 16, "users": 4, "channel_file": tmp_path / "train.npy", "normalization": "column"}
@@ -109,16 +107,11 @@ def test_a_sweep_on_the_training_file_gets_a_warning_and_one_on_other_drops_none
         "scenario.spacing_wavelengths=1/6",
         f"receivers.oampnet2.detector.checkpoint={folder / 'best.pt'}",
     )
-    for name in ("test", "renamed"):
-        recwarn.clear()
-        sweep(
-            tmp_path / name,
-            *words,
-            f"scenario.channel_file={tmp_path / name}.npy",
-            "scenario.normalization=column",
-        )
-        notes = [str(note.message) for note in recwarn if "trained" in str(note.message)]
-        assert ["trained on the channels of" in note for note in notes] == [True] * (name == "renamed"), notes
+    words += ("scenario.normalization=column",)
+    sweep(tmp_path / "a", *words, f"scenario.channel_file={tmp_path}/test.npy")
+    assert not [note for note in recwarn if "trained" in str(note.message)]
+    with pytest.raises(ValueError, match="trained on the channels of"):
+        sweep(tmp_path / "b", *words, f"scenario.channel_file={tmp_path}/renamed.npy")
 
 
 def test_least_squares_needs_no_covariance_and_so_no_more_drops():

@@ -77,16 +77,14 @@ def test_every_experiment_is_in_a_suite_and_suites_run(tmp_path, monkeypatch):
     ]
 
 
-@pytest.mark.parametrize("name", ["varied_1_bit", "resolution_tuned"])
+@pytest.mark.parametrize("name", ["varied_1_bit", "shared_step"])
 def test_the_other_suites_compose(name):
     assert len({curve.key for curve in plan_points(SWEEP.compose(RUNS[name]))[0].curves}) > 3
 
 
 @pytest.mark.renders
-def test_a_shipped_experiment_ends_briefly_and_gives_advice_only_once_it_is_changed(
-    tmp_path, capsys, recwarn
-):
-    main(["sweep", "conf=snr_sweep", "stop.max_channels=1", f"output_dir={tmp_path}"])
+def test_a_shipped_experiment_ends_briefly(tmp_path, capsys, recwarn):
+    main(["sweep", "conf=snr_sweep", "stop.max_channels=1", "adc.step_sigmas=2", f"output_dir={tmp_path}"])
     assert not recwarn.list
     table, ending = capsys.readouterr().out.split("\n\n")
     lines = {line.split("  ")[0]: line.split()[-5:] for line in table.splitlines()}
@@ -95,8 +93,6 @@ def test_a_shipped_experiment_ends_briefly_and_gives_advice_only_once_it_is_chan
         if row["value"] == "20" and float(row["ser"]):
             assert float(lines[row["receiver"]][-1]) == pytest.approx(float(row["ser"]), rel=0.01)
     assert f"plot: {tmp_path / 'ser.png'}" in ending and f"next: sdvb table {tmp_path}" in ending
-    with pytest.warns(UserWarning, match="SDVB can freeze"):
-        main(["sweep", "conf=snr_sweep", "stop.max_channels=1", "sweep.values=[0]"])
 
 
 @pytest.mark.slow

@@ -1,7 +1,5 @@
 """Designed filters, planar arrays, faulty hardware and own ADCs in sweeps, files and training."""
 
-import json
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +12,7 @@ from sdvb_torch.cli import main
 from sdvb_torch.converters import step_rule
 from sdvb_torch.converters.design import Design
 from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.experiments.sweep.steps import _read
 from tests.converters.test_own_adc import LloydMax
 from tests.support import QPSK, ROOT, SMALL, refusal, rows
 
@@ -79,7 +78,7 @@ def test_shards_and_continuations_keep_the_first_design(monkeypatch):
     """Each call stands for another processor."""
     found = (Design(Shaping((0, 1), torch.tensor([[1, -0.1 * n + 0j]])), 0.5) for n in range(5, 20))
     monkeypatch.setattr(step_rule, "best_design", lambda *_: next(found))
-    words = "adc.shaping=designed", "receivers.ep2.adc.order=1"
+    words = "adc.shaping=designed", "receivers.ep2.adc.order=1", "adc.step_rule=distortion"
     sweep("a", *words, "shard.count=2", "shard.index=0")
     Path("a/shard-000").rename("away")
     sweep("a", *words, "shard.count=2", "shard.index=1")
@@ -106,13 +105,36 @@ def test_the_runs_filter_replaces_binomial_orders_but_no_baseline_and_no_filter_
     ]
 
 
-def test_a_stored_design_opens():
+def test_stored_designs_open():
     """Version 2 of steps.json, with a step and taps that no design would give."""
-    Path("run").mkdir()
-    shutil.copy(ROOT / "tests" / "data" / "steps_v2.json", "run/steps.json")
-    (row,) = sweep("run", *CONVERTERS["designed"], "shard.count=2", "shard.index=0")
-    stored = json.loads(Path("run/shard-000/state.json").read_text())["progress"][0]["filter"]
-    assert row["step"] == 0.75 and Shaping.from_json(stored).taps.tolist() == [[1, -0.5, 0.25j, 0, 0]]
+    (found,) = _read(ROOT / "tests" / "data" / "steps_v2.json").values()
+    assert found.step == 0.75 and Shaping.from_json(found.filter).taps.tolist() == [[1, -0.5, 0.25j, 0, 0]]
+
+
+def test_taps_are_designed_on_drops_that_are_not_counted():
+    """Each drop has one direction, which taps that knew it would give a null."""
+    link = sd.Scenario(16, 4, paths=1, spread_deg=120, spacing_wavelengths=0.5)
+    channels, seen = link.draw(32).channel, []
+    np.save("drops.npy", channels.numpy())
+    np.save("few.npy", channels[:15].numpy())
+    words = "scenario.normalization=column", "adc.shaping=designed", "scenario.channel_axes=BNK"
+
+    class Drops(sd.Metric):
+        name = label = "drops"
+
+        def terms(self, reception):
+            seen.append(reception.trials.rows)
+            return reception.detection.indices > 0
+
+    with pytest.MonkeyPatch.context() as patch:
+        probed, of = [], step_rule.Probe.of
+        patch.setattr(step_rule.Probe, "of", lambda scenario: probed.append(scenario.channel) or of(scenario))
+        (row,) = sweep("a", *words, "scenario.channel_file=drops.npy", channels=32, metrics=[Drops()])
+    counted = channels[torch.cat(seen).unique()].flatten(1)
+    assert row["channels"] == len(counted) == 24 and len(probed[0]) == 8
+    assert torch.cdist(probed[0].flatten(1).real.float(), counted.real).min() > 0.1
+    with pytest.raises(ValueError, match="a file of 16 drops, and yours has 15"):
+        sweep("b", *words, "scenario.channel_file=few.npy")
 
 
 def test_hardware_errors_leave_the_trials_alone_and_count_between_channels():
@@ -183,6 +205,7 @@ def test_a_file_from_a_planar_array_serves_once_its_rows_are_stated():
         "adc.shaping=designed",
         "adc.bits=1",
         "sweep.values=[20]",
+        "scenario.antenna_order=rows",
     )
     line, plane = (sweep(str(count), *words, f"scenario.rows={count}", channels=64)[0] for count in (1, 4))
     assert plane["ser_high"] < line["ser"]
@@ -228,10 +251,6 @@ def test_bad_settings_are_refused(words, cause):
         (["adc.knows_errors=true"], "adc.knows_errors"),
         (["receivers=[sdep0]", "adc.gain_error=0.1"], "adc.gain_error"),
         ([OWN, "adc.step_rule=tuned"], "adc.step_rule"),
-        (
-            ["scenario.channel=rayleigh", "scenario.normalization=column", "scenario.elevation_spread_deg=9"],
-            "scenario.elevation_spread_deg",
-        ),
     ],
 )
 def test_idle_settings_get_a_warning(words, idle):

@@ -77,10 +77,10 @@ def test_a_setting_that_a_checkpoint_lacks_had_its_default():
         sd.sweep("learned_comparison", words)
 
 
-def test_idle_paths_change_neither_the_step_nor_the_counts():
-    fading = {"scenario.channel": "rayleigh", "scenario.normalization": "average", "receivers": ["lmmse1"]}
-    (plain, _), (other, notes) = (with_notes(TINY | fading | {"scenario.paths": n}) for n in (20, 1000))
-    assert plain == other and "scenario.paths is ignored" in notes[0]
+def test_idle_paths_change_neither_the_step_nor_the_trials():
+    plain, other = (sd.Scenario(16, 4, channel="rayleigh", paths=n) for n in (20, 1000))
+    assert sd.default_step(plain, 1, 3) == sd.default_step(other, 1, 3)
+    assert (plain.draw(2).received == other.draw(2).received).all()
 
 
 def test_a_copy_of_a_receiver_has_hooks_of_its_own():
@@ -142,10 +142,8 @@ def test_a_live_decoder_follows_the_keys_that_vary_and_its_label_its_rounds():
     rows, _ = with_notes(TINY | coded | {"sweep.cases": cases}, detectors=live)
     bler = {row["receiver"]: row["bler"] for row in rows}
     assert bler["live, 1 iterations"] > 0.9 > bler["live, 20 iterations"] and "8 rounds, 1 iterations" in bler
-    _, notes = with_notes(TINY | coded | {"scenario.decoder_iterations": 1}, detectors=live)
-    assert notes == [
-        "scenario.decoder_iterations is ignored: the receivers' decoders have their own iterations"
-    ]
+    with pytest.raises(ValueError, match="decoders have their own iterations"):
+        with_notes(TINY | coded | {"scenario.decoder_iterations": 1}, detectors=live)
 
 
 def test_pilots_are_not_called_ignored_while_the_throughput_pays_for_them():
@@ -158,7 +156,8 @@ def test_pilots_are_not_called_ignored_while_the_throughput_pays_for_them():
     }
     (row,), notes = with_notes(settings | {"sweep.metrics": ["throughput"]})
     assert row["throughput"] == pytest.approx(4 * 240 / 300) and not notes
-    assert "scenario.pilots is ignored" in with_notes(settings)[1][0]
+    with pytest.raises(ValueError, match="pilots=60 would have no effect"):
+        with_notes(settings)
 
 
 def test_an_export_behind_an_own_adc_gives_the_sweep_s_decisions(own_parts):

@@ -18,7 +18,9 @@ def curves(*words):
 
 def test_a_case_does_not_name_a_setting_that_the_receiver_overrides():
     assert [curve.name for curve in curves("conf=pilots", "receivers=[ml2,oampnet2]")] == [
-        f"{name}, {bits}, 2nd order" for name in ("ML", "OAMP-Net2") for bits in ("3 bits", "1 bit")
+        f"{name}, {bits}, 2nd order"
+        for name in ("ML for Gaussian noise", "OAMP-Net2")
+        for bits in ("3 bits", "1 bit")
     ]
     cases = "sweep.cases=[{label:coarse,adc:{order:1,bits:2},scenario:{users:2}}]"
     assert [curve.name for curve in curves("receivers=[ep2,single_user]", cases)] == [
@@ -34,17 +36,21 @@ def test_vb_keys_reach_the_receivers_with_defaults_of_their_own_once_they_are_se
         assert [curve.detector["iterations"] for curve in curves(*receivers, *words)] == [50, 50]
 
 
-@pytest.mark.parametrize(
-    ("words", "note"),
-    [
-        (["sweep.cases=[{label:a,scenario:{code_length:96}}]"], "code_length is ignored in the case 'a'"),
-        (["sweep.cases=[{label:a,adc:{order:0}}]"], "adc.order is ignored in the case 'a': each receiver"),
-        (["scenario.coupling=true", "scenario.circuit.bandwidth_hz=1e6"], "only scales the noise"),
-    ],
-)
-def test_idle_settings_get_a_warning(tmp_path, words, note):
-    with pytest.warns(UserWarning, match=note):
-        sweep(tmp_path, "receivers=[lmmse1]", *words)
+def test_an_idle_setting_of_a_case_gets_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="adc.order is ignored in the case 'a': each receiver"):
+        sweep(tmp_path, "receivers=[lmmse1]", "sweep.cases=[{label:a,adc:{order:0}}]")
+
+
+def test_a_label_follows_its_detector_and_says_who_knows_the_channel():
+    other = "receivers=[lmmse2]", "receivers.lmmse2.detector._target_=sdvb_torch.KBest", "sweep.cases=[]"
+    assert [curve.name for curve in curves(*other)] == ["KBest, 2nd order"]
+    mixed = curves("receivers=[ep2,jed,ml,single_user]", "scenario.pilots=16", "sweep.cases=[]")
+    assert [curve.name for curve in mixed] == [
+        "EP, 2nd order, channel known",
+        "JED, covariance known",
+        "ML, unquantised, channel known",
+        "Single-user bound",
+    ]
 
 
 def test_the_floor_skips_points_only_along_an_axis_that_helps_and_says_so(tmp_path, capsys):

@@ -33,9 +33,7 @@ FEATURES = CONVERTERS | {
     "calibrated": ["calibrate=true", "sweep.metrics=[rate]"],
 }
 DETECTORS = {"ep": "EP", "sdvb": "SDVB", "sdep": "SDEP", "ml": "ML"}
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.* is ignored", "ignore:SDVB can freeze", "ignore:.* has another detector"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.* is ignored")
 
 
 def sweep(folder, *words, channels=16, **options):
@@ -60,7 +58,7 @@ def test_a_run_resumes_shards_and_exports_to_the_same_counts(name, detector):
         sweep("shards", *words, "shard.count=2", f"shard.index={index}")
     assert sd.merge("shards").rows == [whole]
     for file in ("trials.mat", "sent.npz"):
-        main(["export", "conf=snr_sweep", *OFDM, *words, f"export.file={file}"])
+        main(["export", "conf=snr_sweep", *OFDM, *counts(16), *words, f"export.file={file}"])
     estimator = ["--estimator", "lmmse"] * ("scenario.pilots=4" in words)
     main(["detect", "trials.mat", "--detector", detector, *estimator, "-o", "found.npz"])
     assert (np.load("found.npz")["indices"] != np.load("sent.npz")["indices"]).sum() == whole["symbol_errors"]
@@ -121,9 +119,8 @@ def test_slices_and_pools_keep_their_meaning():
         "scenario.normalization=column",
         "scenario.subcarrier_order=fft",
     )
-    with pytest.warns(UserWarning, match="distinct channels"):
-        (sliced,) = sweep("a", *common, "scenario.channel_axes=BSFNK")
-        (pooled,) = sweep("b", *common, "scenario.channel_axes=UUFNU")
+    (sliced,) = sweep("a", *common, "scenario.channel_axes=BSFNK")
+    (pooled,) = sweep("b", *common, "scenario.channel_axes=UUFNU")
     assert (sliced["channels"], pooled["channels"]) == (4, 12) and sliced["symbols"] == pooled["symbols"]
 
 
@@ -150,8 +147,8 @@ def test_bad_settings_are_refused_before_the_run(words, cause):
     assert not Path("a").exists()
 
 
-def test_settings_of_ofdm_are_said_to_be_idle_without_it():
-    with pytest.warns(UserWarning, match="delay_taps is ignored: there is no scenario.subcarriers"):
+def test_settings_of_ofdm_are_refused_without_it():
+    with pytest.raises(ValueError, match="delay_taps=3 would have no effect"):
         sweep("a", DELAYS, "scenario.subcarriers=null")
 
 
@@ -170,6 +167,7 @@ def test_a_capture_of_your_own_in_rising_order():
     assert "--subcarrier-order" in refusal("detect", "own.mat", *words, "-o", "a.npz")
     stated = ["--subcarrier-order", "centred", "--guard-subcarriers", "2"]
     assert "--delay-taps" in refusal("detect", "own.mat", *words, *stated, "-o", "a.npz")
+    words += ["--output-order", "fft"]
     main(["detect", "own.mat", *words, *stated, "--delay-taps", "3", "-o", "a.npz"])
     main(["detect", "listed.mat", *words, "-o", "b.npz"])
     for file in ("a.npz", "b.npz"):

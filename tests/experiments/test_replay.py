@@ -1,8 +1,6 @@
 """Counts are reused only while a user's code gives the same outputs, and only if they were right."""
 
 import copy
-import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +9,7 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.results.counts.sketch import agree
-from tests.support import QPSK, sweep
+from tests.support import QPSK
 
 SMALL = {
     "receivers": ["lmmse2"],
@@ -101,19 +99,6 @@ def test_rounding_and_a_few_tipped_quantisers_are_no_change():
     assert agree(rows, {name: row * (1 + 1e-5) + tipped * (name != "channel") for name, row in rows.items()})
     assert not agree(rows, rows | {"outputs": rows["outputs"] + tipped})
     assert not agree(rows, rows | {"samples": rows["samples"] * 1.1})
-
-
-def test_curves_that_an_earlier_release_got_wrong_start_again_and_the_others_stay(tmp_path, capsys):
-    words = "receivers=[sdvb_jed,lmmse_kbest]", "scenario.pilots=4", "stop.max_channels=16"
-    right = sweep(tmp_path / "right", *words)
-    path = shutil.copytree(tmp_path / "right", tmp_path / "old") / "state.json"
-    state = json.loads(path.read_text()) | {"version": 2}
-    for record in state["progress"]:
-        record["tallies"]["ser"]["total"] += 1
-    path.write_text(json.dumps(state))
-    for old, new in zip(right, sweep(path.parent, *words), strict=True):
-        assert int(new["symbol_errors"]) - int(old["symbol_errors"]) == (new["family"] == "lmmse_kbest")
-    assert "was counted wrongly by an earlier release" in capsys.readouterr().out
 
 
 class WeightedPriors(sd.Detector):

@@ -57,14 +57,9 @@ def test_an_own_key_may_stay_if_something_refers_to_it(tmp_path):
         ("vb.iterations=3", "no receiver uses it"),
         ("receivers=[mf_vb] adc.bits=1", "adc.bits is ignored"),
         ("receivers=[mf_qvb] adc.steering_deg=5", "order 0"),
-        ("scenario.circuit.load_ohm=5", "coupling is false"),
-        ("scenario.channel=rayleigh scenario.normalization=average scenario.paths=3", "scenario.paths"),
         ("scenario.points=[1,-1] scenario.constellation=16QAM", "scenario.points is set"),
         ("sweep.cases=[{label:a,adc:{bits:1}}] adc.bits=2", "every case sets it"),
-        ("sweep.axis=vb.iterations sweep.values=[1,2]", "the swept axis vb.iterations is ignored"),
         ("export.channels=3", "sdvb export"),
-        ("scenario.channel=rayleigh", "removes the fading"),
-        ("receivers.lmmse1.detector._target_=sdvb_torch.EP", "still the label"),
     ],
 )
 def test_a_setting_that_does_nothing_warns(words, note, in_scratch):
@@ -72,6 +67,23 @@ def test_a_setting_that_does_nothing_warns(words, note, in_scratch):
         warnings.simplefilter("always")
         main(["sweep", *SMALL_SWEEP, "receivers=[lmmse1]", "stop.max_channels=1", *words.split()])
     assert [n for n in notes if re.search(note, str(n.message))]
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("scenario.pilots=4", "the detector is given the channel"),
+        ("scenario.circuit.load_ohm=5", "coupling is false"),
+        ("scenario.coupling=true scenario.circuit.bandwidth_hz=1e6", "only scales the noise"),
+        ("scenario.channel=rayleigh scenario.paths=3", "scenario.paths=3"),
+        ("scenario.channel=rayleigh scenario.elevation_spread_deg=9", "elevation_spread_deg=9"),
+        ("sweep.cases=[{label:a,scenario:{code_length:96}}]", "there is no scenario.code_rate"),
+        ("sweep.axis=vb.iterations sweep.values=[1,2]", "the swept axis vb.iterations"),
+    ],
+)
+def test_an_axis_or_a_links_key_that_no_receiver_uses_is_refused(words, cause, in_scratch):
+    message = refusal("sweep", *SMALL_SWEEP, "receivers=[lmmse1]", *words.split())
+    assert "would have no effect" in message and cause in message
 
 
 @pytest.mark.filterwarnings("error")
@@ -155,7 +167,10 @@ def test_other_traps_of_yaml(tmp_path):
 def test_titles_and_labels_follow_the_settings(words, title, labels):
     config = SWEEP.compose(["sweep.cases=[]", *words.split()])
     points = plan_points(config)
-    assert filled(config.plot.title, [curve for point in points for curve in point.curves]) == title
+    assert (
+        filled(config.plot.title, [curve for point in points for curve in point.curves])
+        == f"{title}, tuned steps"
+    )
     assert [curve.name for curve in points[-1].curves] == labels
     assert filled(r"$x_{users}$ {other}", points[0].curves) == r"$x_{users}$ {other}"
 
@@ -188,7 +203,6 @@ def test_awkward_checkpoint_paths(form, tmp_path, monkeypatch):
     assert len(sweep(tmp_path / "run", "receivers=[]", form.format(f"~/{name}"))) == 2
 
 
-@pytest.mark.filterwarnings("ignore:the file has")
 def test_files_with_commas_between_them_are_jobs_of_a_multirun(in_scratch):
     for seed, name in enumerate("ab"):
         np.save(

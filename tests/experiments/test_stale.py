@@ -150,7 +150,7 @@ def test_shards_and_continuations_keep_the_steps_that_the_run_began_with(tmp_pat
     """Each call stands for another processor, which finds another step."""
     found = iter(torch.linspace(0.3, 0.6, 100).tolist())
     monkeypatch.setattr(StepRule, "step", lambda *_: next(found))
-    words = "adc.step_sigmas=null", "receivers=[lmmse1]"
+    words = "adc.step_sigmas=null", "adc.step_rule=distortion", "receivers=[lmmse1]"
     first = sweep(tmp_path / "a", *words)
     later = sweep(tmp_path / "a", *words, "stop.max_channels=80", "receivers=[lmmse1,ep1]")
     assert [row["step"] for row in later] == [row["step"] for row in first for _ in range(2)]

@@ -15,7 +15,11 @@ from tests.support import ROOT, SDVB, SMALL_SWEEP, on_each_device, refusal, snap
 
 LONG = ["stop.min_channels=400", "stop.max_channels=400", "receivers=[sdvb2,lmmse1]"]
 # A detector that takes its time, so that a signal finds the run in the middle.
-SLOWED = [*LONG, "receivers.lmmse1.detector._target_=tests.experiments.slow_detector.SlowLMMSE"]
+SLOWED = [
+    *LONG,
+    "receivers.lmmse1.detector._target_=tests.experiments.slow_detector.SlowLMMSE",
+    "receivers.lmmse1.label=slow",
+]
 
 
 def channels_saved(folder):
@@ -41,7 +45,7 @@ def test_killed_again_and_again_it_ends_with_the_same_counts(tmp_path):
             wait_until(lambda goal=goal: channels_saved(folder) >= goal or process.poll() is not None)
             process.send_signal(number)
         assert process.returncode in (-number, 128 + number) and goal <= channels_saved(folder) < 1600
-    assert sweep(folder, *SLOWED) == sweep(tmp_path / "whole", *LONG)
+    assert sweep(folder, *SLOWED) == sweep(tmp_path / "whole", *LONG, SLOWED[-1])
 
 
 @pytest.mark.parametrize(

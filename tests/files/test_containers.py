@@ -150,20 +150,18 @@ def test_a_pool_gives_each_user_to_one_channel_by_the_seed(tmp_path):
     assert not np.array_equal(first, second)
 
 
-@pytest.mark.filterwarnings("ignore:the file has")
-def test_blocked_users_are_reported_and_can_be_left_out(tmp_path):
+@pytest.mark.parametrize("lost", [0, np.nan])
+def test_blocked_users_and_lost_drops_are_left_out_and_counted(lost, tmp_path):
     blocked = H.copy()
-    blocked[::2, :, 1] = 0
+    blocked[::2, :, 1] = lost
     np.save(tmp_path / "a.npy", blocked)
     own = f"scenario.channel_file={tmp_path}/a.npy", "scenario.normalization=column"
-    assert "3 zero columns, in 3 of 6 channels" in refusal("sweep", *SMALL_SWEEP, *own)
-    with pytest.warns(UserWarning, match="3 zero columns.*floor.*skip_blocked"):
-        assert float(sweep(tmp_path / "a", *own, "scenario.normalization=average")[-1]["ser"]) > 0.05
-    with pytest.warns(UserWarning, match="leaves out 3 channels"):
-        assert sweep(tmp_path / "b", *own, "scenario.skip_blocked=true")[-1]["channels"] == "3"
+    row = sweep(tmp_path / "a", *own)[-1]
+    assert (row["channels"], row["left_out"]) == ("3", "3")
+    cause = "NaN" if lost else "3 zero columns, in 3 of 6 channels"
+    assert cause in refusal("sweep", *SMALL_SWEEP, *own, "scenario.skip_blocked=false")
 
 
-@pytest.mark.filterwarnings("ignore:the file has")
 def test_the_true_snr_is_reported_and_the_file_is_read_once(tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", H * 1e-5)
     reads, original = [], ArrayFile._read
@@ -175,7 +173,6 @@ def test_the_true_snr_is_reported_and_the_file_is_read_once(tmp_path, monkeypatc
     assert float(table[-1]["true_snr_db"]) == pytest.approx(-90) and len(reads) == 1
 
 
-@pytest.mark.filterwarnings("ignore:the file has")
 def test_the_settings_that_inspect_prints_read_the_file(tmp_path, capsys):
     save_v73(tmp_path / "my rays.mat", {"note": b"", "data": {"H": 2 * STACKED}})
     main(["inspect", str(tmp_path / "my rays.mat")])

@@ -113,7 +113,7 @@ NARROWER = {
     "adc.order": one_of(0, 1, 2),
     "adc.fit_vectors": one_of(0, 256),
     "scenario.interferer_db": one_of(5, 20, [15, 10]),
-    "adc.step_rule": st.just("distortion"),  # a search takes seconds
+    "adc.step_rule": st.just("distortion"),
 }
 
 
@@ -208,6 +208,7 @@ def _blank():
         "sweep.trace_channels=0",
         "scenario.center_deg=3",
         "device=cpu",
+        "adc.step_rule=distortion",  # a search takes seconds, and has laws of its own
     ]
     return SWEEP.compose([*words, f"sweep.block_channels={DROPS // 2}", f"stop.max_channels={DROPS // 2}"])
 

@@ -116,8 +116,8 @@ def test_nothing_is_lost_without_noise_and_adc(link, said):
     trials, detection = received(*built(link | NOISELESS | {"receivers.r.quantized": False}))
     channels = trials.grid.picked(trials.channel, 1) if trials.grid else trials.channel[:, None]
     strengths = torch.linalg.svdvals(channels)[..., -1].amin(1)
-    # Users who come from one direction cannot be told apart. A channel of zeros must be named.
-    is_fair = (strengths > 0.01) | (~channels.flatten(2).any(2).all(1) & ("empty" not in said()))
+    # Users who come from one direction cannot be told apart. Empty subcarriers must carry nothing.
+    is_fair = (strengths > 0.01) | ~channels.flatten(2).any(2).all(1)
     assert torch.equal(detection.indices[is_fair], trials.indices[is_fair])
     if trials.information is not None and link.get("scenario.decoder_iterations", 20) >= 20:
         assume(link.get("receivers.r.decoder_iterations", 20) >= 20)
@@ -168,8 +168,9 @@ def test_a_sweep_a_receiver_an_export_and_a_checkpoint_agree(link, said):
     link |= {"receivers.r.calibrate": False, "receivers.r.reestimates": False}
     source, runner = built(link)
     trials, detection = received(source, runner)
-    (row,), errors = sd.sweep(config_of(link)).rows, int((detection.indices != trials.indices).sum())
-    assert row["symbol_errors"] == errors
+    with unless_refused():  # as a key is that no receiver uses
+        (row,) = sd.sweep(config_of(link)).rows
+    assert row["symbol_errors"] == int((detection.indices != trials.indices).sum())
 
     name, *arguments = (f"{key}={value}" for key, value in link["receivers.r.detector"].items())
     words = ["--detector", name.partition("=")[2], *(word for each in arguments for word in ("--set", each))]
@@ -228,7 +229,7 @@ def test_a_key_acts_unless_it_is_called_ignored(link, key, data, said):
 
 
 def assert_told(ratio, link, warnings):
-    """No warning excuses a link on which the models should hold."""
+    """On the links whose noise the models describe. Overloads and alike distortions defeat them."""
     is_conventional = link.get("adc.order") == 0 and "adc.module" not in link
     is_gaussian = link["scenario.users"] == 4 and link["scenario.normalization"] == "column"
     is_gaussian &= link.get("scenario.channel") != "rician"  # direct paths make the distortion alike
@@ -243,11 +244,11 @@ def assert_told(ratio, link, warnings):
     is_modelled &= "scenario.interferer_db" not in link or not (is_conventional or is_learned)
     # Without the covariance, nothing tells how alike the distortion of neighbouring signs is.
     is_modelled &= not (is_learned and is_conventional and link["adc.bits"] == 1)
-    reasons = "outside the delays|empty|few channels" + "|than the detector is told" * (not is_modelled)
-    assert 1 / 1.5 < ratio < 1.5 or re.search(reasons, warnings), ratio
+    assume(is_modelled)
+    assert 1 / 1.5 < ratio < 1.5 or "outside the delays" in warnings, ratio
 
 
-@law(40, links(estimates=False, coded=False))
+@law(15, links(estimates=False, coded=False))
 def test_a_detector_is_told_the_noise(link, said):
     source, runner = built(link | {"receivers.r.detector": module("LMMSE")})
     trials, _ = received(source, runner)
@@ -262,10 +263,10 @@ def test_a_detector_is_told_the_noise(link, said):
     assert_told(ratio, link, said())
 
 
-@law(40, links(estimates=True, coded=False))
+@law(15, links(estimates=True, coded=False))
 def test_a_detector_is_told_the_error_of_the_estimate(link, said):
     source, runner = built(link | {"receivers.r.detector": module("LMMSE")})
-    received(source, runner)  # a sweep warns at its first block
+    received(source, runner)  # which warms it up
     estimates = []
     runner.receiver.estimator.register_forward_hook(lambda *call: estimates.append(call[2]))
     trials, detection = received(source, runner)

@@ -90,10 +90,9 @@ def test_names_and_numpy_arrays_mean_what_they_say():
     )
     with pytest.raises(ValueError, match="limited to 5"):
         scenario.draw(6, in_order=True)
-    with pytest.warns(UserWarning, match="resamples"):
-        scenario.draw(4)
-    with pytest.warns(UserWarning, match="unit norm"):
-        sd.Scenario(6, 2, channel=channels)
+    assert sorted(scenario.draw(5).rows.tolist()) == [0, 1, 2, 3, 4]
+    assert scenario.draw(12).rows.bincount().max() == 3
+    assert sd.Scenario(6, 2, channel=channels).normalization == "average"
 
 
 @pytest.mark.filterwarnings("error")
@@ -103,5 +102,5 @@ def test_the_opposite_sign_convention_warns():
         sd.Scenario(center_deg=20, channel=channels),
         sd.SigmaDeltaADC(1, 1, 1, sd.Scenario(center_deg=25).steering),
     )
-    with pytest.warns(UserWarning, match="around -20 degrees.* 20 degrees.*opposite sign"):
-        sd.default_step(sd.Scenario(center_deg=20, channel=channels.conj()), 1, 3)
+    with pytest.warns(UserWarning, match="around -(19|20) degrees.* 20 degrees.*opposite sign"):
+        sd.default_step(sd.Scenario(channel=channels.conj()), 1, 3, sd.Scenario(center_deg=20).steering)

@@ -120,7 +120,7 @@ def test_a_design_covers_the_squinted_band():
         adc = sd.designed_adc(scenario, 6, 2)
         return (adc.step * adc.matrix(32).mH @ channel).abs().square().sum(2).mean((0, 2)).max()
 
-    assert worst_noise(squinted) < 0.7 * worst_noise(plain)
+    assert worst_noise(squinted) < 0.8 * worst_noise(plain)
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,9 @@ def test_a_panel_numbered_by_columns_is_the_same_panel(order):
     told = theirs[0] @ theirs[0].mH + torch.eye(8)
     scenario = sd.Scenario(8, 2, rows=2, channel=theirs, antenna_order=order, channel_cov=told)
     torch.testing.assert_close(scenario.draw(64, in_order=True).channel, panel)
-    ours = sd.Scenario(8, 2, rows=2, channel=panel, channel_cov=panel[0] @ panel[0].mH + torch.eye(8))
+    ours = sd.Scenario(
+        8, 2, rows=2, channel=panel, antenna_order="rows", channel_cov=panel[0] @ panel[0].mH + torch.eye(8)
+    )
     torch.testing.assert_close(scenario.column_cov.to(told), ours.column_cov.to(told))
 
 
@@ -54,25 +56,21 @@ def test_an_order_must_name_each_antenna_once(order):
         sd.Scenario(4, 1, channel=torch.ones(1, 4, 1, dtype=torch.complex64), antenna_order=order)
 
 
-def test_a_planar_file_should_state_its_order(tmp_path):
+def test_a_planar_file_must_state_its_order(tmp_path):
     np.save(tmp_path / "h.npy", sd.Scenario(16, 4).draw(16).channel.numpy())
     words = f"scenario.channel_file={tmp_path / 'h.npy'}", "scenario.rows=4", "scenario.normalization=column"
-    with pytest.warns(UserWarning, match="set scenario.antenna_order"):
+    with pytest.raises(ValueError, match="antenna_order=rows or columns"):
         sweep(tmp_path / "run", *words, "receivers=[mf_vb]", "scenario.channel_axes=BNK")
 
 
-def test_a_design_on_few_drops_or_a_wide_panel_warns():
-    scenario = sd.Scenario(16, 2, rows=2, channel=sd.Scenario(16, 2).draw(8).channel)
-    with pytest.warns(UserWarning, match="on your 8 drops"), pytest.warns(UserWarning, match="try rows=8"):
-        sd.designed_adc(scenario, 2, 1)
+def test_a_design_on_few_drops_is_refused():
+    with pytest.raises(ValueError, match=r"your 8 drops.*give 64"):
+        sd.designed_adc(sd.Scenario(16, 2, channel=sd.Scenario(16, 2).draw(8).channel), 2, 1)
 
 
-def test_empty_subcarriers_are_named_until_they_are_declared():
+def test_empty_subcarriers_are_found():
     channel = paths([0.0], [1.0]).index_fill(1, torch.tensor([0, 7]), 0)
-    with pytest.warns(UserWarning, match=r"empty on the subcarriers \[0, 7\]"):
-        wideband(channel)
-    with warnings.catch_warnings(action="error"):
-        trials = wideband(channel, empty_subcarriers=[0, 7]).draw(4, in_order=True)
+    trials = wideband(channel).draw(4, in_order=True)
     assert trials.indices.shape[1] == 4 * 30
     assert torch.equal(sd.Receiver(sd.LMMSE(QPSK))(trials).indices, trials.indices)
 
@@ -81,7 +79,7 @@ def test_a_channel_that_is_zero_wherever_symbols_are_sent_is_refused():
     channel = paths([0.0], [1.0])
     channel[2, 1:] = 0
     with pytest.raises(ValueError, match="zero column"):
-        wideband(channel, empty_subcarriers=[0], normalization="column")
+        wideband(channel, empty_subcarriers=[0], normalization="column", skip_blocked=False)
 
 
 def test_weak_energy_outside_the_delays_is_told_to_the_user_and_the_detector():

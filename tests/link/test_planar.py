@@ -56,7 +56,9 @@ def test_neighbours_correlate_alike_in_both_directions():
 
 
 def test_the_steering_is_checked_in_each_direction_that_is_shaped():
-    own = replace(PLANE, channel=replace(PLANE, elevation_spread_deg=10).draw(256).channel)
+    own = replace(
+        PLANE, channel=replace(PLANE, elevation_spread_deg=10).draw(256).channel, antenna_order="rows"
+    )
 
     def step(along, elevation_steering):
         adc = sd.SigmaDeltaADC(

@@ -14,9 +14,7 @@ from tests.support import QPSK, ROOT, SMALL, refusal
 SIZES = {"antennas": 16, "users": 4, "spacing_wavelengths": 0.25}
 LOOP = {"steps": 8, "channels": 32, "validation_channels": 32, "validate_every": 4, "snrs_db": [4, 12]}
 OLD = next((ROOT / "tests/data/release_1_2_0/outputs").glob("learn_adc-*")) / "best.pt"
-pytestmark = pytest.mark.filterwarnings(
-    "error::sdvb_torch.ScenarioWarning", "ignore:scenario.pilots is ignored"
-)
+pytestmark = pytest.mark.filterwarnings("error::sdvb_torch.ScenarioWarning")
 
 
 class Shrinker(sd.LSEstimator):

@@ -37,7 +37,7 @@ def sent(code, ebn0_db, words):
 @pytest.mark.parametrize(("rule", "theirs"), [("exact", "boxplus-phi"), ("min_sum", "minsum")])
 @pytest.mark.parametrize(("k", "n", "bits", "ebn0_db"), CODES)
 def test_flooding_agrees_with_sionna(k, n, bits, ebn0_db, rule, theirs):
-    code, encoder = sd.LDPCCode(k, n, bits, rule=rule), ldpc.LDPC5GEncoder(k, n, bits)
+    code, encoder = sd.LDPCCode(k, n, bits, schedule="flooding", rule=rule), ldpc.LDPC5GEncoder(k, n, bits)
     information, llrs = sent(code, ebn0_db, 20_000 // n + 2)
     soft = ldpc.LDPC5GDecoder(encoder, theirs, hard_out=False, return_infobits=False, num_iter=3)(llrs)
     ours = replace(code, iterations=3).soft_decode(llrs.clamp(-20, 20)).llrs

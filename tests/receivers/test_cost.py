@@ -74,7 +74,7 @@ def test_searches_and_early_stops_cost_what_they_visit():
 
 
 def test_every_stage_counts_and_the_filter_costs_its_band():
-    plain, code = sd.cost(sd.LMMSE(QPSK), LINK, 1), sd.LDPCCode(20, 40)
+    plain, code = sd.cost(sd.LMMSE(QPSK), LINK, 1), sd.LDPCCode(20, 40, schedule="flooding")
     shaped = sd.cost(sd.Receiver(sd.LMMSE(QPSK), sd.SigmaDeltaADC(2, 3, 0.3)), LINK, 1)
     assert shaped.flops - plain.flops == pytest.approx(N * (16 * (K + T) + 48) / T, rel=0.05)
     estimating = sd.Receiver(sd.LMMSE(QPSK), None, sd.LSEstimator())

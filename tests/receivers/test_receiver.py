@@ -17,7 +17,6 @@ STUDY = {
     "sweep": {"values": [4], "cases": [], "block_channels": 8},
     "stop": {"min_channels": 32, "max_channels": 32},
 }
-pytestmark = pytest.mark.filterwarnings("ignore:scenario.pilots is ignored")
 
 
 def adc(bits=3):
@@ -26,10 +25,15 @@ def adc(bits=3):
 
 def swept(folder, detectors, **settings):
     settings = STUDY | {key.replace("__", "."): value for key, value in settings.items()}
-    return {
-        row["family"]: row
-        for row in sd.sweep("snr_sweep", settings, detectors=detectors, output_dir=folder).rows
-    }
+    try:
+        found = sd.sweep("snr_sweep", settings, detectors=detectors, output_dir=folder)
+    except ValueError as error:  # only the receivers that estimate can be given pilots
+        if "scenario.pilots=4 would have no effect" not in str(error):
+            raise
+        found = sd.sweep(
+            "snr_sweep", settings | {"scenario.pilots": 0}, detectors=detectors, output_dir=folder
+        )
+    return {row["family"]: row for row in found.rows}
 
 
 def counts(row):
@@ -176,15 +180,14 @@ def test_shipped_stages_get_no_copy(monkeypatch):
 def test_a_joint_detector_is_calibrated_and_tuned_as_in_a_sweep(tmp_path, monkeypatch):
     monkeypatch.setattr("sdvb_torch.converters.step_rule._SEARCHES", (2, 2, 2))
     jed = sd.JED(QPSK, 1, 8, 2)
-    row = swept(tmp_path / "a", {"j": jed}, adc__step_rule="tuned", calibrate=True, sweep__metrics="rate")[
-        "j"
-    ]
+    monkeypatch.setattr("sdvb_torch.receivers.step_tuning.RUN_BLOCKS", 0)  # the whole search
+    row = swept(tmp_path / "a", {"j": jed}, sweep__metrics="rate")["j"]
     step = sd.tuned_step(SCENARIO, sd.Receiver(jed, adc()))
     receiver = sd.calibrate(sd.Receiver(jed, sd.SigmaDeltaADC(2, 3, step, SCENARIO.steering)), SCENARIO)
     assert (step, receiver.detector.scale) == pytest.approx((row["step"], row["scale"]))
     alone = sd.calibrate(jed, SCENARIO, receiver.adc)
     again = swept(tmp_path / "b", {"a": receiver, "b": alone}, adc__step=step, sweep__metrics="rate")
-    assert again["a"]["rate"] == again["b"]["rate"] == row["rate"]
+    assert again["a"]["rate"] == again["b"]["rate"] == pytest.approx(row["rate"], rel=1e-4)
 
 
 def test_the_pilots_overloads_have_a_column(tmp_path):

@@ -37,7 +37,6 @@ def sent(scenario, channels):
     return code, information, scenario.draw(channels, 1, indices=code.indices(information))
 
 
-@pytest.mark.filterwarnings("ignore:K-best", "ignore:SDVB can freeze")
 @pytest.mark.parametrize(
     ("scenario", "parts"),
     [
@@ -148,7 +147,9 @@ def test_the_detector_is_told_the_error_of_each_estimate(scenario, estimator, mo
         return original(block, estimate)
 
     monkeypatch.setattr(sd.Block, "observation", spying)
-    sd.Receiver(sd.EP(scenario.constellation, 4, 0.7), None, estimator, code, 6, reestimates=True)(trials)
+    sd.Receiver(
+        sd.EP(scenario.constellation, 4, 0.7), None, estimator, code, 6, reestimates=True, calibrates=False
+    )(trials)
     assert 1 / 1.5 < sum(measured) / sum(told) < 1.5
 
 
@@ -183,3 +184,15 @@ def test_what_cannot_estimate_again_is_refused():
             sd.Receiver(*parts, reestimates=True)
     with pytest.raises(ValueError, match="declares reads_beliefs"):
         sd.Receiver(ep, None, torch.nn.Identity(), code, 2, reestimates=True)
+
+
+@pytest.mark.parametrize("scenario", [NARROW, WIDE])
+def test_the_scale_of_a_poor_first_estimate_does_not_stall_later_rounds(scenario):
+    code, information, trials = sent(scenario, 48)
+    receiver = sd.Receiver(sd.EP(QPSK, 4, 0.7), None, sd.LSEstimator(), code, 6, reestimates=True)
+    first_pass = sd.calibrate(receiver.uncoded(), scenario).detector.scale
+    chosen, plain, naive = (
+        (each(trials).information != information).any(-1).sum()
+        for each in (receiver, receiver.replaced(calibrates=False), receiver.scaled(first_pass))
+    )
+    assert chosen <= plain < naive / 2

@@ -91,7 +91,7 @@ def test_the_loop_is_the_written_one_whitens_once_and_leaves_decoded_channels(mo
     monkeypatch.setattr(
         sd.EP, "forward", lambda self, given: batches.append(len(given.samples)) or forward(self, given)
     )
-    found = sd.Receiver(detector, adc, code=code, rounds=3)(trials).information
+    found = sd.Receiver(detector, adc, code=code, rounds=3, calibrates=False)(trials).information
     assert (found != torch.cat(expected)).float().mean() < 1e-3
     assert len(whitened) == 1 and batches[0] > batches[2]
 
@@ -196,12 +196,6 @@ def test_a_live_receiver_keeps_its_rounds(tmp_path):
 )
 def test_what_cannot_loop_is_refused(words, cause, tmp_path):
     assert cause in refusal("sweep", *SMALL_SWEEP, *words, f"output_dir={tmp_path}")
-
-
-def test_an_unfilled_list_gets_a_warning():
-    trials, _, adc, code = link(0, 1)
-    with pytest.warns(UserWarning, match="soft=filled"):
-        sd.Receiver(sd.KBest(QPSK), adc, code=code, rounds=2)(trials)
 
 
 @pytest.mark.parametrize("rounds", [1, 3])

@@ -80,13 +80,13 @@ def test_without_errors_the_scale_stays_finite():
 
 def test_a_sweep_calibrates_and_keeps_its_scales(tmp_path, monkeypatch):
     words = "receivers=[sdvb2]", "sweep.metrics=[rate]", "stop.min_channels=60"
-    plain, calibrated = sweep(tmp_path / "a", *words), sweep(tmp_path / "b", *words, "calibrate=true")
+    plain, calibrated = sweep(tmp_path / "a", *words, "calibrate=false"), sweep(tmp_path / "b", *words)
     assert [row["ser"] for row in plain] == [row["ser"] for row in calibrated]
     assert (
         float(calibrated[0]["rate"]) > float(plain[0]["rate"]) + 0.1 and float(calibrated[0]["scale"]) < 0.6
     )
     monkeypatch.setattr("sdvb_torch.receivers.calibration.best_scale", None)
-    longer = sweep(tmp_path / "b", *words, "calibrate=true", "stop.min_channels=70", "stop.max_channels=70")
+    longer = sweep(tmp_path / "b", *words, "stop.min_channels=70", "stop.max_channels=70")
     assert [row["scale"] for row in longer] == [row["scale"] for row in calibrated]
 
 
@@ -125,7 +125,13 @@ def test_a_scenario_sends_the_symbols_that_it_is_given():
 @pytest.mark.parametrize(("bits", "ebn0_db"), [(2, 2), (4, 4.5), (6, 7)])
 def test_one_coded_user_has_the_error_rates_of_sionnas_own_chain(bits, ebn0_db, tmp_path):
     phy = pytest.importorskip("sionna.phy")
-    code = {"code_rate": 0.5, "code_length": 96, "decoder_iterations": 5, "constellation": f"{2**bits}QAM"}
+    code = {
+        "code_rate": 0.5,
+        "code_length": 96,
+        "decoder_iterations": 5,
+        "constellation": f"{2**bits}QAM",
+        "decoder_schedule": "flooding",
+    }
     axis = {
         "sweep.axis": "scenario.ebn0_db",
         "sweep.values": [ebn0_db],

@@ -113,7 +113,7 @@ def test_pooled_converters_count_alike_and_widen_the_interval(in_scratch):
     assert row["ser"] == pytest.approx(np.mean(rates), 1e-2)
     assert row["ser_high"] - row["ser_low"] > 2 * 3.5 * np.std(rates, ddof=1) / 3**0.5
     sweep("runs/again", *FAULTY, "seed=0", "adc.hardware_seed=7")
-    with pytest.warns(UserWarning, match="same channels"):
+    with pytest.raises(ValueError, match="same channels"):
         sd.merge("runs")
 
 

@@ -1,4 +1,4 @@
-"""adc.step_rule=tuned."""
+"""Each receiver's own step."""
 
 import json
 
@@ -8,10 +8,10 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.receivers.step_tuning import StepSearch
+from sdvb_torch.receivers.step_search import StepSearch
 from tests.support import QPSK, SMALL, SMALL_SWEEP, refusal, rows, scenario_a, ser, sweep
 
-TUNED = ["adc.step_sigmas=null", "adc.step_rule=tuned", "receivers=[sdvb2,lmmse2]", "sweep.values=[5]"]
+TUNED = ["adc.step_sigmas=null", "receivers=[sdvb2,lmmse2]", "sweep.values=[5]"]
 
 
 @pytest.fixture(autouse=True)
@@ -69,6 +69,50 @@ def test_shards_share_the_steps(tmp_path, monkeypatch):
     sd.sweep("snr_sweep", [*shard, "shard.index=1"])
     sd.merge(tmp_path)
     assert steps(rows(tmp_path)) == steps(rows(tmp_path / "shard-000"))
+
+
+def test_the_step_is_smooth_along_the_axis(tmp_path):
+    found = sweep(tmp_path, *TUNED, "receivers=[sdvb2]", "sweep.values=4:0.5:8", "stop.max_channels=8")
+    octaves = np.log2([float(row["step_sigmas"]) for row in found])
+    assert np.abs(np.diff(octaves)).max() < 0.15 and (np.abs(np.diff(octaves, 2)) > 0.01).sum() <= 1
+
+
+def test_a_network_keeps_the_step_of_its_training(tmp_path):
+    loop = {"steps": 1, "channels": 2, "validation_channels": 2, "snrs_db": [5]}
+    link = {"scenario": {"antennas": 16, "users": 4, "spacing_wavelengths": 0.25}, "train": loop}
+    for name, adc in ("rule", {}), ("own", {"adc.step_sigmas": 1.75}):
+        trained = sd.train("oampnet2_qpsk", link | adc, output_dir=tmp_path / name)
+        words = "receivers=[oampnet2]", f"receivers.oampnet2.detector.checkpoint={trained.folder}/best.pt"
+        plain = [word for word in SMALL_SWEEP if "step_sigmas" not in word]
+        (row,) = sd.sweep(
+            "snr_sweep", [*plain, *words, "sweep.values=[5]"], output_dir=tmp_path / f"{name}2"
+        ).rows
+        assert row["step"] == pytest.approx(trained.receiver.adc.base_step)
+
+
+class Counting(sd.LMMSE):
+    pass
+
+
+def test_a_slow_detectors_search_keeps_in_proportion_and_a_longer_run_gets_a_longer_one(
+    tmp_path, monkeypatch, capsys
+):
+    detected, measure = [], StepSearch._measure
+    monkeypatch.setattr(
+        StepSearch, "_measure", lambda *given: detected.append(len(given[1].indices)) or measure(*given)
+    )
+    words = (
+        *TUNED,
+        "receivers=[lmmse2]",
+        f"receivers.lmmse2.detector._target_={__name__}.Counting",
+        "sweep.values=[6]",
+    )
+    for channels in (16, 32, 128):
+        detected.clear()
+        (row,) = sweep(tmp_path / "a", *words, f"stop.max_channels={channels}")
+        assert sum(detected) <= 3 * channels and bool(detected) == (channels > 16)
+        assert ("starts again" in capsys.readouterr().out) == (channels > 16)
+    assert [row] == sweep(tmp_path / "b", *words, "stop.max_channels=128")
 
 
 def test_it_acts_or_says_why_not(tmp_path):

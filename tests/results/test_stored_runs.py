@@ -1,103 +1,114 @@
-"""What earlier releases stored opens whole."""
+"""What earlier releases stored opens whole, and counts are never continued under other code."""
 
-import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from matplotlib.figure import Figure
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from tests.support import ROOT, SMALL, SMALL_SWEEP, rows, sweep
+from sdvb_torch.results.counts.records import Record
+from sdvb_torch.results.folders.state import read_state
+from tests.support import ROOT, SDVB, SMALL_SWEEP, rows, run, snapshot, sweep
 
 DATA = ROOT / "tests" / "data"
-# The commands behind data/default_folders_v1, which release 1.0.0 ran.
-SIZES = [
-    *SMALL,
-    "sweep.block_channels=8",
-    "sweep.trace_channels=0",
-    "stop.min_channels=16",
-    "stop.max_channels=16",
-]
-BEYOND = ["sweep", "conf=beyond_paper", *SIZES, "sweep.values=[0]"]
-SHARDED = [
-    "sweep",
-    "conf=snr_sweep",
-    *SIZES,
-    "sweep.values=[0,10]",
-    "receivers=[sdvb2,lmmse1]",
-    "sweep.cases=[]",
-    "shard.count=2",
-]
-TRAINING = [
-    "train",
-    "conf=oampnet2_qpsk",
-    *SMALL[:2],
-    "device=cpu",
-    "train.steps=2",
-    "train.channels=4",
-    "train.validation_channels=4",
-    "train.snrs_db=[5]",
-    "detector.layers=2",
-]
+LATEST = DATA / "release_1_4_0"
+SWEEPS = sorted(path.parent for path in DATA.rglob("results.csv"))
+CHECKPOINTS = sorted(DATA.rglob("best.pt"))
 
 
-def old_columns(table, like):
-    return [{column: row[column] for column in like[0]} for row in table]
+def named(path):
+    return "/".join(path.relative_to(DATA).parts)
 
 
-@pytest.fixture
-def old_outputs(in_scratch):
-    shutil.copytree(DATA / "default_folders_v1", "outputs")
-    yield
-    assert len(list(Path("outputs").iterdir())) == 3
+def errors(folder):
+    """By curve and point. A search keeps them with its probes."""
+    table = rows(folder, "points.csv" if (folder / "points.csv").exists() else "results.csv")
+    return {
+        (row["family"], row["case"], row["value"], row.get("snr_db")): int(row["symbol_errors"])
+        for row in table
+    }
+
+
+@pytest.mark.parametrize("folder", SWEEPS, ids=named)
+def test_a_run_opens_whole_and_is_left_as_it_is(folder, tmp_path):
+    folder = shutil.copytree(folder, tmp_path / "run")
+    before, results = snapshot(folder), sd.load_results(folder)
+    assert len(results.rows) == len(rows(folder)) and results.plot(None, Figure().subplots()).lines
+    records = map(Record.from_json, read_state(folder)["progress"])
+    assert sorted(record.tallies["ser"].total for record in records) == sorted(errors(folder).values())
+    assert snapshot(folder) == before
+
+
+def test_old_shards_merge(tmp_path):
+    folder = shutil.copytree(next(LATEST.glob("outputs/shards-*")), tmp_path / "run")
+    (row,) = sd.merge(folder).rows
+    assert row["symbol_errors"] == sum(sum(errors(shard).values()) for shard in folder.glob("shard-*"))
+
+
+@pytest.mark.parametrize("name", ["rayleigh", "coded", "steered", "wideband", "from_file", "search"])
+def test_a_stored_config_means_what_it_meant(name, in_scratch):
+    """Each relied on a default that has changed."""
+    if name == "coded":
+        pytest.importorskip("sionna")
+    shutil.copy(LATEST / "channels.npy", ".")
+    stored = next(LATEST.glob(f"outputs/{name}-*"))
+    main(["sweep", f"conf={stored / 'config.yaml'}", "output_dir=again"])
+    # The default step is found on other picks from a file than it was.
+    assert errors(Path("again")) == pytest.approx(errors(stored), rel=0.05 * (name == "from_file"))
+    for column in {"bler", "rate", "nmse", "step"} & rows(stored)[0].keys():
+        old, new = ([float(row[column] or 0) for row in rows(folder)] for folder in (stored, "again"))
+        assert new == pytest.approx(old, rel=0.02 if name == "from_file" else 1e-3)
 
 
 @pytest.mark.parametrize("version", ["run_v1", "run_v2", "run_v3"])
-def test_a_run_folder_opens_whole_and_extends(version, tmp_path):
-    shutil.copytree(DATA / version, tmp_path / "run")
-    stored = rows(tmp_path / "run")
-    assert sd.load_results(tmp_path / "run").plot("ber", Figure().subplots()).lines
-    (tmp_path / "run" / "results.csv").unlink()
-    assert old_columns(sweep(tmp_path / "run"), stored) == stored
-    more = "stop.min_channels=100", "stop.max_channels=100"
-    extended, whole = sweep(tmp_path / "run", *more), sweep(tmp_path / "whole", *more)
-    assert old_columns(extended, stored) == old_columns(whole, stored)
-    for old, new in zip(extended, whole, strict=True):
-        assert float(old["ber_high"]) == pytest.approx(float(new["ber_high"]), rel=0.1)
+def test_old_counts_are_set_aside_whole(version, tmp_path, capsys):
+    folder = shutil.copytree(DATA / version, tmp_path / "run")
+    main(["sweep", f"conf={DATA / version / 'config.yaml'}", f"output_dir={folder}"])
+    assert "was made by other code" in capsys.readouterr().out
+    (aside,) = folder.glob("set-aside/*")
+    assert sorted(snapshot(aside).values()) == sorted(snapshot(DATA / version).values())
+    assert errors(folder) == errors(aside) and len(sd.load_results(aside).rows) == len(rows(aside))
 
 
-def test_a_default_folder_is_found_and_gains_the_new_receiver(old_outputs):
-    (folder,) = Path("outputs").glob("beyond_paper-*")
-    stored = rows(folder)
-    for _ in range(2):
-        main(BEYOND)
-    assert old_columns([row for row in rows(folder) if row["family"] != "ml"], stored) == stored
-    assert len(rows(folder)) == len(stored) + 1
+def test_an_edit_to_the_package_is_noticed(tmp_path):
+    package = shutil.copytree(ROOT / "sdvb_torch", tmp_path / "sdvb_torch")
+    shutil.copytree(ROOT / "conf", tmp_path / "conf")
+    words = *SDVB, "sweep", *SMALL_SWEEP, "receivers=[lmmse1]", "sweep.values=[10]", "output_dir=run"
+    sweep(tmp_path / "run", "receivers=[lmmse1]", "sweep.values=[10]")
+    (before,) = rows(tmp_path / "run")
+    with (package / "detectors" / "lmmse.py").open("a") as source:
+        source.write(
+            "LMMSE.forward = lambda self, seen, right=LMMSE.forward: "
+            "Detection(-right(self, seen).log_probs, self.constellation)\n"
+        )
+    assert "was made by other code" in run(*words, cwd=tmp_path)
+    assert float(rows(tmp_path / "run")[0]["ser"]) > 0.9 > 0.3 > float(before["ser"])
 
 
-def test_a_new_shard_takes_the_steps_of_an_old_one_and_they_merge(old_outputs):
-    (folder,) = Path("outputs").glob("snr_sweep-*")
-    stored = rows(folder / "shard-000")
-    main([*SHARDED, "shard.index=1"])
-    main(["merge", str(folder)])
-    assert [(row["step"], row["channels"]) for row in rows(folder)] == [(row["step"], "16") for row in stored]
-    assert json.loads((folder / "shard-000/state.json").read_text())["version"] == 1
+@pytest.mark.parametrize("path", CHECKPOINTS, ids=named)
+def test_a_checkpoint_opens_with_its_weights(path, monkeypatch):
+    monkeypatch.syspath_prepend(DATA / "release_1_3_0")
+    stored = torch.load(path)
+    if "live" in stored["detector"]:
+        with pytest.raises(ValueError, match="live module"):
+            sd.load_detector(path)
+        return
+    sizes = {key: stored["trained_for"][key] for key in ("antennas", "users")}
+    receiver = sd.load_receiver(path, scenario := sd.Scenario(**sizes, pilots=sizes["users"], center_deg=20))
+    torch.testing.assert_close(dict(receiver.detector.state_dict()), dict(stored["weights"]))
+    trials = scenario.draw(4)
+    assert (receiver(trials).indices != trials.indices).float().mean() < 0.5
 
 
-def test_a_training_folder_is_found_and_continues(old_outputs, capsys):
-    (folder,) = Path("outputs").glob("oampnet2_qpsk-*")
-    main(TRAINING)
-    assert "continuing from step 2" in capsys.readouterr().out
-    main([*TRAINING, "train.steps=3", f"output_dir={folder}"])
-    assert torch.load(folder / "last.pt")["step"] == 3
-
-
-def test_a_stored_config_runs_again(tmp_path):
-    main(["sweep", f"conf={DATA / 'run_v1/config.yaml'}", f"output_dir={tmp_path}"])
-    assert old_columns(rows(tmp_path), stored := rows(DATA / "run_v1")) == stored
+def test_an_export_is_detected(tmp_path):
+    main(["detect", str(LATEST / "trials.npz"), "--detector", "ep", "-o", str(tmp_path / "out.npz")])
+    assert (
+        np.load(tmp_path / "out.npz")["indices"] != np.load(LATEST / "trials.npz")["indices"]
+    ).mean() < 0.05
 
 
 def test_a_stored_config_keeps_the_settings_that_follow_the_axis(tmp_path):
@@ -107,17 +118,3 @@ def test_a_stored_config_keeps_the_settings_that_follow_the_axis(tmp_path):
     assert rows(tmp_path / "b") == first != sweep(tmp_path / "c", *words, "scenario.spacing_wavelengths=0.25")
     with pytest.raises(ValueError, match=r"spacing_wavelengths is \$"):
         sweep(tmp_path / "a", *words, "scenario.spacing_wavelengths=0.25")
-
-
-def test_a_new_key_leaves_the_default_folders_name_alone(in_scratch):
-    main(["sweep", *SMALL_SWEEP, "receivers=[lmmse1]"])
-    assert [path.name for path in Path("outputs").iterdir()] == ["snr_sweep-efd7901c"]
-
-
-def test_stored_outputs_of_own_code_are_replayed_and_still_hold(tmp_path, monkeypatch, capsys):
-    shutil.copytree(DATA / "run_v3_own", tmp_path / "run")
-    monkeypatch.chdir(tmp_path / "run")
-    assert "sketch" in Path("state.json").read_text()
-    stored = rows(".")
-    main(["sweep", "conf=config.yaml", "output_dir=."])
-    assert old_columns(rows("."), stored) == stored and not Path("set-aside").exists()

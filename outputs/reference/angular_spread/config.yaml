@@ -69,7 +69,7 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
-  step_rule: distortion
+  step_rule: tuned
   step_steering_deg: null
   shaping: binomial
   taps: null
@@ -197,7 +197,7 @@ shard:
   index: 0
   count: 1
 plot:
-  title: QPSK, 3 bits, 5 dB, d = λ/6, sector centred at 0°
+  title: QPSK, 3 bits, 5 dB, d = λ/6, sector centred at 0°, tuned steps
   panels: false
   log_axis: false
   cost_at: null

@@ -69,7 +69,7 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
-  step_rule: distortion
+  step_rule: tuned
   step_steering_deg: null
   shaping: binomial
   taps: null
@@ -192,7 +192,7 @@ shard:
   index: 0
   count: 1
 plot:
-  title: QPSK, 3 bits, 8 dB, K = 30, d = λ/6, sector 0° ± 20°
+  title: QPSK, 3 bits, 8 dB, K = 30, d = λ/6, sector 0° ± 20°, tuned steps
   panels: false
   log_axis: false
   cost_at: null

@@ -69,7 +69,7 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
-  step_rule: distortion
+  step_rule: tuned
   step_steering_deg: null
   shaping: binomial
   taps: null
@@ -199,7 +199,7 @@ shard:
   index: 0
   count: 1
 plot:
-  title: 16-QAM, 3 bits, d = λ/4, sector 20° ± 20°
+  title: 16-QAM, 3 bits, d = λ/4, sector 20° ± 20°, tuned steps
   panels: false
   log_axis: false
   cost_at: null

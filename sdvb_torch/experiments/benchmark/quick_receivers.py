@@ -87,7 +87,7 @@ def _pooled_in_rounds(bench: Bench) -> Pair:
 def _estimating_again(bench: Bench) -> Pair:
     code, device = LDPCCode(240, 480, 2, 10, "layered"), bench.device
     adc = SigmaDeltaADC(2, 3, replace(SCENARIO, snr_db=-6).input_deviation, SCENARIO.steering).to(device)
-    joint = Receiver(JED(QPSK, 2, 64, 4, 0.7, soft="filled"), code=code, rounds=8)
+    joint = Receiver(JED(QPSK, 2, 64, 4, 0.7), code=code, rounds=8)
     again = Receiver(EP(QPSK, 4, 0.7), None, LMMSEEstimator(), code, 8, reestimates=True)
     # At so low an SNR, both run all their rounds.
     return joint, again, [_coded(code, adc, _sizes(bench, 8)[0], SEED, device, snr_db=-6, pilots=16)]

@@ -44,7 +44,7 @@ DETECTORS: dict[str, tuple[Callable[[], nn.Module], str]] = {
     "OAMPNet2": (partial(load_detector, "oampnet2_qpsk"), peers.EP),
     "DetNet": (partial(load_detector, "detnet_qpsk"), peers.EP),
     **{f"KBest, {n} paths": (partial(KBest, QPSK, n), peers.kbest(n)) for n in PATHS},
-    **{f"KBest, {n} paths, summed": (partial(KBest, QPSK, n, soft="sum"), peers.kbest(n)) for n in PATHS},
+    **{f"KBest, {n} paths, max-log": (partial(KBest, QPSK, n, soft="max"), peers.kbest(n)) for n in PATHS},
     "ML": (partial(ML, QPSK), peers.kbest(256)),
 }
 # The variations of the link, each with the channels of a batch on the CPU.
@@ -152,7 +152,7 @@ SECTIONS: dict[str, Sequence[Speed] | Sequence[Measurement]] = {
     "searches": [
         *(detector(name, targets=[(SIONNA, Target(20, goal=30, on="cpu"))]) for name in LISTS),
         *(detector(name, ALONE, targets=_ONE_VECTOR) for name in LISTS),
-        *(detector(f"{name}, summed", targets=[(detector(name), Target(0.8))]) for name in LISTS),
+        *(detector(f"{name}, max-log") for name in LISTS),
         detector("ML", targets=[(detector("SDVB"), Target(5, goal=10))]),
         detector("ML", ALONE),
     ],
@@ -194,7 +194,7 @@ SECTIONS: dict[str, Sequence[Speed] | Sequence[Measurement]] = {
             [peers.EP, peers.LONG_EP],
         ),
         *(
-            _errors([name, f"{name}, summed"], [peers.kbest(paths), peers.kbest(paths, "real")])
+            _errors([name, f"{name}, max-log"], [peers.kbest(paths), peers.kbest(paths, "real")])
             for name, paths in zip(LISTS, PATHS, strict=True)
         ),
         Measurement("BLERs", decoding.error_rates),

@@ -3,11 +3,10 @@
 import inspect
 import math
 import pkgutil
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial, update_wrapper
 from typing import Any
 
@@ -19,9 +18,9 @@ from sdvb_torch.core.settings import Use, check_limits, declared, part_of, train
 from sdvb_torch.files.channels import ChannelFile, Channels, read_channels, read_only_array
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
-from sdvb_torch.link.ofdm import check_order, guarded_grid, in_fft_order
+from sdvb_torch.link.ofdm import check_order, in_fft_order
 from sdvb_torch.link.own_model import OwnModel
-from sdvb_torch.link.scenario import Scenario
+from sdvb_torch.link.scenario import Scenario, default_normalization
 from sdvb_torch.receivers.building import live_object, typed_flags
 from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.results.settings.link_keys import ScenarioConfig
@@ -104,31 +103,23 @@ def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenari
     bits = settings["constellation"].entropy  # of information, in a symbol
     if config.code_rate is not None:
         bits = settings["constellation"].bits_per_symbol
-        settings["vectors_per_channel"] = _codeword_symbols(config, bits)
+        settings["vectors_per_channel"] = 1  # until it is known which subcarriers carry symbols
         bits *= config.information_bits / config.code_length
     if config.ebn0_db is not None:
         load = check_count("users", config.users) / check_count("antennas", config.antennas)
         settings["snr_db"] = config.ebn0_db + 10 * math.log10(bits * load)
     if channels is not None:
         settings["channel"] = channels.matrices
-    if config.channel_kind == "own" and config.rows > 1 and config.antenna_order is None:
-        warnings.warn(
-            "your planar array is taken to be numbered row by row, while Sionna and QuaDRiGa number a panel "
-            "column by column: set scenario.antenna_order to rows or columns",
-            stacklevel=1,
-        )
-    return Scenario(**settings)
-
-
-def _codeword_symbols(config: ScenarioConfig, bits: int) -> int:
-    """The vectors, or OFDM symbols, that a user's codewords reach into."""
-    symbols, rest = divmod(config.code_length, bits)
+    scenario = Scenario(**settings)
+    if config.code_rate is None:
+        return scenario
+    # A user's codewords reach into so many vectors, or OFDM symbols.
+    symbols, rest = divmod(config.code_length, bits := scenario.constellation.bits_per_symbol)
     if rest:
         raise ValueError(f"scenario.code_length must be a multiple of the {bits} bits of a symbol")
-    if config.subcarriers is None:
-        return config.codewords * symbols
-    grid = guarded_grid(config.subcarriers, config.guard_subcarriers, tuple(config.empty_subcarriers or ()))
-    return -(-config.codewords * symbols // grid.count)
+    return replace(
+        scenario, vectors_per_channel=-(-config.codewords * symbols // scenario.occupied_subcarriers)
+    )
 
 
 def code_for(config: ScenarioConfig, constellation: Constellation) -> LDPCCode | None:
@@ -197,7 +188,8 @@ def training_conditions(
     """What a checkpoint records, and a sweep compares: all that shapes the problem but the SNR."""
     use = Use(scenario, adc, estimates=uses_pilots)
     conditions = trained_settings(scenario, use)
-    conditions["normalization"] = scenario.normalization or "column"
+    conditions["normalization"] = scenario.normalization or default_normalization(scenario.channel_kind)
+    conditions["delay_taps"] = scenario.delay_taps or 1
     conditions["spacing_wavelengths"] = round(scenario.spacing_wavelengths, 4)
     if adc is None or adc.module is not None:
         return conditions | {"order": None, "bits": None} | ({"module": adc.module} if adc else {})

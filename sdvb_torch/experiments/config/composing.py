@@ -19,6 +19,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.singleton import Singleton
 from omegaconf import DictConfig, OmegaConf
 
+from sdvb_torch.core.migrations import is_config_of_a_run, migrated_config
 from sdvb_torch.experiments.config.shipped import CONF, overlays
 from sdvb_torch.experiments.config.words import for_hydra, key_of, listed_files
 from sdvb_torch.results.settings.dotted import flattened
@@ -108,8 +109,8 @@ class Application:
         stored = "own_" + re.sub(r"\W", "_", path.stem, flags=re.ASCII)
         while command.files.setdefault(stored, name) != name:
             stored += "_"
-        own = read_yaml(path)
-        if "precision" not in own or "export" not in own:  # else a run's config.yaml, which lists every key
+        own = migrated_config(read_yaml(path))
+        if not is_config_of_a_run(own):
             command.chosen.update(flattened(own))
         content = {
             "name": "run" if path.parent in [folder / self.group for folder in folders] else path.stem,

@@ -34,7 +34,7 @@ from sdvb_torch.files.stated_adc import stated_adc
 from sdvb_torch.inference.whitening import differs_by_channel
 from sdvb_torch.link.channel import row_length
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.link.own_channels import survey, warn_if_blocked
+from sdvb_torch.link.own_channels import blockage, survey
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.receivers.tap_fit import fit_taps
@@ -122,7 +122,8 @@ class Capture:
 
     def _warn_of_channel(self, noise: Tensor | float | None, is_alone: bool) -> None:
         channel, grid = self.arrays["channel"], self.band.grid if self.band else None
-        warn_if_blocked(survey(unrepeated(channel)))
+        if blocked := blockage(survey(unrepeated(channel)).energies):
+            print(f"some users are blocked, so their decisions are guesses and their LLRs zero: {blocked}")
         if is_alone:
             warn_if_power_is_off(self.arrays["samples"], channel, self.adc, noise, self.constellation, grid)
         if self.adc is not None:

@@ -16,10 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from sdvb_torch.core.remembering import without_caches
-from sdvb_torch.core.settings import is_later_default
 from sdvb_torch.experiments.inputs.sources import is_library, source_digest
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.moved import first_name
 
 # Python's and torch's own bookkeeping.
 _PASSED_OVER = {
@@ -73,7 +71,7 @@ class _Walk:
         elif isinstance(subject, type):
             yield subject.__qualname__
             yield (
-                first_name(subject.__module__)
+                subject.__module__
                 if is_library(subject.__module__)
                 else (subject.__bases__, _attributes(subject))
             )
@@ -92,7 +90,7 @@ def _attributes(subject: object) -> dict[str, Any]:
     return {
         name: list(value.values()) if "_hooks" in name and isinstance(value, dict) else value
         for name, value in without_caches(subject).items()
-        if name not in _PASSED_OVER and not is_later_default(subject, name)
+        if name not in _PASSED_OVER
     }
 
 
@@ -122,7 +120,7 @@ def _function_parts(function: types.FunctionType) -> Iterator[object]:
         with suppress(ValueError):  # not yet filled
             yield cell.cell_contents
     if is_library(function.__globals__.get("__name__", "__main__")):
-        yield first_name(function.__module__), function.__qualname__
+        yield function.__module__, function.__qualname__
         return
     yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
     steps = list(_instructions(function.__code__))

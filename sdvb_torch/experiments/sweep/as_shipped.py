@@ -8,7 +8,6 @@ from typing import Any
 
 from sdvb_torch.core.advice import AdviceWarning
 from sdvb_torch.experiments.config.composing import SWEEP, plain
-from sdvb_torch.receivers.caveats import say_once
 from sdvb_torch.results.settings.identity import identity
 
 _HOW_MUCH = ("seed", "stop.", "shard.")  # these keys leave the link and the receivers alone
@@ -21,10 +20,7 @@ def quiet_if_as_shipped(config: Mapping[str, Any]) -> Iterator[None]:
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AdviceWarning)
-        try:
-            yield
-        finally:
-            say_once.cache_clear()
+        yield
 
 
 def _experiment(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -25,8 +25,9 @@ from sdvb_torch.results.settings.schema import SweepConfig
 def by_scenario(
     point: Point, config: SweepConfig, device: torch.device
 ) -> Iterator[tuple[Source, list[Runner]]]:
-    def key(curve: Curve) -> str:
-        return curve.scenario_key
+    def key(curve: Curve) -> tuple[str, int]:
+        holds_out = curve.scenario.channel_file and curve.adc and curve.adc.needs_design
+        return curve.scenario_key, curve.adc.order if holds_out and curve.adc else 0
 
     for _, group in groupby(sorted(point.curves, key=key), key):
         curves = list(group)
@@ -42,7 +43,7 @@ def check_points(points: list[Point], config: SweepConfig) -> dict[str, dict[str
             for source, runners in by_scenario(point, config, torch.device("cpu")):
                 _check_scenario(source, runners, config)
                 idle |= {
-                    r.curve.key: r.curve.idle(r.receiver.needs_pilots, _asked_for(config)) for r in runners
+                    r.curve.key: r.curve.idle(r.receiver.needs_pilots, config.named_metrics) for r in runners
                 }
                 snrs.append((source.scenario.snr_db, source.scenario.true_snr_db))
     warn_if_snr_is_shifted(snrs)
@@ -62,19 +63,12 @@ def check_points(points: list[Point], config: SweepConfig) -> dict[str, dict[str
 def _check_scenario(source: Source, runners: list[Runner], config: SweepConfig) -> None:
     source.scenario.channels.check()
     for runner in runners:
-        runner.warn_if_off_training()
+        runner.check_training()
     _check_pilots(source, runners, config)
     adcs = {runner.curve.front_end_key: runner.receiver.adc for runner in runners}
     for adc in adcs.values() if config.sweep.axis != "adc.steering_deg" else ():
         if isinstance(adc, SigmaDeltaADC):
             check_steering(source.scenario, adc)
-    if source.available is not None and source.available < config.stop.max_channels:
-        sliced = f" (drops of {source.slices} slices)" * (source.slices > 1)
-        warnings.warn(
-            f"the file has {source.available} distinct channels{sliced}, and each is used once; "
-            "raise scenario.vectors_per_channel for more symbols",
-            stacklevel=1,
-        )
     _check_metrics(source, runners, config)
 
 
@@ -87,15 +81,8 @@ def _check_metrics(source: Source, runners: list[Runner], config: SweepConfig) -
         raise ValueError(
             f"stop.metric takes one column, such as {config.stop.metric[len(EACH_USER) :]}_user1"
         )
-    if source.code is None and (coded := _asked_for(config) & {"bler", "throughput"}):
+    if source.code is None and (coded := config.named_metrics & {"bler", "throughput"}):
         raise ValueError(f"the metric {min(coded)} needs scenario.code_rate")
-    if (
-        source.code is None
-        and "rate" not in _asked_for(config)
-        and not config.plot.own_metrics
-        and any(runner.curve.calibrate for runner in runners)
-    ):
-        warnings.warn("calibrate changes no decision: add rate to sweep.metrics, or a code", stacklevel=1)
     if config.sweep.measure == "required_snr":
         if config.sweep.target is None:
             raise ValueError(f"a required SNR needs sweep.target, which {config.stop.metric} must reach")
@@ -115,7 +102,7 @@ def _check_metrics(source: Source, runners: list[Runner], config: SweepConfig) -
 
 def _check_pilots(source: Source, runners: list[Runner], config: SweepConfig) -> None:
     estimating = [runner.receiver for runner in runners if runner.receiver.needs_pilots]
-    if not estimating and "nmse" in _asked_for(config):
+    if not estimating and "nmse" in config.named_metrics:
         raise ValueError("the metric nmse needs a receiver that estimates the channel")
     for receiver in estimating:
         trials, channels, covariance = source.scenario.draw(1, in_order=False), source.scenario.channels, None
@@ -128,12 +115,6 @@ def _check_pilots(source: Source, runners: list[Runner], config: SweepConfig) ->
             receiver.estimated(block)
         else:
             called(receiver.detector, id, block)  # refuses OFDM
-
-
-def _asked_for(config: SweepConfig) -> set[str]:
-    """The metrics that the config names, be it for all users or for each."""
-    names = (config.stop.metric, config.plot.metric, *config.sweep.metrics)
-    return {split_user(name.removeprefix(EACH_USER))[0] for name in names if isinstance(name, str)}
 
 
 @contextmanager

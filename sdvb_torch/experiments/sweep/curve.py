@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from sdvb_torch.core.settings import Use, idle_settings, is_later_default, trained_settings, values_of
+from sdvb_torch.core.settings import Use, idle_settings, trained_settings, values_of
 from sdvb_torch.experiments.inputs.fingerprint import fingerprint
 from sdvb_torch.receivers.description import Description
 from sdvb_torch.receivers.receiver import ReceiverSettings
@@ -20,6 +20,7 @@ class Curve(Description):
 
     Attributes:
         family: the receiver's key in the config.
+        search_channels: those of a block in the search for its step; 0 if that is not tuned.
         origins: the config key of each `adc` setting, and of `calibrate`, that is not the run's own. It is
             None where no key gave the value.
     """
@@ -30,6 +31,7 @@ class Curve(Description):
     case_index: int
     scenario: ScenarioConfig
     calibrate: bool
+    search_channels: int = 0
     origins: dict[str, str | None] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -69,13 +71,8 @@ class Curve(Description):
         """What a tuned step depends on, besides the scenario and the ADC. Shards know the step by it."""
         if self.adc is None or not self.adc.is_tuned:
             return None
-        options = ReceiverSettings(**self.options)
-        fitted = trained_settings(options, Use(self.scenario)).items()
-        return [
-            self.detector,
-            self.estimator,
-            *(v for name, v in fitted if not is_later_default(options, name)),
-        ]
+        fitted = trained_settings(ReceiverSettings(**self.options), Use(self.scenario))
+        return [self.detector, self.estimator, fitted, self.search_channels]
 
     @property
     def modules(self) -> list[dict[str, Any]]:

@@ -15,7 +15,6 @@ from sdvb_torch.experiments.sweep.checking import by_scenario
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.monte_carlo import MonteCarlo
 from sdvb_torch.experiments.sweep.quota import HELPING_AXES, Quota
-from sdvb_torch.experiments.sweep.recounting import was_wrong
 from sdvb_torch.experiments.sweep.replay import has_changed
 from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
@@ -24,7 +23,6 @@ from sdvb_torch.experiments.sweep.workers import Workers, start_workers
 from sdvb_torch.receivers.cost import cost
 from sdvb_torch.results.counts.records import Record
 from sdvb_torch.results.folders.run_folder import RunFolder, set_aside
-from sdvb_torch.results.folders.state import VERSION
 from sdvb_torch.results.report.board import Board
 from sdvb_torch.results.report.summary import write_tables
 from sdvb_torch.results.settings.schema import SweepConfig
@@ -41,7 +39,7 @@ def _known_steps(points: list[Point], stored: list[dict[str, Any]]) -> dict[str,
     return {
         curves[r.place].front_end_key: Found(r.step, r.filter)
         for r in records
-        if r.step is not None and r.place in curves
+        if r.step is not None and r.place in curves and r.search_channels == curves[r.place].search_channels
     }
 
 
@@ -53,6 +51,7 @@ def blank_record(curve: Curve, point: Point) -> Record:
         curve.case_index,
         point.value,
         curve.scenario.vectors_per_channel,
+        search_channels=curve.search_channels,
         snr_db=point.snr_db,
     )
 
@@ -128,11 +127,15 @@ class Grid:
             return list(by_scenario(point, self.config, self.device))
 
     def _drop_stale(self) -> None:
-        """Such curves start again, and the folder's earlier state is set aside."""
-        version, stale = self.folder.earlier_version or VERSION, dict[tuple[str, int], str]()
+        """Curves whose step or user's code has changed start again. The earlier state is set aside."""
+        stale = {
+            place[1:]: f"{record.receiver} gets a longer search for its step in so long a run"
+            for place, record in self.records.items()
+            if record.search_channels != self.blanks[place].search_channels
+        }
         if self.folder.has_moved:  # other random numbers cannot replay the first block
             self.records = {place: replace(record, sketch=None) for place, record in self.records.items()}
-        is_doubtful = version < VERSION or any(record.sketch for record in self.records.values())
+        is_doubtful = any(record.sketch for record in self.records.values())
         with start_workers(self.device) as workers:
             for point in self.points if is_doubtful else ():
                 for source, runner in (
@@ -141,11 +144,7 @@ class Grid:
                     record = self.records.get(blank_record(runner.curve, point).place)
                     if record is None or not record.channels or record.place[1:] in stale:
                         continue
-                    if was_wrong(version, record, runner, source):
-                        stale[record.place[1:]] = (
-                            f"{record.receiver} was counted wrongly by an earlier release"
-                        )
-                    elif record.sketch:
+                    if record.sketch:
                         self.steps.equip([runner], source)
                         if workers.pool.submit(has_changed, record, runner, source).result():
                             stale[record.place[1:]] = self._changed(record)

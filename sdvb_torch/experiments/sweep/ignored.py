@@ -1,4 +1,4 @@
-"""Warnings for the settings that a user chose to no effect."""
+"""The settings that a user chose to no effect. They are refused if the link is then not the one meant."""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig, OmegaConf
 
-from sdvb_torch.core.settings import Use, idle_settings
+from sdvb_torch.core.settings import Harmless, Use, idle_settings
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import References, case_settings, warn_of_idle
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.plan import SWEEPABLE
-from sdvb_torch.results.settings.dotted import flattened
+from sdvb_torch.results.settings.dotted import defaults, flattened
 from sdvb_torch.results.settings.schema import SweepConfig
 
 _ALWAYS_READ = ("quantized", "decoder_iterations", "inherits", "label", "color", "marker")  # of a receiver
@@ -53,31 +53,34 @@ def warn_of_ignored(
     by_point = [[*map(read, point.curves)] for point in points]
     readings = [reading for each in by_point for reading in each]
     if axis and len(points) > 1 and all(_alike(each, by_point[0]) for each in by_point):
-        warnings.warn(f"the swept axis {axis} is ignored: {_reason(raw, axis, readings)}", stacklevel=2)
+        raise ValueError(f"the swept axis {axis} would have no effect: {_reason(raw, axis, readings)}")
     if any(axis in case for case in cases.values()):
         warnings.warn(f"the swept axis wins over the {axis} of sweep.cases", stacklevel=2)
 
     reasons = idle_settings(config, Use(config.scenario, config=config), but=("scenario", "adc"))
     for key in set(chosen) & set(settings):
         if key == axis:
-            reasons[key] = "it is the swept axis, so set sweep.values"
+            reasons[key] = Harmless("it is the swept axis, so set sweep.values")
         elif key.startswith(SWEEPABLE) and not any(r.has_use_for(key, settings[key]) for r in readings):
             is_replaced = all(key in case for case in cases.values())
             reasons[key] = _reason(
                 raw, key, readings, "every case sets it, so add sweep.cases=[]" * is_replaced
             )
+    for key in sorted(reasons.keys() & set(chosen)):
+        _refuse_if_misleading(key, settings.get(key), reasons[key])
     warn_of_idle(chosen, reasons)
     for index, (label, case) in enumerate(cases.items() if "sweep.cases" in chosen else ()):
         mine = [reading for reading in readings if reading.curve.case_index == index]
         for key in case.keys() - {axis}:
             if not any(reading.has_use_for(key, case[key], is_of_case=True) for reading in mine):
                 reason = _reason(raw, key, mine or readings)
+                _refuse_if_misleading(key, case[key], reason)
                 warnings.warn(f"{key} is ignored in the case {label!r}: {reason}", stacklevel=2)
-    for family in raw.receivers:
-        head = f"receivers.{family}"
-        is_unlabelled = f"{head}.detector._target_" in chosen and f"{head}.label" not in chosen
-        if is_unlabelled and (old := settings.get(f"{head}.label")):
-            warnings.warn(f"{head} has another detector, but still the label {old!r}", stacklevel=2)
+
+
+def _refuse_if_misleading(key: str, value: Any, reason: str) -> None:
+    if key.startswith("scenario.") and not isinstance(reason, Harmless) and value != defaults(()).get(key):
+        raise ValueError(f"{key}={value} would have no effect: {reason}")
 
 
 def _alike(first: list[_Reading], second: list[_Reading]) -> bool:

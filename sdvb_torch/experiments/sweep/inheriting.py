@@ -7,8 +7,6 @@ and written to `receivers.<key>.inherits`.
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
@@ -19,9 +17,9 @@ from sdvb_torch.core.settings import declared, part_of
 from sdvb_torch.experiments.config.overrides import assign
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.receivers.building import live_object
-from sdvb_torch.receivers.checkpoint import checkpoint_path, read_checkpoint
+from sdvb_torch.receivers.checkpoint import remembered_checkpoint, trained_for
 from sdvb_torch.receivers.description import Description
-from sdvb_torch.receivers.receiver import ReceiverSettings
+from sdvb_torch.receivers.receiver import ReceiverSettings, as_receiver
 
 # Each part, with a receiver's keys that set it.
 _PARTS = {
@@ -60,7 +58,7 @@ def inherited(curve: Curve, parts: Sequence[str]) -> Curve:
 def _offer(curve: Curve, part: str) -> dict[str, Any]:
     """As fields of the curve."""
     whole = Description.of_live(curve.detector, curve.scenario)
-    own, keys = whole or _learned(curve.detector), _PARTS[part]
+    own, keys = whole or _learned(curve.detector, part), _PARTS[part]
     if part in own.options:
         return {"options": curve.options | {part: own.options[part]}}
     if part == "estimator" and own.estimator:
@@ -70,24 +68,33 @@ def _offer(curve: Curve, part: str) -> dict[str, Any]:
         return {"adc": whole.adc, "origins": origins} if part == "adc" else {}
     if curve.adc is None or own.adc is None or not (names := part_of(AdcConfig, part)):
         return {}
+    if own.adc.bits != curve.adc.bits and not trained_conditions(curve.detector).get("learned_adc"):
+        return {}  # a step says nothing of another resolution
     names += ["pinned"] * (part == "steering")
     return {"adc": replace(curve.adc, **{name: getattr(own.adc, name) for name in names}), "origins": origins}
 
 
-def _learned(detector: dict[str, Any]) -> Description:
-    """What a trained detector brings. Its ADC counts only if training has changed it."""
+def trained_conditions(detector: dict[str, Any]) -> dict[str, Any]:
+    """Those of a detector's training. They are empty unless it comes from a checkpoint."""
     if name := detector.get("checkpoint"):
-        return _in_checkpoint(name, path := checkpoint_path(name).resolve(), path.stat().st_mtime_ns)
-    conditions = getattr(live_object(detector), "trained_for", {}) if "live" in detector else {}
-    return Description(
-        detector=detector, adc=AdcConfig.among(conditions) if conditions.get("learned_adc") else None
+        return trained_for(remembered_checkpoint(name))
+    return (
+        getattr(as_receiver(live_object(detector)).detector, "trained_for", {}) if "live" in detector else {}
     )
 
 
-@lru_cache(maxsize=32)
-def _in_checkpoint(name: str, path: Path, stamp: int) -> Description:
-    described = Description.of_checkpoint(name, content := read_checkpoint(path))
-    return described if content.get("learned_adc") else replace(described, adc=None)
+def _learned(detector: dict[str, Any], part: str) -> Description:
+    """What a trained detector brings. Of an ADC that training has not changed, only the step counts."""
+    conditions, name = trained_conditions(detector), detector.get("checkpoint")
+    described = (
+        Description.of_checkpoint(name, remembered_checkpoint(name))
+        if name
+        else Description(detector=detector)
+    )
+    if name and conditions.get("learned_adc"):
+        return described
+    counts = conditions.get("learned_adc") or (conditions.get("bits") and part == "step")
+    return replace(described, adc=AdcConfig.among(conditions) if counts else None)
 
 
 def settle(

@@ -9,7 +9,9 @@ from typing import Any
 
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.core.limits import listed
+from sdvb_torch.core.settings import Use
 from sdvb_torch.experiments.sweep.curve import Curve, Point
+from sdvb_torch.link.conditions import finds_steering
 from sdvb_torch.results.settings.link_keys import ScenarioConfig
 
 _ORDERS = {None: "unquantised", 0: "conventional ADC", 1: "1st order", 2: "2nd order"}
@@ -49,9 +51,24 @@ def _interferers(scenario: ScenarioConfig, with_powers: bool) -> str:
     return f"{noun}{powers_text} from {' and '.join(f'{angle:g}°' for angle in angles)}"
 
 
+def _delays(scenario: ScenarioConfig) -> str:
+    is_found = scenario.channel_kind == "own" and scenario.delay_taps is None
+    return "" if is_found else f", {_counted(scenario.delay_taps or 1, 'delay')}"
+
+
+def _detector(curve: Curve) -> list[str]:
+    """Names the detector's class. Behind an ADC or an estimate, `ML` is exact for a model alone."""
+    name = curve.detector_class.__name__ if curve.detector_class else curve.family
+    is_modelled = curve.adc or curve.estimator or curve.scenario.channel_error_db is not None
+    is_modelled = is_modelled or curve.scenario.interferer_db is not None
+    return [f"{name} for Gaussian noise" if name == "ML" and is_modelled else name, name]
+
+
 def _steering(curve: Curve) -> str | None:
     if curve.adc is None or curve.adc.order == 0 or curve.adc.kind != "binomial":
         return None
+    if curve.adc.steering_deg is None and finds_steering(Use(curve.scenario)):
+        return "steered to the channels"
     angle = curve.scenario.center_deg if curve.adc.steering_deg is None else curve.adc.steering_deg
     return f"steered to {angle:g}°"
 
@@ -82,6 +99,7 @@ def _hardware(adc: AdcConfig) -> str:
 # Each gives a curve's wordings, the fullest first. The first that all curves share is taken.
 _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     "vb": lambda c, s: ["MF-VB" if c.adc is None else "SD-VB" if c.adc.order else "MF-QVB", "VB"],
+    "detector": lambda c, s: _detector(c),
     "order": lambda c, s: [_filter(c)],
     "adc": lambda c, s: [_filter(c) if c.adc else None],
     "rounds": lambda c, s: [_counted(c.options["rounds"], "round")],
@@ -111,7 +129,7 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     ],
     "users": lambda c, s: [f"K = {s.users}"],
     "ofdm": lambda c, s: [
-        f"OFDM, {s.subcarriers} subcarriers, {_counted(s.delay_taps, 'delay')}" * bool(s.subcarriers),
+        f"OFDM, {s.subcarriers} subcarriers{_delays(s)}" * bool(s.subcarriers),
         f"OFDM, {s.subcarriers} subcarriers" * bool(s.subcarriers),
         "OFDM" * bool(s.subcarriers),
     ],
@@ -125,6 +143,7 @@ _PHRASES: dict[str, Callable[[Curve, ScenarioConfig], Sequence[str | None]]] = {
     ],
 }
 _PLACEHOLDER = re.compile(rf"(, )?(?<![\w\\^_}}])\{{({'|'.join(_PHRASES)})\}}")
+_SAYS_KNOWN = re.compile(r"channel known|known channel|perfect CSI|bound", re.IGNORECASE)
 
 
 def filled(template: str, curves: Sequence[Curve]) -> str:
@@ -180,8 +199,12 @@ def with_labels(points: list[Point]) -> list[Point]:
         for curve in point.curves:
             courses[curve.family, curve.case_index].append(curve)
 
+    is_mixed = any(curve.estimates for point in points for curve in point.curves)
+
     def name(course: list[Curve], suffix: str = "") -> str:
         label = filled(course[0].name, course) or course[0].family
+        if is_mixed and not any(curve.estimates for curve in course) and not _SAYS_KNOWN.search(label):
+            label += ", channel known"
         first, *rest = label.split(", ")
         label = ", ".join([first, *(part for part in rest if part not in course[0].case.split(", "))])
         return ", ".join(filter(None, (label + suffix, course[0].case)))

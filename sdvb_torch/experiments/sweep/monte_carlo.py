@@ -1,7 +1,6 @@
 """One scenario at one point: blocks of channels go through its receivers until each has had enough."""
 
 import gc
-import warnings
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -10,6 +9,7 @@ from dataclasses import replace
 import torch
 
 from sdvb_torch.converters.converter import ADC
+from sdvb_torch.core.settings import Use
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.experiments.sweep.batching import Batching
 from sdvb_torch.experiments.sweep.measuring import Outcome, measure, trace_convergence
@@ -19,6 +19,7 @@ from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import Workers
+from sdvb_torch.link.conditions import finds_steering
 from sdvb_torch.receivers import calibration
 from sdvb_torch.results.counts.records import Record, added
 
@@ -37,9 +38,12 @@ class MonteCarlo:
 
     def run(self, steps: Steps, batching: Batching, trace_channels: int) -> Iterator[Record]:
         """Yields a record whenever it has changed."""
-        if self.source.scenario.normalization == "none":
-            snr_db = self.source.scenario.true_snr_db
-            self.records = {name: replace(r, true_snr_db=snr_db) for name, r in self.records.items()}
+        scenario = self.source.scenario
+        true_snr_db = scenario.true_snr_db if scenario.normalization == "none" else None
+        self.records = {
+            name: replace(r, true_snr_db=true_snr_db, derived=scenario.derived)
+            for name, r in self.records.items()
+        }
         self._set_steps(steps)
         self._sketch()
         self._trace(trace_channels)
@@ -56,10 +60,15 @@ class MonteCarlo:
 
     def _set_steps(self, steps: Steps) -> None:
         steps.equip(list(self.runners.values()), self.source, self.workers.pool.map)
+        is_found = finds_steering(Use(self.source.scenario))
         for name, runner in self.runners.items():
             if isinstance(adc := runner.receiver.adc, ADC):
                 facts = adc.recorded(self.source.scenario.input_deviation)
-                self.records[name] = replace(self.records[name], **facts)
+                record = self.records[name] = replace(self.records[name], **facts)
+                described = runner.curve.adc
+                if described and described.is_aimed and described.steering_deg is None and is_found:
+                    steering = {"steering": self.source.scenario.steering}
+                    self.records[name] = replace(record, derived=record.derived | steering)
 
     def _sketch(self) -> None:
         wanted = [
@@ -83,10 +92,8 @@ class MonteCarlo:
 
         wanted = [name for name, runner in self.runners.items() if runner.curve.calibrate]
         for name, scale in zip(wanted, self.workers.pool.map(scale_of, wanted), strict=True):
-            if scale is None:
-                warnings.warn(f"{name} gives hard decisions, so nothing is calibrated", stacklevel=1)
-            else:
-                self.runners[name].receiver = calibration.with_scale(self.runners[name].receiver, scale)
+            if scale is not None:  # hard decisions have none
+                self.runners[name].receiver = self.runners[name].receiver.scaled(scale)
                 self.records[name] = replace(self.records[name], scale=scale)
 
     def _trace(self, channels: int) -> None:

@@ -11,14 +11,18 @@ from omegaconf import DictConfig, OmegaConf
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.core.checks import check_count, is_number
 from sdvb_torch.core.settings import check_limits, declared
+from sdvb_torch.detectors.single_user import SingleUserBound
 from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import References, case_settings, refuse_unknown, with_settings
 from sdvb_torch.experiments.config.modules import own_metrics
+from sdvb_torch.experiments.config.overrides import assign
 from sdvb_torch.experiments.sweep.curve import Curve, Point
-from sdvb_torch.experiments.sweep.inheriting import inherited, settle, share_vb
+from sdvb_torch.experiments.sweep.inheriting import inherited, settle, share_vb, trained_conditions
 from sdvb_torch.experiments.sweep.labels import as_it_ran, with_labels
+from sdvb_torch.receivers.building import live_object
 from sdvb_torch.receivers.description import Description
-from sdvb_torch.receivers.receiver import ReceiverSettings
+from sdvb_torch.receivers.receiver import ReceiverSettings, as_receiver
+from sdvb_torch.receivers.step_tuning import search_channels
 from sdvb_torch.results.report.style import check_plot, check_style
 from sdvb_torch.results.settings.dotted import flattened
 from sdvb_torch.results.settings.schema import ReceiverConfig, SweepConfig
@@ -78,6 +82,7 @@ def _planned(
     cases = list(case_settings("sweep.cases", plain(raw.sweep)["cases"]).items())
     varied = {key for _, settings in cases for key in settings}
     share_vb(raw, {*chosen, *varied, raw.sweep.axis})
+    _relabel(raw, {*chosen, *varied, raw.sweep.axis})
     by_point = [_all_curves(raw, cases, point) for _, point in wanted]
     if settle(raw, [curve for curves in by_point for curve in curves], chosen, varied):
         return _planned(raw, wanted, chosen)
@@ -89,12 +94,33 @@ def _planned(
     def in_its_case(curve: Curve) -> Curve:
         label, asked = cases[curve.case_index]
         curve = replace(curve, case=label if curve.family in touched else "")
-        return as_it_ran(curve, {key: value for key, value in asked.items() if key in varied})
+        curve = as_it_ran(curve, {key: value for key, value in asked.items() if key in varied})
+        return _with_step_rule(curve, raw)
 
     kept = (
         [in_its_case(c) for c in curves if c.family in touched or not c.case_index] for curves in by_point
     )
     return with_labels([Point(value, curves) for (value, _), curves in zip(wanted, kept, strict=True)])
+
+
+def _with_step_rule(curve: Curve, raw: DictConfig) -> Curve:
+    """Fills in the default. A network keeps the step that it was trained with."""
+    if (adc := curve.adc) is None:
+        return curve
+    channels = search_channels(curve.detector_class, curve.estimates, raw.stop.max_channels)
+    if adc.step_rule is None:
+        is_fixed = raw.sweep.measure == "spectrum" or trained_conditions(curve.detector) or not channels
+        adc = replace(adc, step_rule="distortion" if is_fixed else "tuned")
+    return replace(curve, adc=adc, search_channels=max(channels, 1) * adc.is_tuned)
+
+
+def _relabel(raw: DictConfig, given: Collection[str]) -> None:
+    """A receiver that is given another detector, but no other label, loses the label of the old one."""
+    for family in raw.receivers:
+        head = f"receivers.{family}"
+        is_replaced = any(f"{head}.detector{part}" in given for part in ("", "._target_"))
+        if is_replaced and f"{head}.label" not in given and raw.receivers[family].get("label"):
+            assign(raw, f"{head}.label", "{detector}, {order}")
 
 
 def _is_touched(curve: Curve, keys: Collection[str], references: References) -> bool:
@@ -151,6 +177,12 @@ def _curve(
     if receiver.calibrate is not None and "calibrate" not in point:
         calibrate, origins["calibrate"] = receiver.calibrate, f"receivers.{family}.calibrate"
 
+    if calibrate is None:
+        is_read = config.scenario.code_rate is not None or "rate" in config.named_metrics
+        calibrate = is_read and (
+            "live" not in receiver.detector or as_receiver(live_object(receiver.detector)).calibrates
+        )
+
     # A live receiver keeps what is not set for it. Its decoder follows the keys that the sweep varies.
     live = Description.of_live(receiver.detector, config.scenario) or Description(detector={})
     given = {
@@ -173,7 +205,10 @@ def _curve(
         options=vars(ReceiverSettings(**live.options | given)),
         decoder=decoder,
     )
-    return inherited(curve, receiver.inherits or ())
+    curve = inherited(curve, receiver.inherits or ())
+    if curve.detector_class is SingleUserBound:  # it gets the samples in front of the ADC
+        return replace(curve, adc=None)
+    return curve
 
 
 def _adc(config: SweepConfig, family: str, point: Collection[str]) -> tuple[AdcConfig, dict[str, str | None]]:

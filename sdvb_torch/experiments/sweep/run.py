@@ -23,7 +23,6 @@ from sdvb_torch.experiments.sweep.plan import plan_curves, plan_points, typed, v
 from sdvb_torch.experiments.sweep.search import Search, prober
 from sdvb_torch.experiments.sweep.spectrum import measure_spectrum
 from sdvb_torch.experiments.sweep.steps import Steps
-from sdvb_torch.results.folders.corrections import doubt_about
 from sdvb_torch.results.folders.run_folder import RunFolder, folder_for, set_aside
 from sdvb_torch.results.folders.state import STATE_FILE, read_state
 from sdvb_torch.results.report.board import Board
@@ -113,6 +112,6 @@ def _records_of_other_shards(folder: RunFolder) -> list[dict[str, Any]]:
         with suppress(ValueError, OSError):
             state = read_state(path.parent)
             free = ["shard.index", *EXTENDING_KEYS, *added_receivers(state, folder.state)]
-            if not (first_difference(state, folder.state, free) or doubt_about(state)):
+            if state["code"] == folder.state["code"] and not first_difference(state, folder.state, free):
                 records += state["progress"] or []
     return records

@@ -1,7 +1,6 @@
 """The `Receiver` behind a curve, as a sweep builds and runs it."""
 
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,6 @@ from sdvb_torch.experiments.config.building import training_conditions
 from sdvb_torch.experiments.config.modules import check_pilots
 from sdvb_torch.experiments.inputs.digests import file_digest
 from sdvb_torch.experiments.sweep.curve import Curve
-from sdvb_torch.experiments.sweep.noise_check import warn_if_misinformed
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.checkpoint import warn_if_different
@@ -50,6 +48,7 @@ class Runner:
                 f"codewords={code.codewords}"
             )
         check_pilots(name, receiver, curve.scenario)
+        receiver = receiver.replaced(calibrates=False)  # the sweep does that, and records the scale
         return cls(curve, receiver.eval().to(source.device), scenario)
 
     def timed(self, converted: Converted, **options: Any) -> tuple[Detection, float]:
@@ -62,13 +61,12 @@ class Runner:
             self.is_warm = True
             if converted.conversion is not None:
                 warn_if_unstable(converted.conversion, f"the ADC of {self.curve.name}")
-            warn_if_misinformed(self.receiver, converted, self.scenario)
         started = time.perf_counter()
         detection = self.receiver.shared(converted, **options)
         wait_for(detection.indices.device)
         return detection, time.perf_counter() - started
 
-    def warn_if_off_training(self) -> None:
+    def check_training(self) -> None:
         if not (trained_for := getattr(self.receiver.detector, "trained_for", None)):
             return
         curve, name = self.curve, self.curve.detector.get("checkpoint", self.curve.family)
@@ -79,10 +77,9 @@ class Runner:
             conditions = {key: value for key, value in conditions.items() if key not in _STEP_AND_STEERING}
         if curve.scenario.channel_file and trained_for.get("channel_file"):
             if _is_training_data(curve.scenario, trained_for):
-                warnings.warn(
+                raise ValueError(
                     f"{name} was trained on the channels of {curve.scenario.channel_file}, so its results "
-                    "on them are too good: sweep a file of other drops",
-                    stacklevel=1,
+                    "on them would be too good: sweep a file of other drops"
                 )
             conditions = {key: value for key, value in conditions.items() if key not in _CHANNEL_FILE_KEYS}
         # A key that an older checkpoint does not state had its default.

@@ -2,25 +2,37 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.design import MOST_COLUMNS
+from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.experiments.config.building import build_scenario, code_for, file_channels, working_dtype
 from sdvb_torch.experiments.config.modules import own_metrics
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.code import LDPCCode
-from sdvb_torch.receivers.step_tuning import search_trials
-from sdvb_torch.receivers.tuning_trials import TuningTrials
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.counts.metrics import metrics_for
 from sdvb_torch.results.settings.schema import SweepConfig
 
 # A block holds about this many vectors, unless that takes more numbers than BLOCK_ELEMENTS.
 BLOCK_VECTORS, BLOCK_ELEMENTS = 1600, 2**22
+HELD_OUT_SHARE, LEAST_TAP_COLUMNS = 4, 8  # taps get one drop in so many, and need this many columns each
+
+
+def _held_out(drops: int, users: int, taps: int) -> int:
+    least = -(-LEAST_TAP_COLUMNS * taps // users)
+    if drops < HELD_OUT_SHARE * least:
+        raise ValueError(
+            f"designed taps need drops of their own, on which nothing is counted: {taps} taps for {users} "
+            f"users take a file of {HELD_OUT_SHARE * least} drops, and yours has {drops}"
+        )
+    return min(drops // HELD_OUT_SHARE, -(-MOST_COLUMNS // users))
 
 
 @dataclass
@@ -36,7 +48,7 @@ class Source:
     parts: list[range]  # of a drop's slices
     metrics: list[Metric]
     code: LDPCCode | None
-    _tuning: dict[bool, TuningTrials] = field(default_factory=dict)
+    held_out: Tensor | None  # the rows of a file on which taps are designed, and nothing is counted
 
     @classmethod
     def of(cls, curve: Curve, config: SweepConfig, device: torch.device) -> "Source":
@@ -48,16 +60,31 @@ class Source:
             block_size = 2 ** (max(wanted // slices, 1).bit_length() - 1)
         elif not 1 <= block_size <= 64 * most:
             raise ValueError(f"sweep.block_channels must lie in [1, {64 * most}] here, got {block_size}")
+        held_out = None
         if own is not None:
             generator = torch.Generator().manual_seed(stream_seed(config.seed, "order"))
             order = torch.randperm(own.drops, generator=generator, device="cpu")
+            if curve.adc and curve.adc.needs_design:  # the last ones, so that the first are all receivers'
+                order, held = order.tensor_split([-_held_out(own.drops, scenario.users, curve.adc.order)])
+                held_out = (held[:, None] * slices + torch.arange(slices)).flatten()
         size = max(wanted // block_size, 1)
         parts = [range(slices)[first : first + size] for first in range(0, slices, size)]
         names = [name for name in (*config.sweep.metrics, config.stop.metric) if isinstance(name, str)]
         metrics = metrics_for(names, own_metrics(config.sweep.metrics), scenario.users)
         code = code_for(curve.scenario, scenario.constellation)
         dtype = working_dtype(config.precision)
-        return cls(scenario, config.seed, device, dtype, block_size, order, parts, metrics, code)
+        return cls(
+            scenario,
+            config.seed,
+            device,
+            dtype,
+            block_size,
+            order,
+            parts,
+            metrics,
+            code,
+            held_out,
+        )
 
     @property
     def available(self) -> int | None:
@@ -67,14 +94,14 @@ class Source:
     def slices(self) -> int:
         return self.parts[-1].stop
 
+    def step_rule(self) -> StepRule:
+        if self.held_out is None:
+            return StepRule(self.scenario)
+        channels = cast(Tensor, self.scenario.channel)[self.held_out]
+        return StepRule(replace(self.scenario, channel=channels), is_held_out=True)
+
     def metric(self, name: str) -> Metric:
         return next(metric for metric in self.metrics if metric.name == name)
-
-    def tuning_trials(self, whole_blocks: bool) -> TuningTrials:
-        """The receivers of a point share them."""
-        if whole_blocks not in self._tuning:
-            self._tuning[whole_blocks] = search_trials(self.scenario, whole_blocks, self.device, self.dtype)
-        return self._tuning[whole_blocks]
 
     def draw(self, blocks: list[int], part: int = 0) -> Trials:
         """Each drop's slices of that part, side by side. Both precisions get the same random numbers."""

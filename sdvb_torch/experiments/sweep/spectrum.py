@@ -10,7 +10,6 @@ from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.converter import sampled
-from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import is_number
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.settings import Use
@@ -95,7 +94,7 @@ def _spectrum(curve: Curve, config: SweepConfig, device: torch.device) -> list[d
 
     source = Source.of(curve, config, device)
     scenario, angles = source.scenario, sorted(config.sweep.values)
-    built = curve.build_adc(scenario, StepRule(scenario), source.seed)
+    built = curve.build_adc(scenario, source.step_rule(), source.seed)
     assert built is not None
     adc = fitted_adc(built, scenario, device)
     beams, input_power = _beams(scenario, angles).to(device, source.dtype), 2 * scenario.input_deviation**2

@@ -11,14 +11,15 @@ import filelock
 from torch import nn
 
 from sdvb_torch.converters.step_rule import StepRule
+from sdvb_torch.core.migrations import migrated_steps
+from sdvb_torch.core.own_code import code_digest
 from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.sweep.curve import Curve
-from sdvb_torch.experiments.sweep.recounting import link_was_wrong
 from sdvb_torch.experiments.sweep.runner import Runner
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.files.atomic import write_text
-from sdvb_torch.link.scenario import Scenario
-from sdvb_torch.receivers.step_tuning import StepSearch
+from sdvb_torch.receivers.step_search import StepSearch
+from sdvb_torch.receivers.step_tuning import interpolated, search_trials
 from sdvb_torch.results.settings.identity import digest
 
 STEPS_FILE, VERSION = "steps.json", 2
@@ -39,10 +40,11 @@ class Steps:
     def __init__(self, known: dict[str, Found], shared: Path | None, inputs: Mapping[str, str]) -> None:
         self._known, self._shared, self._inputs = known, shared, inputs
         self._rules: dict[str, StepRule] = {}
+        self._factors: dict[str, float] = {}  # of tuned steps at their anchors, by `Curve.front_end_key`
         self._lock = threading.Lock()
 
     def keep_only(self, known: dict[str, Found]) -> None:
-        self._known = known
+        self._known, self._factors = known, {}
 
     def equip(self, runners: list[Runner], source: Source, mapping: Callable[..., Any] = map) -> None:
         """Gives each receiver its finished ADC, and any fitted model of it. Those that can share one do."""
@@ -68,20 +70,39 @@ class Steps:
         )
 
     def _computed(self, runner: Runner, source: Source) -> Found:
-        config, rule = runner.curve.adc, self._rule(runner.curve, source.scenario)
+        config, rule = runner.curve.adc, self._rule(runner.curve, source)
         assert config is not None
+        untuned = replace(config, step_rule="distortion")
+        adc, start = untuned.build(source.scenario, rule), replace(untuned, step_scale=1.0)
         if not config.is_tuned:
-            adc = config.build(source.scenario, rule)
             return Found(adc.base_step, adc.stored_filter())
-        default = replace(config, step_rule="distortion", step_scale=1.0).build(source.scenario, rule)
-        trials = source.tuning_trials(whole_blocks=runner.receiver.needs_whole_blocks)
-        search = StepSearch(trials, runner.receiver.replaced(adc=default))
-        return Found(search.best() * config.step_scale, default.stored_filter())
 
-    def _rule(self, curve: Curve, scenario: Scenario) -> StepRule:
-        at_any_snr = repr(curve.scenario.changed(snr_db=0, ebn0_db=None, vectors_per_channel=1))
+        def factor_at(snr_db: float) -> float:
+            link = runner.curve.scenario.changed(snr_db=snr_db, ebn0_db=None)
+            if (
+                key := replace(runner.curve, scenario=link, adc=replace(config, step_scale=1.0)).front_end_key
+            ) not in self._factors:
+                trials = search_trials(
+                    replace(source.scenario, snr_db=snr_db),
+                    runner.receiver,
+                    runner.curve.search_channels,
+                    source.device,
+                    source.dtype,
+                )
+                default = start.build(trials.scenario, rule)
+                model = runner.curve.adc_model(default, trials.scenario) or runner.receiver.adc_model
+                self._factors[key] = StepSearch(
+                    trials, runner.receiver.replaced(adc=default, adc_model=model)
+                ).best()
+            return self._factors[key]
+
+        return Found(adc.base_step * interpolated(factor_at, source.scenario.snr_db), adc.stored_filter())
+
+    def _rule(self, curve: Curve, source: Source) -> StepRule:
+        link = curve.scenario.changed(snr_db=0, ebn0_db=None, vectors_per_channel=1)
+        at_any_snr = repr((link, source.available))
         with self._lock:
-            self._rules[at_any_snr] = rule = self._rules.pop(at_any_snr, None) or StepRule(scenario)
+            self._rules[at_any_snr] = rule = self._rules.pop(at_any_snr, None) or source.step_rule()
             if len(self._rules) > KEPT_RULES:
                 del self._rules[next(iter(self._rules))]
         return rule
@@ -93,10 +114,7 @@ class Steps:
         front_end = {
             key: value for key, value in curve.settings.items() if key.startswith(("scenario.", "adc."))
         }
-        inputs: dict[str, Any] = dict(self._inputs)
-        is_retuned = curve.tuned_for and curve.adc and curve.adc.order == 0
-        if link_was_wrong(source.scenario) or (curve.adc and curve.adc.pinned) or is_retuned:
-            inputs["corrected"] = 4  # so that the step of an earlier release is not found
+        inputs: dict[str, Any] = {**self._inputs, "code": code_digest()}
         if curve.tuned_for:
             inputs |= {"receiver": curve.tuned_for} | input_digests(
                 (), [curve.detector, curve.estimator or {}]
@@ -111,9 +129,7 @@ class Steps:
 
 def _read(path: Path) -> dict[str, Found]:
     try:
-        content = json.loads(path.read_bytes())
-        if content["version"] == 1:  # it had steps alone
-            return {key: Found(step) for key, step in content["steps"].items()}
+        content = migrated_steps(json.loads(path.read_bytes()))
         if content["version"] == VERSION:
             return {key: Found(*found) for key, found in content["steps"].items()}
     except (ValueError, KeyError, TypeError, AttributeError):

@@ -22,7 +22,11 @@ from sdvb_torch.results.settings.schema import LoopConfig, TrainConfig
 
 
 def training_adcs(
-    config: AdcConfig | None, scenarios: list[Scenario], run: TrainConfig, device: torch.device
+    config: AdcConfig | None,
+    scenarios: list[Scenario],
+    rule: StepRule,
+    run: TrainConfig,
+    device: torch.device,
 ) -> tuple[AdcConfig | None, Sequence[nn.Module | None]]:
     """Returns their description, and an ADC for each SNR. Those that learn share their parameters."""
     settings = run.train
@@ -35,7 +39,7 @@ def training_adcs(
     if config.instance is not None:  # a live receiver's own serves all SNRs
         _thaw(config.instance.to(device), settings)
         return config, [config.instance] * len(scenarios)
-    first, rule = scenarios[0], StepRule(scenarios[0])
+    first = scenarios[0]
     if settings.learn_taps:  # one filter serves all SNRs, and no rule may move its step as the taps change
         start = config.build(first, rule)
         taps = _listed_taps(start)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch import Tensor
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.converters.steering import check_steering
+from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.detectors.detection import Detection
@@ -86,7 +87,11 @@ class Simulated:
             start = whole.adc and replace(whole.adc, instance=receiver.adc)
         if start and start.fits_taps and (keys := learning_keys(settings)):
             raise ValueError(f"{keys[0]} moves the converter, whose taps adc.fit_vectors fits only once")
-        self.adc_config, adcs = training_adcs(start, self._scenarios, config, self._device)
+        rule = StepRule(self.scenario)
+        if self._rows is not None and start and start.needs_design:  # validation must not judge its own taps
+            channels = cast(Tensor, self.scenario.channel)[self._rows["training"]]
+            rule = StepRule(replace(self.scenario, channel=channels), is_held_out=True)
+        self.adc_config, adcs = training_adcs(start, self._scenarios, rule, config, self._device)
         self.scenario.channels.check()
         if (
             isinstance(adcs[0], SigmaDeltaADC)
@@ -200,7 +205,9 @@ class Recorded:
 
 
 def _split(count: int, config: TrainConfig) -> dict[str, Tensor]:
-    """Shuffles that many things between training and validation. A single one has to serve both."""
+    """Shuffles that many things between training and validation."""
+    if count < 2:
+        raise ValueError("training needs two drops at least, since validation holds some out")
     order = torch.randperm(count, generator=torch.Generator().manual_seed(stream_seed(config.seed, "split")))
-    held = min(math.ceil(config.train.held_out * count), max(count - 1, 1))
-    return {"validation": order[:held], "training": order[held:] if count > 1 else order}
+    held = min(math.ceil(config.train.held_out * count), count - 1)
+    return {"validation": order[:held], "training": order[held:]}

@@ -7,10 +7,10 @@ import time
 import warnings
 from collections.abc import Collection
 from contextlib import ExitStack, nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from omegaconf import DictConfig
@@ -46,13 +46,9 @@ from sdvb_torch.results.settings.identity import digest
 SAVE_SECONDS = 30
 
 
-class _Pair(NamedTuple):
-    folder: Path
-    detector: nn.Module
-
-
-class Training(_Pair):
-    """What `train` returns. It unpacks as (folder, detector).
+@dataclass(frozen=True)
+class Training:
+    """This is what `train` returns.
 
     Attributes:
         folder: holds best.pt, last.pt and the TensorBoard log.
@@ -60,6 +56,8 @@ class Training(_Pair):
         receiver: the same with all its stages; its ADC is that of the first case at its last SNR.
     """
 
+    folder: Path
+    detector: nn.Module
     receiver: Receiver
 
 
@@ -79,8 +77,7 @@ def run_training(raw: DictConfig, chosen: Collection[str] = (), command: str = "
         # The first process alone holds the folder, and writes to it.
         progress = processes.from_first(lambda: claim.enter_context(folder.claimed(["train.steps"])).progress)
         _Trainer(task, folder, progress, command).run()
-        has_steps, step = processes.from_first(partial(_about_best, path / "best.pt"))
-        if step == 0:
+        if processes.from_first(lambda: read_checkpoint(path / "best.pt")["step"]) == 0:
             warnings.warn(
                 "training never beat the initial weights, so best.pt and the result hold those: "
                 "try a lower train.learning_rate, or more train.steps",
@@ -89,18 +86,10 @@ def run_training(raw: DictConfig, chosen: Collection[str] = (), command: str = "
         last = task.data[0].levels[-1]
         into = task.given.replaced(adc=last.receiver.adc)
         receiver = load_receiver(
-            path / "best.pt", None if has_steps or config.train.data_file else last.scenario, into
+            path / "best.pt", None if task.adcs or config.train.data_file else last.scenario, into
         )
         receiver = receiver.replaced(adc_model=receiver.adc_model or last.receiver.adc_model)
-    training = Training(path, receiver.detector)
-    training.receiver = receiver
-    return training
-
-
-def _about_best(path: Path) -> tuple[bool, int]:
-    """Whether it holds the ADC's steps, which release 1.2.0 did not write; and its step."""
-    content = read_checkpoint(path)
-    return "adc" in content, content["step"]
+    return Training(path, receiver.detector, receiver)
 
 
 class _Trainer:
@@ -176,12 +165,9 @@ class _Trainer:
         config, task = self.config, self.task
         cases = [stored_case(data.conditions, data.scenario.constellation) for data in task.data]
         content = make_checkpoint(task.receiver, config.detector, config.estimator, cases)
-        if task.adcs:
-            content |= {
-                "adc": as_stored(task.adcs),
-                "has_own_adc": task.is_whole or bool(config.train.data_file),
-            }
         content |= {
+            "adc": as_stored(task.adcs) if task.adcs else None,
+            "has_own_adc": task.is_whole or bool(config.train.data_file),
             "seed": config.seed,
             "command": self.command,
             "train": asdict(config.train),
@@ -207,7 +193,7 @@ class _Trainer:
         for level, step in zip(self.task.levels, progress.get("adc_steps", ()), strict=False):
             if isinstance(level.receiver.adc, SigmaDeltaADC):
                 level.receiver.adc.base_step = step
-        for adc, stored in zip(self.task.adcs, content.get("adc", {}).get("filters") or (), strict=False):
+        for adc, stored in zip(self.task.adcs, (content["adc"] or {}).get("filters", ()), strict=False):
             adc.restore_filter(Shaping.from_json(stored))  # another processor might design other taps
         if self.is_first:
             print(f"continuing from step {self.step} in {self.folder.path}; restart=true starts again")

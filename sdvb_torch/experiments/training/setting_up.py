@@ -39,9 +39,6 @@ def inputs_of(cases: list[TrainConfig]) -> dict[str, str]:
     named = settings.loss, settings.optimizer, settings.select_by, *(case.adc.module for case in cases)
     modules = [config.detector, config.estimator, *(each for each in named if isinstance(each, dict))]
     inputs = input_digests([case.scenario for case in cases], modules)
-    if file := config.scenario.channel_file:  # under the name that release 1.0.0 stored
-        del inputs[f"the digest of {file}"]
-        inputs["the digest of scenario.channel_file"] = file_digest(Path(file).expanduser())
     if settings.start_from:
         inputs["the digest of train.start_from"] = file_digest(checkpoint_path(settings.start_from))
     if settings.data_file:

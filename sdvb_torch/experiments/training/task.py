@@ -78,9 +78,7 @@ class Task:
         self._loss, self._evaluated = _loss(config), processes.synchronised(self.parameters())
 
     def parameters(self) -> list[nn.Parameter]:
-        """The ADC's come last, as in stored optimisers."""
-        named = sorted(self.receiver.named_parameters(), key=lambda item: item[0].startswith("adc."))
-        return [parameter for _, parameter in named if parameter.requires_grad]
+        return [parameter for parameter in self.receiver.parameters() if parameter.requires_grad]
 
     def learned_adc(self) -> dict[str, Any]:
         return learned_settings(self.adcs[0], self.data[0].scenario) if self.adcs else {}

@@ -32,6 +32,10 @@ class Entry(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def is_empty(self) -> bool:
+        return self.type == "empty" or (self.is_numeric and self.size == 0)
+
 
 class Cells(NamedTuple):
     """A cell array, a struct array or a list. MATLAB's count from 1, and go column by column."""
@@ -84,9 +88,11 @@ def named(node: Node, is_matlab: bool, prefix: str = "") -> dict[str, Entry]:
             found |= named(member, is_matlab, f"{prefix}.{key}")
         return found
     members = [named(member, is_matlab) for member in node.members]
-    for rest, first in members[0].items() if members else ():
-        column = [member.get(rest, other("")) for member in members]
-        if all(entry.is_numeric and entry.shape == first.shape for entry in column):
+    for rest in dict.fromkeys(rest for member in members for rest in member):
+        # An empty cell is a measurement that was lost.
+        column = [None if (entry := member.get(rest, other(""))).is_empty else entry for member in members]
+        present = [entry for entry in column if entry]
+        if present and all(entry.is_numeric and entry.shape == present[0].shape for entry in present):
             found[prefix + rest] = _stacked(column, node.shape, is_matlab)
     stacked = set(found)
     for index, member in enumerate(members, start=is_matlab):
@@ -96,22 +102,23 @@ def named(node: Node, is_matlab: bool, prefix: str = "") -> dict[str, Entry]:
     return found or {prefix: other("empty cell")}
 
 
-def _stacked(column: list[Entry], shape: tuple[int, ...], is_matlab: bool) -> Entry:
-    """The cells' axes come last in MATLAB, as `cat` would put them, and else first."""
-    own, extra = column[0].shape, tuple(size for size in shape if size > 1)
+def _stacked(column: list[Entry | None], shape: tuple[int, ...], is_matlab: bool) -> Entry:
+    """The cells' axes come last in MATLAB, as `cat` would put them, and else first. Empty cells give NaN."""
+    present = [entry for entry in column if entry]
+    own, extra = present[0].shape, tuple(size for size in shape if size > 1)
     whole = own + extra if is_matlab else extra + own
 
     def read(handle: Any) -> np.ndarray:
-        parts = [entry.read(handle) for entry in column if entry.read]
+        parts = [entry.read(handle) if entry and entry.read else np.full(own, np.nan) for entry in column]
         if is_matlab:
             return np.stack([part.T for part in parts]).reshape(whole[::-1]).T
         return np.stack(parts).reshape(whole)
 
-    kind = "complex" if any(entry.kind == "complex" for entry in column) else "real"
+    kind = "complex" if any(entry.kind == "complex" for entry in present) else "real"
     return Entry(
         whole,
         kind,
-        column[0].type.removesuffix(", stacked") + ", stacked" * bool(extra),
+        present[0].type.removesuffix(", stacked") + ", stacked" * bool(extra),
         read,
-        column[0].is_listed,
+        present[0].is_listed,
     )

@@ -21,11 +21,13 @@ class Record:
     vectors_per_channel: int
     tallies: dict[str, Tally] = field(default_factory=dict)  # by metric; empty until something is counted
     step: float | None = None
+    search_channels: int = 0  # of a block in the search for that step
     step_sigmas: float | None = None
     filter: dict[str, Any] | None = None  # the taps, unless they are binomial
     adc_gain: float | None = None  # of a user's own ADC, as measured
     scale: float | None = None  # of a calibrated detector's log-probabilities
     true_snr_db: float | None = None  # where the channels keep their path gain
+    derived: dict[str, float] = field(default_factory=dict)  # from the user's channels, by column
     done: bool = False
     skipped: bool = False  # since its curve had fallen below stop.floor
     seconds: float = 0.0  # in the detector, as a share of the wall clock

@@ -20,12 +20,13 @@ from typing import Any
 import filelock
 import yaml
 
+from sdvb_torch.core.migrations import CONFIG_VERSION
+from sdvb_torch.core.own_code import code_digest
 from sdvb_torch.files.atomic import write_text
 from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED
 from sdvb_torch.results.folders.state import FORMAT, STATE_FILE, VERSION, read_state
 from sdvb_torch.results.settings.identity import (
     EXTENDING_KEYS,
-    SOURCE,
     added_receivers,
     digest,
     first_difference,
@@ -45,14 +46,6 @@ _OUR_FILES = (
 )
 _PLOTS = rf"({EACH_USER})?({{}}|cost(_flops)?|spectrum|required_snr_db)(_user\d+)?(\.new)?\.(png|pdf|svg|dat)"
 _TABLES = r"((results|points)\.new|timing(\.new)?)\.csv"
-# Shipped experiments never lose a receiver. With these, a run from before they came is still found.
-_GAINED_RECEIVERS = {
-    "beyond_paper": {"receivers.ml"},
-    "learned_comparison": {"receivers.ml", "receivers.unfolded_ep"},
-    "iterative_pilots": {"receivers.again_64"},
-    "ofdm_coded": {"receivers.sparse_8", "receivers.again_8"},
-    "rate": {"receivers.kbest2_filled"},
-}
 
 
 def slug(text: str) -> str:
@@ -69,19 +62,7 @@ def folder_for(config: Mapping[str, Any], inputs: Mapping[str, Any]) -> Path:
     """By default named after the config, so that the same command, requeued or typed again, continues."""
     if config["output_dir"] is not None:
         return Path(config["output_dir"]).expanduser()
-    name, wanted = slug(config["name"]), {"config": config, "inputs": inputs}
-    own = Path("outputs", f"{name}-{digest(config, inputs, ['shard.index'])[:8]}")
-    # Release 1.0.0 made the name from other things, so its folders are known by their content.
-    for folder in [] if own.exists() else sorted(Path("outputs").glob(f"{name}-{'?' * 8}")):
-        for path in [*sorted(folder.glob(f"shard-*/{STATE_FILE}")), folder / STATE_FILE][:1]:
-            with suppress(ValueError, OSError, KeyError):
-                state = read_state(path.parent)
-                gained = _GAINED_RECEIVERS.get(name, set()).intersection(added_receivers(state, wanted))
-                if state["config"]["output_dir"] is None and not first_difference(
-                    state, wanted, ["shard.index", *gained]
-                ):
-                    return folder
-    return own
+    return Path("outputs", f"{slug(config['name'])}-{digest(config, inputs, ['shard.index'])[:8]}")
 
 
 class RunFolder:
@@ -106,13 +87,13 @@ class RunFolder:
             "version": VERSION,
             "config": {**config, "restart": False},
             "inputs": inputs,
+            "code": code_digest(),
             "links": dict(links or {}),
         }
         self.state |= {"gpu": gpu} if gpu else {}
         self.has_moved = False  # to another model of GPU
         self.progress: Any = None
         self.earlier_config: dict[str, Any] | None = None
-        self.earlier_version: int | None = None
 
     @contextmanager
     def claimed(self, free: Collection[str] = ()) -> Iterator["RunFolder"]:
@@ -149,18 +130,19 @@ class RunFolder:
         if not earlier["progress"]:
             return
         lost = earlier.get("links", {}).items() - self.state["links"].items()
-        if difference := first_difference(
-            earlier, self.state, [*free, *added_receivers(earlier, self.state)]
-        ) or next((f"{key} is {link} there" for key, link in sorted(lost)), None):
+        difference = first_difference(earlier, self.state, [*free, *added_receivers(earlier, self.state)])
+        difference = difference or next((f"{key} is {link} there" for key, link in sorted(lost)), None)
+        is_other_code = earlier["code"] != self.state["code"]
+        # Under another release, the same command may have another config.
+        if difference and not (is_other_code and earlier["config"]["name"] == self.state["config"]["name"]):
             raise ValueError(
                 f"{self.path} holds a different run: {difference}. Choose another output_dir, "
                 "or set the old results aside with restart=true"
             )
-        if earlier["version"] == 1 and any(name.startswith(SOURCE) for name in self.state["inputs"]):
-            warnings.warn(
-                f"{self.path} has no record of your modules' source: if it has changed, add restart=true",
-                stacklevel=1,
-            )
+        if is_other_code:
+            print(f"{self.path} was made by other code of sdvb_torch, so it starts again")
+            set_aside(self.path)
+            return
         before, now = earlier.get("gpu"), self.state.get("gpu")
         if before and now and before != now:
             self.has_moved = True
@@ -170,7 +152,6 @@ class RunFolder:
                 stacklevel=1,
             )
         self.progress, self.earlier_config = earlier["progress"], earlier["config"]
-        self.earlier_version = earlier["version"]
 
     def start_from_shorter_run(self, extends: Callable[[Mapping[str, Any]], bool]) -> None:
         """A new default folder takes over the counts of a run in another one that it `extends`."""
@@ -184,12 +165,12 @@ class RunFolder:
                 free = [*EXTENDING_KEYS, *added_receivers(state, self.state)]
                 if first_difference(state, self.state, free) or not extends(state["config"]):
                     continue
-                if (state.get("gpu"), state.get("links", {})) == (self.state.get("gpu"), self.state["links"]):
+                if all(state.get(key) == self.state.get(key) for key in ("gpu", "links", "code")):
                     counts = (record["tallies"].get("ser", {}) for record in state["progress"] or ())
                     shorter.append((sum(tally.get("channels", 0) for tally in counts), path, state))
         if shorter and (longest := max(shorter, key=lambda found: found[0]))[0]:
             print(f"this run extends {longest[1]}, so it starts from the counts there")
-            self.progress, self.earlier_version = longest[2]["progress"], longest[2]["version"]
+            self.progress = longest[2]["progress"]
 
     def save(self, progress: Any) -> None:
         self.progress = progress
@@ -202,7 +183,9 @@ class RunFolder:
         for key, link in self.state["links"].items():
             *sections, name = key.split(".")
             reduce(getitem, sections, linked)[name] = link
-        config = yaml.safe_dump(linked, sort_keys=False, allow_unicode=True)
+        config = yaml.safe_dump(
+            linked | {"format_version": CONFIG_VERSION}, sort_keys=False, allow_unicode=True
+        )
         write_text(self.path / "config.yaml", config, is_derived=True)
         versions = {"sdvb_torch": __version__, "python": platform.python_version()}
         versions |= {

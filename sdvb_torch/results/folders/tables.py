@@ -32,6 +32,11 @@ RESERVED_COLUMNS = (
         "scale",
         "true_snr_db",
         "adc_gain",
+        "steering",
+        "left_out",
+        "occupied_subcarriers",
+        "first_delay",
+        "last_delay",
         "format_version",
         "run",
         "power_db",
@@ -119,6 +124,7 @@ def result_row(axis: str, record: Record) -> Row:
         for name in ("scale", "true_snr_db", "adc_gain")
         if (value := getattr(record, name)) is not None
     }
+    row |= record.derived
     for name, tally in record.tallies.items():
         ends = ("",) if name in SHIPPED and not SHIPPED[name].has_interval else ("", "_low", "_high")
         row |= {name + end: float(value) for end, value in zip(ends, tally.estimate(), strict=False)}

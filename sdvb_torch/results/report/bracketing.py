@@ -13,6 +13,7 @@ from sdvb_torch.results.report.crossings import Crossing, crossing
 
 REACH_DB = 48.0  # on each side of the start
 FIRST_STRIDE_DB, LONGEST_STRIDE_DB, FINEST_DB = 2.0, 8.0, 1 / 64
+DIP_STRIDE_DB = 4.0  # below the start, where a curve that has a floor may dip
 # Error rates that differ by the first factor show the curve's slope. A bracket may span the second.
 TELLING_RATIO, WIDEST_RATIO = 4.0, 16.0
 SATURATED = 0.3  # a higher error rate says nothing of the clusters at the target
@@ -99,8 +100,13 @@ class Bracketing:
         least, most = max(start - REACH_DB, limits[0]), min(start + REACH_DB, limits[1])
         stride = min(max(probes[-1].snr_db - probes[0].snr_db, FIRST_STRIDE_DB), LONGEST_STRIDE_DB)
         if first is None:
-            is_at_end = probes[-1].snr_db >= most
-            return self._at_floor() if is_at_end else Request(min(probes[-1].snr_db + stride, most), True)
+            if probes[-1].snr_db < most:
+                return Request(min(probes[-1].snr_db + stride, most), True)
+            # Noise dithers a coarse ADC, so the best stretch may lie below the start.
+            lowest, best = probes[0], self._best
+            if lowest.snr_db > least and max(lowest.low, best.low) <= min(lowest.high, best.high):
+                return Request(max(probes[0].snr_db - DIP_STRIDE_DB, least), True)
+            return self._at_floor()
         halving = self._halving_db()
         if (first == 0 or halving is None) and probes[0].snr_db > least:
             return Request(max(probes[0].snr_db - stride, least), True)

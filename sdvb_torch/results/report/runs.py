@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sdvb_torch.core.checks import is_number
+from sdvb_torch.core.migrations import migrated_config
 from sdvb_torch.files.atomic import latest
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED, Described, metric_named, split_user
@@ -46,6 +47,7 @@ class Run:
             (SPECTRUM, SPECTRUM_FILE) if (folder / SPECTRUM_FILE).exists() else ("ser", RESULTS_FILE)
         )
         config = read_yaml(latest(folder / "config.yaml")) if (folder / "config.yaml").exists() else {}
+        config = migrated_config(config)
         table = path if path.is_file() else folder / name
         numbers = [] if (folder / POINTS_FILE).exists() else [measure, f"{measure}_low", f"{measure}_high"]
         return cls(folder, config, read_table(table, numbers))

@@ -20,7 +20,7 @@ State = Mapping[str, Any]  # with "config" and "inputs"
 
 
 def identity(config: Mapping[str, Any]) -> dict[str, Any]:
-    """With dotted keys. Those that an earlier release lacked get their defaults."""
+    """With dotted keys. Those that the config lacks get their defaults."""
     known = defaults(config)
     settings = {
         key: value
@@ -35,18 +35,14 @@ def identity(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def digest(config: Mapping[str, Any], inputs: Mapping[str, Any], free: Collection[str] = ()) -> str:
-    """Of what departs from the defaults, so that a new key leaves it alone."""
-    known = defaults(config)
-    departing = {
-        k: v for k, v in identity(config).items() if k not in free and (k not in known or known[k] != v)
-    }
-    return hashlib.sha256(json.dumps([departing, inputs], sort_keys=True).encode()).hexdigest()
+    settings = {key: value for key, value in identity(config).items() if key not in free}
+    return hashlib.sha256(json.dumps([settings, inputs], sort_keys=True).encode()).hexdigest()
 
 
 def first_difference(old: State, new: State, free: Collection[str]) -> str | None:
     """Apart from the keys in `free`, and those below them.
 
-    An input that only one side lists belongs to a new receiver or point, or was not yet recorded.
+    An input that only one side lists belongs to a new receiver or point.
     """
     common = (old["inputs"].keys() & new["inputs"].keys() | {KIND}) - {"curves"}
     before, after = (

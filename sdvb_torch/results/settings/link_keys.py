@@ -25,54 +25,48 @@ def _is_untold(use: Use) -> bool:
     )
 
 
-def _decoder(name: str, since: str, limits: Any) -> Any:
+def _decoder(name: str, limits: Any) -> Any:
     """The key for that field of `LDPCCode`."""
     is_own = Idle(lambda use: name in use.receiver.decoder, f"the receivers' decoders have their own {name}")
-    return setting(getattr(LDPCCode, name), since, limits, _NO_CODE, is_own, trained=False, part="code")
+    return setting(getattr(LDPCCode, name), limits, _NO_CODE, is_own, trained=False, part="code")
 
 
 @dataclass
 class ScenarioConfig(_ScenarioKeys):  # type: ignore[misc, valid-type]
-    points: list[str] | None = setting(None, "1.0", trained=False)
+    points: list[str] | None = setting(None, trained=False)
     """Your own constellation, such as `[1, -1, 2j]`."""
-    priors: list[float] | None = setting(None, "1.0", trained=False)
+    priors: list[float] | None = setting(None, trained=False)
     """The probability of each point; by default they are alike."""
-    ebn0_db: float | None = setting(None, "1.2", Number(), label="$E_b/N_0$ (dB)", trained=False)
+    ebn0_db: float | None = setting(None, Number(), label="$E_b/N_0$ (dB)", trained=False)
     """The energy of an information bit over the noise density. It replaces the SNR if it is set or swept."""
     circuit: CircuitConfig = setting(  # type: ignore[valid-type]
-        CircuitConfig, "1.0", None, Idle(lambda use: not use.scenario.coupling, "scenario.coupling is false")
+        CircuitConfig, None, Idle(lambda use: not use.scenario.coupling, "scenario.coupling is false")
     )
-    channel_file: str | None = setting(None, "1.0")
-    """A file of your own channels. It needs `normalization`."""
-    channel_variable: str | None = setting(None, "1.0", None, _NO_FILE)
+    channel_file: str | None = setting(None)
+    """A file of your own channels. It needs `normalization`, since its path loss may be meant or not."""
+    channel_variable: str | None = setting(None, None, _NO_FILE)
     """The array to read, if the file holds several."""
-    channel_axes: str | None = setting(None, "1.0", None, _NO_FILE)
+    channel_axes: str | None = setting(None, None, _NO_FILE)
     """A letter for each of its axes, such as `BNK`. It is needed unless the sizes allow one order only."""
-    skip_blocked: bool = setting(False, "1.2", None, _NO_FILE)
-    """Leaves out the drops with a zero column, or a pool's zero users."""
     subcarrier_order: str | None = setting(
-        None, "1.3", None, when.is_unset("subcarriers"), _NOTHING_READ, trained=False
+        None, None, when.is_unset("subcarriers"), _NOTHING_READ, trained=False
     )
     """That of a file: `centred` for rising frequencies, as in Sionna and QuaDRiGa, or `fft`."""
-    channel_cov_file: str | None = setting(
-        None, "1.2", None, Idle(_is_untold, "no receiver is told the covariance")
-    )
+    channel_cov_file: str | None = setting(None, None, Idle(_is_untold, "no receiver is told the covariance"))
     """A file with the channels' covariance, as `Scenario` takes it for `channel_cov`."""
-    pilot_file: str | None = setting(None, "1.2", None, when.PILOTS_UNREAD, trained=when.estimates)
+    pilot_file: str | None = setting(None, None, when.PILOTS_UNREAD, trained=when.estimates)
     """A file with your own pilots."""
-    code_rate: float | None = setting(None, "1.2", Number(0, 1, positive=True), trained=False, part="code")
+    code_rate: float | None = setting(None, Number(0, 1, positive=True), trained=False, part="code")
     """Turns the 5G LDPC code on. The codewords that a user sends over a channel then set T."""
-    code_length: int = setting(480, "1.2", Count(), _NO_CODE, trained=False, part="code")
+    code_length: int = setting(480, Count(), _NO_CODE, trained=False, part="code")
     """The bits of a codeword."""
-    codewords: int = setting(
-        1, "1.4", declared(LDPCCode)["codewords"].limits, _NO_CODE, trained=False, part="code"
-    )
+    codewords: int = setting(1, declared(LDPCCode)["codewords"].limits, _NO_CODE, trained=False, part="code")
     """How many codewords each user sends over one channel. Random symbols fill up the last OFDM symbol."""
-    decoder_iterations: int = _decoder("iterations", "1.2", Count(1, MAX_ITERATIONS))
+    decoder_iterations: int = _decoder("iterations", Count(1, MAX_ITERATIONS))
     """The iterations of belief propagation, in each round."""
-    decoder_schedule: str = _decoder("schedule", "1.3", Choice(SCHEDULES))
-    """`flooding` agrees with Sionna's decoder, and `layered` converges about twice as fast."""
-    decoder_rule: str = _decoder("rule", "1.3", Choice(RULES))
+    decoder_schedule: str = _decoder("schedule", Choice(SCHEDULES))
+    """`layered` converges about twice as fast as `flooding`, which agrees with Sionna's decoder."""
+    decoder_rule: str = _decoder("rule", Choice(RULES))
     """How a parity check combines its messages."""
 
     def changed(self, **changes: Any) -> "ScenarioConfig":

@@ -11,7 +11,12 @@ SMALL = LINK | {
     "stop": {"min_channels": 16, "max_channels": 16},
 }
 LOOP = {"steps": 2, "channels": 4, "validation_channels": 4, "validate_every": 2, "snrs_db": [0, 5]}
-CODE = {"scenario.code_rate": 0.5, "scenario.code_length": 48, "sweep.values": [-3], "sweep.metrics": ["rate"]}
+CODE = {
+    "scenario.code_rate": 0.5,
+    "scenario.code_length": 48,
+    "sweep.values": [-3],
+    "sweep.metrics": ["rate"],
+}
 # Each of these relies on a default that has changed since.
 SWEEPS = {
     "rayleigh": {"receivers": ["sdvb2", "lmmse1"], "scenario.channel": "rayleigh"},
@@ -21,7 +26,11 @@ SWEEPS = {
         "receivers": ["lmmse_kbest"],
         "scenario": LINK["scenario"] | {"subcarriers": 8, "delay_taps": 2, "pilots": 2},
     },
-    "from_file": {"receivers": ["ep2"], "scenario.channel_file": "channels.npy", "scenario.normalization": "average"},
+    "from_file": {
+        "receivers": ["ep2"],
+        "scenario.channel_file": "channels.npy",
+        "scenario.normalization": "average",
+    },
 }
 SEARCH = {"sweep.measure": "required_snr", "sweep.target": 0.1, "receivers": ["lmmse2"]}
 
@@ -31,7 +40,10 @@ if __name__ == "__main__":
         sd.sweep("snr_sweep", SMALL | {"name": name} | settings)
     sd.sweep("snr_sweep", SMALL | {"name": "search"} | SEARCH)
     for index in (0, 1):
-        sd.sweep("snr_sweep", SMALL | {"name": "shards", "receivers": ["ep2"], "shard": {"count": 2, "index": index}})
+        sd.sweep(
+            "snr_sweep",
+            SMALL | {"name": "shards", "receivers": ["ep2"], "shard": {"count": 2, "index": index}},
+        )
     sd.train("learn_adc", LINK | {"train": LOOP, "detector.iterations": 3})
     sd.train("oampnet2_qpsk", LINK | {"train": LOOP, "detector.layers": 2, "scenario.channel": "rayleigh"})
     words = ["scenario.antennas=16", "scenario.users=4", "scenario.vectors_per_channel=8", "sweep.cases=[]"]

@@ -152,7 +152,7 @@ def usual(device=CPU, times=1):
     yield "`KBest`, 256 paths", _detector(partial(sd.KBest, QPSK, 256), few)
     yield "`ML`", _detector(partial(sd.ML, QPSK), problem(128, 4), 0)
     if find_spec("sionna"):
-        yield "LDPC, flooding", _decoder(device, 16 * times, 240, 480)
+        yield "LDPC, flooding", _decoder(device, 16 * times, 240, 480, schedule="flooding")
         yield "LDPC, layered", _decoder(device, 16 * times, 240, 480, iterations=12, schedule="layered")
 
 

@@ -1,4 +1,4 @@
-name: antenna_spacing
+name: snr_sweep
 seed: 0
 device: auto
 output_dir: null
@@ -8,12 +8,12 @@ scenario:
   antennas: 128
   users: 16
   vectors_per_channel: 100
-  snr_db: 5.0
+  snr_db: 12.0
   constellation: QPSK
   channel: sector
   paths: 20
-  spacing_wavelengths: 0.16666666666666666
-  center_deg: 0.0
+  spacing_wavelengths: 0.25
+  center_deg: 20.0
   spread_deg: 40.0
   normalization: null
   user_gains_db: null
@@ -69,7 +69,7 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
-  step_rule: tuned
+  step_rule: distortion
   step_steering_deg: null
   shaping: binomial
   taps: null
@@ -168,34 +168,40 @@ receivers:
     color: '#8C9A00'
     marker: v
 sweep:
-  axis: scenario.spacing_wavelengths
+  axis: scenario.snr_db
   values:
-  - 0.0625
-  - 0.1
-  - 0.125
-  - 0.16666666666666666
-  - 0.2
-  - 0.25
-  - 0.3333333333333333
-  - 0.4
-  - 0.5
-  cases: []
+  - -5
+  - -2.5
+  - 0
+  - 2.5
+  - 5
+  - 7.5
+  - 10
+  - 15
+  - 20
+  cases:
+  - label: 3 bits
+    adc:
+      bits: 3
+  - label: 1 bit
+    adc:
+      bits: 1
   measure: ser
   target: null
   block_channels: null
   trace_channels: 8
   metrics: []
 stop:
-  min_errors: 100
-  min_channels: 64
-  max_channels: 1024
+  min_errors: 300
+  min_channels: 128
+  max_channels: 896
   metric: ser
   floor: null
 shard:
   index: 0
   count: 1
 plot:
-  title: QPSK, 3 bits, 5 dB, N = 128, sector 0° ± 20°, tuned steps
+  title: QPSK, N = 128, K = 16, d = λ/4, sector 20° ± 20°
   panels: false
   log_axis: false
   cost_at: null
