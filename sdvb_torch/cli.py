@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.add_argument(
         "--suite",
         default="paper",
-        help="paper (the default), tuned, claims, beyond, converters, rough or wideband",
+        help="paper (the default), claims, beyond, converters, rough or wideband",
     )
     reproduce.add_argument("-o", "--output", type=Path, help="the default is outputs/<suite>")
 
