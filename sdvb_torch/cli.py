@@ -98,7 +98,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_detect_options(detect: argparse.ArgumentParser) -> None:
     detect.add_argument(
-        "file", type=Path, help="a .npz, .mat, HDF5 or .pt file; options win over its variables"
+        "files",
+        nargs="+",
+        type=Path,
+        help="array files or recordings, which pool their variables; options win over those",
     )
     detect.add_argument("-o", "--output", type=Path, required=True, help="a new .npz or .mat file")
     detect.add_argument(
@@ -118,6 +121,14 @@ def _add_detect_options(detect: argparse.ArgumentParser) -> None:
     )
     detect.add_argument(
         "--interference", help="known (the file's variable, by default), estimated or ignored"
+    )
+    detect.add_argument(
+        "--import",
+        action="append",
+        default=[],
+        dest="imports",
+        metavar="MODULE",
+        help="one of yours that a checkpoint names",
     )
     add_capture_options(detect)
     detect.add_argument("--device", default="auto")

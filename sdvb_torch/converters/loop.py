@@ -52,7 +52,7 @@ def warn_if_unstable(conversion: Conversion, subject: str) -> None:
 
 
 def torch_loop(
-    inputs: Tensor, shaping: Shaping, offsets: Tensor, step: Tensor, bits: int
+    inputs: Tensor, shaping: Shaping, offsets: Tensor, step: Tensor, bits: int, has_zero: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Returns the samples and errors of `inputs` [G, V, N] behind G converters.
 
@@ -70,8 +70,8 @@ def torch_loop(
                 tap, past = (..., antenna - lag, slot, slice(None)), errors[-lag]
                 level = level - (gains[tap] * past + quarter_turns[tap] * past.flip(-1))
         # An unstable loop may overflow, and still gives levels.
-        codes = (level / step + shifts[..., antenna, :]).floor().nan_to_num(-top).clamp(-top, top - 1)
-        samples.append((codes + 0.5) * step)
+        codes = (level / step + shifts[..., antenna, :] + 0.5 * has_zero).floor().nan_to_num(-top)
+        samples.append((codes.clamp(has_zero - top, top - 1) + 0.5 * (not has_zero)) * step)
         errors.append(level - samples[-1])
     return from_parts(torch.stack(samples, -2)), from_parts(torch.stack(errors, -2))
 

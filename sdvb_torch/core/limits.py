@@ -74,14 +74,18 @@ class OneOrMore(NamedTuple):
     """One value, or a list of them."""
 
     entry: Limits
+    most: int = 64
 
     def check(self, name: str, value: Any) -> object:
         if not (values := listed(value)):
             raise ValueError(f"{name} is an empty list")
+        if text := next((each for each in values if isinstance(each, str)), None):
+            raise ValueError(f"{name} must be a number, got {text!r}")
+        check_count(f"the length of {name}", len(values), 1, self.most)
         return [self.entry.check(name, each) for each in values]
 
     def __str__(self) -> str:
-        return f"{self.entry}, or a list"
+        return f"{self.entry}, or a list of up to {self.most}"
 
 
 def listed(value: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """What a receiver without the channel is given, and what an estimator returns."""
 
 import copy
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -42,6 +43,7 @@ from sdvb_torch.link.scenario import Trials
 # Of one user's error at 1 bit, the share that lies in the rows' strengths; and the most that is felt of it,
 # in variances of the noise. The latter was chosen on twelve links with 1 to 4 users.
 ROW_SHARE, ROW_NOISES = 0.9, 6.0
+HIGHEST_SNR_OF_SIGNS = 100.0  # above it, the distortion hides the noise
 
 
 class Estimate(NamedTuple):
@@ -271,6 +273,25 @@ class Block:
     def on_subcarriers(self, samples: Tensor) -> Tensor:
         # As [B, T, A, N].
         return samples[:, :, None]
+
+    def _heard_pilots(self) -> Tensor:
+        """Their samples on the occupied subcarriers, [B, P, A, N]."""
+        return self.on_subcarriers(self.linear_samples()[0]).to(torch.complex128)
+
+    def unexplained_power(self) -> float | None:
+        # What a least-squares fit leaves of one vector of pilot samples. None if it has no equation to spare.
+        fit = self.regression()
+        if (spare := fit.equations - fit.matched.shape[-1]) < 1:
+            return None
+        explained = (fit.solved(torch.linalg.pinv(fit.gram, hermitian=True)) * fit.matched.conj()).real.sum()
+        return float(power(self._heard_pilots()).sum() - explained) / (len(self.samples) * spare)
+
+    def snr_of_signs(self) -> float | None:
+        # By Bussgang's theorem, the users explain (2 / pi) SNR / (1 + SNR) of the signs' power.
+        if (left := self.unexplained_power()) is None:
+            return None
+        share = math.pi / 2 * (1 - left / float(power(self._heard_pilots()).sum(-1).mean()))
+        return min(max(share, 1e-3) / max(1 - share, 1e-9), HIGHEST_SNR_OF_SIGNS)
 
     def _of_pilots(self) -> Regression:
         pilots, samples = self.pilots.to(torch.complex128), self.linear_samples()[0]

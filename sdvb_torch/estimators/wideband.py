@@ -98,10 +98,6 @@ class WidebandBlock(Block):
         filled = self.grid.filled(terms * shares.sqrt(), 0)
         return SomePilots(_time_regressors(self.pilots.detach(), filled), self.pilots.shape[:2].numel())
 
-    def _heard_pilots(self) -> Tensor:
-        """Their samples on the occupied subcarriers, [B, P, A, N]."""
-        return self.on_subcarriers(self.linear_samples()[0]).to(torch.complex128)
-
     def on_subcarriers(self, samples: Tensor) -> Tensor:
         return self.grid.picked(spectrum(samples, 2), 2)
 
@@ -122,14 +118,6 @@ class WidebandBlock(Block):
         by_subcarrier = torch.einsum("bpfn,pfk->bnkf", self._heard_pilots(), pilots.conj())
         matched = (by_subcarrier @ terms.conj()).flatten(2)
         return Regression(_gram(pilots, terms), matched, pilots.shape[:2].numel(), shares)
-
-    def unexplained_power(self) -> float | None:
-        # What a least-squares fit leaves of one vector of pilot samples. None if it has no equation to spare.
-        fit = self.regression()
-        if (spare := fit.equations - fit.matched.shape[-1]) < 1:
-            return None
-        explained = (fit.solved(torch.linalg.pinv(fit.gram, hermitian=True)) * fit.matched.conj()).real.sum()
-        return float(power(self._heard_pilots()).sum() - explained) / (len(self.samples) * spare)
 
     def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> Estimate:
         terms = self.terms().to(self.samples)

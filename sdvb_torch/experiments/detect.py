@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.experiments.inputs.capture import Capture, constellation_of
+from sdvb_torch.experiments.inputs.sources import import_trusted
 from sdvb_torch.files.arrays import (
     ArrayFile,
     check_destination,
@@ -58,7 +59,8 @@ _ESTIMATORS = {
 def detect_file(options: argparse.Namespace) -> None:
     """A command-line option wins over the file's variable of the same name."""
     check_destination(options.output)
-    device, file = choose_device(options.device), ArrayFile(options.file)
+    import_trusted(options.imports)
+    device, file = choose_device(options.device), ArrayFile(*options.files, raw=options.raw)
     stored = _checkpoint(options.detector)
     learned = stored_adcs(stored) if stored.get("learned_adc") else []
     with pointing_to_inspect(file):

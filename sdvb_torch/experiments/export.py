@@ -17,8 +17,9 @@ from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.sweep.steps import Steps
 from sdvb_torch.experiments.sweep.workers import start_workers
 from sdvb_torch.files.adc_variables import adc_variables
-from sdvb_torch.files.arrays import MAX_ELEMENTS, check_destination
+from sdvb_torch.files.arrays import check_destination
 from sdvb_torch.files.captures import write_capture
+from sdvb_torch.files.containers.entries import MAX_ELEMENTS
 from sdvb_torch.files.ofdm_variables import ofdm_variables
 from sdvb_torch.receivers.converted import Converted
 

@@ -25,6 +25,7 @@ from sdvb_torch.experiments.training.losses import Loss
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.merging import merge_runs
 from sdvb_torch.results.report.results import Results
+from sdvb_torch.results.settings.dotted import escaped
 
 Location = str | os.PathLike[str]
 
@@ -57,7 +58,7 @@ def sweep(
             key = keys[name]
             assign(config, f"receivers.{key}.detector", description)
             if f"receivers.{key}.label" not in chosen:
-                assign(config, f"receivers.{key}.label", name)
+                assign(config, f"receivers.{key}.label", escaped(name))
         for metric in metrics:
             config.sweep.metrics.append(
                 metric if isinstance(metric, str) else loans.enter_context(lent(metric))

@@ -4,6 +4,7 @@ import re
 import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from itertools import permutations
 from pathlib import Path
 from typing import Any
@@ -12,33 +13,35 @@ import numpy as np
 import scipy
 
 from sdvb_torch.files.atomic import replacing
-from sdvb_torch.files.containers import hdf5, mat5, numpy_files, text, torch_files
-from sdvb_torch.files.containers.entries import Container, Entry, Refusal, joined, named
+from sdvb_torch.files.containers import hdf5, mat5, numpy_files, recordings, text, torch_files
+from sdvb_torch.files.containers.entries import MAX_ELEMENTS, Container, Entry, Refusal, joined, named
 
-MAX_ELEMENTS = 2**28
+MAX_BYTES = 2**32  # of a MATLAB file up to v7, which is loaded whole
 _READERS = {".npy": numpy_files.npy, ".npz": numpy_files.npz, ".pt": torch_files.pt, ".pth": torch_files.pt}
 _READERS |= dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), text.table)
-_SUFFIXES = (*_READERS, ".mat", ".h5", ".hdf5", ".hdf")
+_READERS |= dict.fromkeys(recordings.SIGMF, recordings.sigmf)
+_SUFFIXES = (*_READERS, *recordings.SUFFIXES, ".mat", ".h5", ".hdf5", ".hdf")
 _HDF5_MARK = b"\x89HDF"
 _PART_WORDS = {"real": "imag", "re": "im", "r": "i", "i": "q"}
 _MOST_PAIRED = 200  # arrays; among more, nobody would guess the pairs
 
 
 class ArrayFile:
-    """`entries` has what the file holds, by names such as `H` and `data.H`. `a+b` names a + j b."""
+    """`entries` has what the files hold, by names such as `H` and `data.H`. `a+b` names a + j b.
 
-    def __init__(self, path: str | Path) -> None:
-        self.path = Path(path).expanduser()
-        if self.path.suffix.lower() not in _SUFFIXES:
-            raise ValueError(f"{self.path}: the file name must end in one of {', '.join(_SUFFIXES)}")
-        if not self.path.is_file():
-            raise FileNotFoundError(f"no such file: {self.path}")
-        with self._reading():
-            self._container = self._listed()
-            self.is_matlab = self._container.is_matlab
-            self.entries = {
-                name[1:]: entry for name, entry in named(self._container.tree, self.is_matlab).items()
-            }
+    Several files pool their variables. `raw` is the type of the first one's samples, if it is a bare
+    recording, and perhaps its antennas: `ci16,8`.
+    """
+
+    def __init__(self, *paths: str | Path, raw: str | None = None) -> None:
+        self.path, self.entries, self.is_matlab = Path(paths[0]).expanduser(), dict[str, Entry](), False
+        for number, path in enumerate(Path(each).expanduser() for each in paths):
+            container = _listed(path, None if number else raw)
+            self.is_matlab |= container.is_matlab
+            for name, entry in named(container.tree, container.is_matlab).items():
+                if name[1:] in self.entries:
+                    raise ValueError(f"{path} holds {name[1:]}, and so does an earlier file")
+                self.entries[name[1:]] = entry._replace(read=partial(_values, path, container, entry))
 
     def __contains__(self, name: str) -> bool:
         return all(self._spelled(part) in self.entries for part in self._parts(name))
@@ -79,6 +82,15 @@ class ArrayFile:
         if entry.size == 0:
             raise ValueError(f"{self.path}: {name} is empty")
         return self._within_limit(name, entry)
+
+    def unfold_parts(self, name: str) -> None:
+        """Takes a real array's last axis for I and Q in turn."""
+        entry = self.numeric_entry(name)
+        self.entries[self._spelled(name)] = entry._replace(
+            shape=(*entry.shape[:-1], entry.shape[-1] // 2),
+            kind="complex",
+            read=lambda _: joined((values := self._read(entry))[..., ::2], values[..., 1::2]),
+        )
 
     def numbers(self, name: str, may_lack: bool = False) -> np.ndarray:
         return self._finite(name, self._read(self.numeric_entry(name)), may_lack)
@@ -131,32 +143,49 @@ class ArrayFile:
 
     def _read(self, entry: Entry) -> np.ndarray:
         assert entry.read is not None
-        with self._reading(), self._container.opened() as handle:
-            return entry.read(handle)
+        return entry.read(None)
 
-    def _listed(self) -> Container:
-        suffix = self.path.suffix.lower()
+
+def _values(path: Path, container: Container, entry: Entry, _: None) -> np.ndarray:
+    assert entry.read is not None
+    with _reading(path), container.opened() as handle:
+        return entry.read(handle)
+
+
+def _listed(path: Path, raw: str | None) -> Container:
+    suffix = path.suffix.lower()
+    if suffix not in _SUFFIXES and not raw:
+        raise ValueError(f"{path}: the file name must end in one of {', '.join(_SUFFIXES)}")
+    if not path.is_file():
+        raise FileNotFoundError(f"no such file: {path}")
+    if raw or suffix in recordings.SUFFIXES:
+        datatype, _, antennas = (raw or recordings.SUFFIXES[suffix]).partition(",")
+        if not re.fullmatch(r"([1-9]\d*)?", antennas):
+            raise ValueError(f"--raw takes a type and the number of antennas, such as ci16,8; got {raw}")
+        return recordings.raw(path, datatype, int(antennas or 1))
+    with _reading(path):
         if suffix in _READERS:
-            return _READERS[suffix](self.path)
-        with self.path.open("rb") as stream:
+            return _READERS[suffix](path)
+        with path.open("rb") as stream:
             start = stream.read(516)
         if suffix != ".mat" or _HDF5_MARK in (start[:4], start[512:]):
-            return hdf5.hdf5(self.path, suffix == ".mat" or start.startswith(b"MATLAB"))
+            return hdf5.hdf5(path, suffix == ".mat" or start.startswith(b"MATLAB"))
         if start.startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
-            raise Refusal(f"{self.path} is in Octave's own format: save it with -v7")
-        return mat5.mat5(self.path)
+            raise Refusal(f"{path} is in Octave's own format: save it with -v7")
+        if path.stat().st_size > MAX_BYTES:
+            raise Refusal(f"{path} has more than {MAX_BYTES:,} bytes: save it with -v7.3")
+        return mat5.mat5(path)
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (Refusal, PermissionError, MemoryError):
-            raise
-        except Exception as error:  # damage surfaces as almost any kind of error
-            cause = str(error).partition("\n")[0] or type(error).__name__
-            raise ValueError(
-                f"{self.path} is truncated, damaged or not a {self.path.suffix} file ({cause})"
-            ) from None
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (Refusal, PermissionError, FileNotFoundError, MemoryError):
+        raise
+    except Exception as error:  # damage surfaces as almost any kind of error
+        cause = str(error).partition("\n")[0] or type(error).__name__
+        raise ValueError(f"{path} is truncated, damaged or not a {path.suffix} file ({cause})") from None
 
 
 def _sound_like_parts(real: str, imag: str) -> bool:

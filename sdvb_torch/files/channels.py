@@ -21,6 +21,7 @@ from sdvb_torch.files.layout import (
     stated_layouts,
     unfolded,
 )
+from sdvb_torch.files.likeness import are_alike, slices_of_a_drop
 from sdvb_torch.link.ofdm import check_order, in_fft_order
 from sdvb_torch.link.own_channels import keep_survey
 
@@ -172,6 +173,23 @@ def _orders(letters: str, shape: tuple[int, ...]) -> list[str]:
     return ["".join(next(order) if size > 1 else UNIT for size in shape) for order in orders]
 
 
+def _in_drops(name: str, values: np.ndarray) -> np.ndarray:
+    """Regroups [B, S, N, K] where the content shows that the sizes or the letters misled."""
+    if are_alike(values[:, 0].transpose(2, 0, 1)):
+        raise ValueError(
+            f"{name}: its users are nearly alike, as the subcarriers or snapshots of one user are. Name that "
+            f"axis S in {_SETTING}, and that of the users K, or U for a pool"
+        )
+    if (slices := slices_of_a_drop(values[:, 0])) is None:
+        raise ValueError(
+            f"{name}: most channels are nearly like their neighbours, so they are no independent drops. "
+            f"Give each drop as many slices, and name their axis S in {_SETTING}"
+        )
+    if slices > 1:
+        print(f"{name}: each {slices} channels in a row are nearly alike, so they count as one drop")
+    return values.reshape(-1, slices * values.shape[1], *values.shape[2:])
+
+
 @lru_cache(maxsize=2)
 def _distinct(
     file: ArrayFile, variable: str, shape: tuple[int, ...], layout: str, skip_blocked: bool
@@ -182,6 +200,8 @@ def _distinct(
     values = as_complex(
         rearranged(file.numbers(variable, may_lack=skip_blocked).reshape(shape), layout, target)
     )
+    if not is_pool and "U" not in layout:
+        values = _in_drops(f"{file.path}: {variable}", values)
     # A repeat is no new evidence about the population of channels.
     rows = list({hash(drop.tobytes()): row for row, drop in enumerate(values)}.values())
     is_clear = (

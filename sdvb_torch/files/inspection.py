@@ -10,7 +10,8 @@ import numpy as np
 from sdvb_torch.files.arrays import ArrayFile
 from sdvb_torch.files.captures import capture_layouts
 from sdvb_torch.files.containers.entries import Entry
-from sdvb_torch.files.layout import UNIT, extent, layouts, may_hold_parts, spelled
+from sdvb_torch.files.layout import UNIT, extent, layouts, may_hold_parts, rearranged, spelled
+from sdvb_torch.files.likeness import are_alike
 
 _MOST_LINES = 200
 _SIONNA = "BBNKKSS"
@@ -92,6 +93,10 @@ def _as_channels(file: ArrayFile, name: str) -> Iterator[str]:
     antennas, users = (extent(layout, entry.shape, letter) for letter in "NK")
     if spelled(layout) == "KNB" and users > extent(layout, entry.shape, "B"):
         layout, users = layout.translate(str.maketrans("KB", "BK")), extent(layout, entry.shape, "B")
+    with suppress(ValueError):
+        values = rearranged(file.numbers(name, may_lack=True), layout, ("K", "BS", "N"))
+        if "B" in layout and are_alike(values):  # those are no users, so the other axis is
+            layout, users = layout.translate(str.maketrans("KB", "SK")), extent(layout, entry.shape, "B")
     if users > antennas:
         layout, users = layout.replace("K", "U"), max(antennas // 8, 1)
     axes = (

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -37,14 +37,20 @@ class Interferers:
         )
         return (self._responses(centers + spreads * places) * energies.sqrt()).to(streams.dtype)
 
+    @property
+    def directions(self) -> list[int]:
+        """How many of them stand for each one's sector. The wider the array, the more it tells apart."""
+        aperture = self.layout.spacing_wavelengths * self.layout.antennas / self.rows
+        spreads = self.spreads_deg.deg2rad().tolist()
+        return [16 + math.ceil(math.pi * aperture * spread) if spread else 1 for spread in spreads]
+
     def covariance_root(self, negligible: float) -> Tensor:
         """Finds F [N, r] whose F F^H is the long-term covariance, less eigenvalues that are `negligible`."""
-        columns, aperture = [], self.layout.spacing_wavelengths * self.layout.antennas / self.rows
-        for energy, center, spread in zip(
-            self.energies, self.centers_deg, self.spreads_deg.tolist(), strict=True
+        columns = []
+        for energy, center, spread, count in zip(
+            self.energies, self.centers_deg, self.spreads_deg, self.directions, strict=True
         ):
-            count = 16 + math.ceil(math.pi * aperture * math.radians(spread)) if spread else 1
-            nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(count))
+            nodes, weights = map(torch.from_numpy, scipy.special.roots_legendre(count))
             columns.append(
                 self._responses(center + spread * nodes[None] / 2)[0] * (energy * weights / 2).sqrt()
             )

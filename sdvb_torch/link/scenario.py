@@ -57,6 +57,7 @@ from sdvb_torch.link.scenario_channels import ScenarioChannels
 MODELS, NORMALIZATIONS = ("sector", "rician", "rayleigh", "correlated"), ("column", "average", "none")
 # Numbers that one channel's trials may take, so that a block of one channel always fits in memory.
 MAX_CHANNEL_ELEMENTS = 2**26
+MAX_INTERFERER_ELEMENTS = 2**24  # of the responses from which their covariance is found
 NEGLIGIBLE_INTERFERENCE = 1e-3  # in one direction, over the noise
 _ANGLE, _SPREAD, _PATH_MODELS = Number(-90, 90), Number(0, 360), when.only_for("sector", "rician")
 
@@ -378,6 +379,12 @@ class Scenario:
         if self.interferer_db is not None and self.fractional_bandwidth:
             raise ValueError(
                 "an interferer is one plane wave over the whole band, so it needs fractional_bandwidth=0"
+            )
+        count = sum(self.interferers.directions) if self.interferers else 0
+        if count * max(self.antennas, count // 8) > MAX_INTERFERER_ELEMENTS:
+            raise ValueError(
+                f"this array tells {count:,} directions apart in the interferers' sectors, which is too "
+                "many: take a smaller interferer_spread_deg, spacing_wavelengths or number of antennas"
             )
 
     @property

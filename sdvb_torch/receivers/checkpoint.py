@@ -1,6 +1,8 @@
 """Trained receivers on disk. A checkpoint holds tensors and plain values only."""
 
 import os
+import re
+import sys
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -102,6 +104,18 @@ def _read_at(path: Path, stamp: int) -> Mapping[str, Any]:
     return read_checkpoint(path)
 
 
+def named_in(path: Path | str, description: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Returns a checkpoint's `description` of a module, unless building it would import foreign code."""
+    target = str(description.get("_target_", "sdvb_torch.EP"))
+    module = target.partition(":")[0] if ":" in target else target.rpartition(".")[0]
+    if module not in sys.modules and not re.fullmatch(r"sdvb_torch(\.[a-z]\w*)*", module):
+        raise ValueError(
+            f"{path} names {target}, and a checkpoint may not run code. If you trust that module, import it "
+            f"first: in a sweep with imports=[{module}], and in sdvb detect with --import {module}"
+        )
+    return description
+
+
 def restore_detector(
     path: Path, into: nn.Module | None = None, wanted: Constellation | None = None, /, **options: Any
 ) -> Any:
@@ -123,7 +137,9 @@ def restore_detector(
         raise ValueError(f"{path} was trained from a live module; give one: load_detector(path, into=module)")
     with torch.random.fork_rng(devices=[]):  # building draws initial weights
         detector: Any = (
-            into if into is not None else build_detector({**content["detector"], **options}, constellation)
+            into
+            if into is not None
+            else build_detector({**named_in(path, content["detector"]), **options}, constellation)
         )
     load_weights(detector, content["weights"], path)
     detector.trained_for, detector.constellation = (
@@ -140,7 +156,7 @@ def restore_estimator(path: Path) -> nn.Module:
     if "live" in content["estimator"]:
         raise ValueError(f"{path} was trained with a live estimator: load_receiver(path, into=receiver)")
     with torch.random.fork_rng(devices=[]):
-        estimator = build_estimator(content["estimator"])
+        estimator = build_estimator(named_in(path, content["estimator"]))
     weights = {name.removeprefix("estimator."): value for name, value in content["stage_weights"].items()}
     load_weights(estimator, weights, path)
     return estimator.eval().requires_grad_(False)

@@ -20,6 +20,7 @@ from sdvb_torch.receivers.building import build, build_detector, build_estimator
 from sdvb_torch.receivers.checkpoint import (
     check_constellation,
     checkpoint_path,
+    named_in,
     remembered_checkpoint,
     restore_detector,
     restore_estimator,
@@ -91,7 +92,9 @@ class Description:
                 return type(as_receiver(live_object(self.detector)).detector)
             name = self.detector.get("checkpoint")
             found = pkgutil.resolve_name(
-                remembered_checkpoint(name)["detector"]["_target_"] if name else self.detector["_target_"]
+                named_in(name, remembered_checkpoint(name)["detector"])["_target_"]
+                if name
+                else self.detector["_target_"]
             )
             return found if isinstance(found, type) else None
         return None

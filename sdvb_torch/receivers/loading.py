@@ -11,6 +11,7 @@ from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.checkpoint import (
     checkpoint_path,
+    named_in,
     read_checkpoint,
     restore_stages,
     watched,
@@ -49,6 +50,8 @@ def load_receiver(
         if (last := stored_adcs(content)[-1]).step is None:
             raise ValueError(f"{name_or_path} holds no step for its ADC: give a scenario, which sets one")
         described = replace(described, adc=last)
+    if described.adc and described.adc.module:
+        named_in(path, described.adc.module)
     rule = StepRule(scenario) if scenario else None
     receiver = described.build(None, scenario, rule=rule, seed=content["seed"], into=into)
     if scenario and described.adc and described.adc.module:

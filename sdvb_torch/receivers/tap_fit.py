@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import from_parts, power
@@ -29,6 +30,7 @@ RUNAWAY = 2.0  # times the median energy of a vector's residual
 HELD_OUT = 4  # one vector in so many judges the fit
 LEAST_GAIN = 1.1  # by which the fit must lower the noise at the detector
 ITERATIONS = 25
+MOST_ANTENNAS = 2048  # the fit holds a dozen matrices of N x N
 VECTORS_A_USER = 8  # that one channel carries in a sweep's fit
 
 
@@ -74,6 +76,7 @@ def fit_taps(
         checked_covariance("noise_cov", noise_cov, samples, [(), (samples.shape[-1],) * 2]),
         samples.shape[-1],
     )
+    check_count("the number of antennas whose taps are fitted", antennas, 1, MOST_ANTENNAS)
     if noise is None:
         raise ValueError("fitting taps needs noise_cov")
     lags, taps = adc.shaping_like(samples)

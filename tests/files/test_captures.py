@@ -1,5 +1,6 @@
 """Integer codes, odd layouts, and samples that do not fit their channel."""
 
+import re
 import warnings
 
 import numpy as np
@@ -55,7 +56,6 @@ def words(tmp_path):
 
 def detected(words):
     with warnings.catch_warnings(action="error", category=UserWarning):
-        warnings.filterwarnings("ignore", "SDVB can freeze")  # of the detector, not of the samples
         main(words)
     return np.load(words[3])["indices"]
 
@@ -85,25 +85,23 @@ def test_unclear_samples_get_a_question(words):
         (["--unquantized"], {"samples": Y / 2}),
     ],
 )
-def test_power_that_does_not_fit_gets_a_warning(options, arrays, words):
-    with pytest.warns(UserWarning, match="power is .* dB"):
-        main(words(*options, **arrays))
+def test_power_that_does_not_fit_is_refused(options, arrays, words):
+    assert re.search("power is .* dB|contradict", refusal(*words(*options, **arrays)))
 
 
 def test_silent_samples_are_not_given_a_number_of_decibels(words):
-    with pytest.warns(UserWarning, match="power is infinitely far below"):
-        main(words("--unquantized", samples=Y * 0))
+    assert "power is infinitely far below" in refusal(*words("--unquantized", samples=Y * 0))
 
 
 @pytest.mark.parametrize(("order", "bits", "snr_db"), [(2, 1, 12), (1, 1, -5), (2, 3, -10), (0, 1, 20)])
 @pytest.mark.parametrize("knows_noise", [True, False])
-def test_true_samples_get_none(order, bits, snr_db, knows_noise, tmp_path):
+def test_true_samples_pass_as_they_are(order, bits, snr_db, knows_noise, tmp_path, capsys):
     seen, _ = observe(order, bits, antennas=64, snr_db=snr_db)
     arrays = {"samples": seen.samples, "channel": seen.channel, "order": order, "bits": bits}
     arrays |= {"step": seen.adc.base_step, "steering": seen.adc.steering}
     torch.save(arrays | ({"noise_cov": seen.noise_cov} if knows_noise else {}), tmp_path / "a.pt")
     words = ["detect", str(tmp_path / "a.pt"), "-o", str(tmp_path / "out.npz"), "--constellation=QPSK"]
-    assert detected(words).shape == (3, 8, 3)
+    assert detected(words).shape == (3, 8, 3) and "stated noise" not in capsys.readouterr().out
 
 
 def test_one_channel_serves_a_stack_and_axes_fold(words):

@@ -13,6 +13,7 @@ import torch
 import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.files.arrays import ArrayFile
+from sdvb_torch.files.channels import ChannelFile, read_channels
 from tests.files.saved_files import append_string, read, save_hdf5, save_v73
 from tests.support import SMALL_SWEEP, refusal, sweep
 
@@ -57,7 +58,7 @@ def test_a_workspace_gives_its_channels(save, variables, name, tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"do_compression": True}, {"format": "4"}])
-def test_the_mat_reader_agrees_with_scipy(options, tmp_path):
+def test_each_kind_of_matrix_in_a_mat_file_is_read(options, tmp_path):
     values = {"wide": np.arange(6.0).reshape(2, 3), "waves": H[0], "one": np.float32(2.5), "word": "BTN"}
     values |= {"bytes": np.uint8([[1, 2, 3]]), "sparse": scipy.sparse.csc_array(np.triu(H[0]))}
     scipy.io.savemat(tmp_path / "a.mat", values, **options)
@@ -91,12 +92,13 @@ def test_torch_and_hdf5_files_give_nested_arrays_and_run_no_code(tmp_path):
 
 
 def test_the_size_limit_holds_before_anything_is_read(tmp_path, monkeypatch):
-    save_v7(tmp_path / "a.mat", {"data": {"H": list(H), "small": H[0]}})
+    save_v7(tmp_path / "a.mat", {"H": STACKED, "small": H[0]})
     torch.save(torch.tensor(H), tmp_path / "a.pt")
     monkeypatch.setattr("sdvb_torch.files.arrays.MAX_ELEMENTS", H[0].size)
-    np.testing.assert_array_equal(read(tmp_path / "a.mat", "data.small"), H[:1])
+    monkeypatch.setattr("sdvb_torch.files.containers.entries.MAX_ELEMENTS", H[0].size)
+    np.testing.assert_array_equal(read(tmp_path / "a.mat", "small"), H[:1])
     monkeypatch.delattr(ArrayFile, "_read")
-    for name, variable in ("a.mat", "data.H"), ("a.pt", None):
+    for name, variable in ("a.mat", "H"), ("a.pt", None):
         with pytest.raises(ValueError, match="the limit is 64"):
             read(tmp_path / name, variable)
 
@@ -180,3 +182,36 @@ def test_the_settings_that_inspect_prints_read_the_file(tmp_path, capsys):
     assert "16 x 4 x 6  complex double  rms 0.5," in printed and "MATLAB string" in printed
     (line,) = (line for line in printed.splitlines() if "scenario.channel_file" in line)
     assert sweep(tmp_path / "run", *shlex.split(line))[0]["channels"] == "6"
+
+
+def wideband(drops, users, tones):
+    """[drops, tones, 16, users], with delays of up to 4 of 512 samples."""
+    random = np.random.default_rng(0)
+    gains = random.normal(size=(drops, users, 6, 2)) @ [1, 1j]
+    array = np.exp(-1j * random.uniform(-1, 1, (drops, users, 6, 1)) * np.arange(16))
+    turns = np.exp(-2j * np.pi * random.uniform(0, 4, (drops, users, 6, 1)) * np.arange(tones) / 512)
+    return np.einsum("bkl,bkln,bklf->bfnk", gains, array, turns)
+
+
+@pytest.mark.parametrize(("drops", "tones"), [(1, 200), (1, 12), (5, 10), (40, 1)])
+def test_channels_that_are_nearly_alike_are_one_drop(drops, tones, tmp_path):
+    np.save(tmp_path / "a.npy", wideband(drops, 4, tones).reshape(-1, 16, 4))
+    words = f"scenario.channel_file={tmp_path}/a.npy", "scenario.normalization=average", "receivers=[mf_vb]"
+    row = sweep(tmp_path / "run", *words, "stop.min_channels=60")[0]
+    assert (int(row["channels"]), int(row["symbols"])) == (drops, drops * tones * 8 * 4)
+
+
+def test_a_line_of_sight_does_not_make_drops_alike(tmp_path):
+    fading = np.random.default_rng(0).normal(size=(64, 16, 4, 2)) @ [1, 1j]
+    np.save(tmp_path / "a.npy", 16 * H[0] + fading)
+    assert read_channels(ChannelFile(str(tmp_path / "a.npy"), 16, 4), 0).drops == 64
+
+
+def test_subcarriers_are_not_taken_for_users_nor_uneven_runs_for_drops(tmp_path):
+    np.save(tmp_path / "a.npy", wideband(40, 1, 4)[..., 0].transpose(0, 2, 1))
+    with pytest.raises(ValueError, match="users are nearly alike"):
+        read(tmp_path / "a.npy")
+    assert "channel_axes=UNS" in sd.inspect_file(tmp_path / "a.npy")
+    np.save(tmp_path / "b.npy", wideband(3, 4, 10).reshape(-1, 16, 4)[3:])
+    with pytest.raises(ValueError, match="as many slices"):
+        read(tmp_path / "b.npy")

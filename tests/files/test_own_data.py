@@ -196,7 +196,7 @@ def test_detect_on_a_foreign_file_equals_the_library(capture, tmp_path):
             },
             "unquantised",
         ),
-        (lambda c: {"samples": 0.3 * (c["samples"] / c["step"] - 0.5 - 0.5j)}, "integer codes"),
+        (lambda c: {"samples": 0.3 * (c["samples"] / c["step"] - 0.5 - 0.5j)}, "levels include zero"),
         (lambda c: {"samples": c["samples"].real}, "imaginary"),
         (lambda c: {"bits": 2}, "takes 3 bits"),
         (lambda c: {"channel": c["channel"][:2]}, "do not agree"),
@@ -210,7 +210,9 @@ def test_samples_that_do_not_fit_are_refused_with_the_likely_cause(capture, chan
 
 
 def test_square_samples_are_ambiguous(tmp_path):
-    np.savez(tmp_path / "a.npz", samples=np.eye(16), channel=CHANNELS[0])
+    np.savez(
+        tmp_path / "a.npz", samples=CHANNELS[0] @ np.tile(1 - 2 * np.eye(4), 4) * 1j**0.5, channel=CHANNELS[0]
+    )
     words = "detect", tmp_path / "a.npz", "-o", tmp_path / "b.npz", "--unquantized", "--constellation=QPSK"
     assert "--samples-axes TN" in refusal(*words)
     main([*map(str, words), "--samples-axes=NT"])

@@ -116,14 +116,9 @@ def test_pilots_in_text_and_a_covariance_as_matlab_stacks_it_give_the_same_run(t
         run("R.npy", "parts.csv")
 
 
-@pytest.mark.parametrize("version", [6, 7])
-def test_structs_text_and_sparse_flags_from_octave_7(version):
-    file = ArrayFile(ROOT / f"tests/data/octave_7_v{version}.mat")
-    assert [file.text(name) for name in ("s.a", "s.c.1", "a", "t")] == ["ab\ncd"] * 3 + ["abc\ndef\nghi"]
-    np.testing.assert_array_equal(file.numbers("s.H"), np.arange(1, 7).reshape(2, 3).T * (1 + 1j))
-    assert (file.scalar("Z"), file.numbers("s.last").tolist()) == (7, [[1, 2]])
-    assert (
-        file._read(file.entry("L")).tolist()
-        == file._read(file.entry("s.L")).tolist()
-        == [[1, 0], [0, 1], [1, 1]]
-    )
+def test_a_variable_from_octave_that_scipy_cannot_read_is_passed_over():
+    """SciPy fails on Octave's sparse logicals, of which `s` holds one."""
+    file = ArrayFile(ROOT / "tests/data/octave_7_v7.mat")
+    assert (file.text("a"), file.text("t"), file.scalar("Z")) == ("ab\ncd", "abc\ndef\nghi", 7)
+    with pytest.raises(ValueError, match="struct that SciPy cannot read"):
+        file.numbers("s")

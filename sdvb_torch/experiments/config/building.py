@@ -117,9 +117,13 @@ def build_scenario(config: ScenarioConfig, channels: Channels | None) -> Scenari
     symbols, rest = divmod(config.code_length, bits := scenario.constellation.bits_per_symbol)
     if rest:
         raise ValueError(f"scenario.code_length must be a multiple of the {bits} bits of a symbol")
-    return replace(
-        scenario, vectors_per_channel=-(-config.codewords * symbols // scenario.occupied_subcarriers)
-    )
+    vectors = -(-config.codewords * symbols // scenario.occupied_subcarriers)
+    try:
+        return replace(scenario, vectors_per_channel=vectors)
+    except ValueError as error:
+        raise ValueError(
+            f"scenario.codewords and code_length take {vectors:,} vectors a channel: {error}"
+        ) from None
 
 
 def code_for(config: ScenarioConfig, constellation: Constellation) -> LDPCCode | None:

@@ -23,7 +23,12 @@ def add_capture_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rows", type=int, help="of a planar array, which is numbered row by row")
     parser.add_argument("--along", help="rows, columns or both: where a planar array's order acts")
     parser.add_argument("--elevation-steering", type=float, help="phi down a column, in radians")
-    parser.add_argument("--codes", help="signed, offset or odd: the samples are integer codes of that kind")
+    parser.add_argument(
+        "--codes", help="signed, offset, odd, rounded or offset_rounded: the samples are such integer codes"
+    )
+    parser.add_argument(
+        "--raw", metavar="TYPE,N", help="of a bare recording with N antennas, such as cf32,8 or ci16,8"
+    )
     parser.add_argument("--unquantized", action="store_true", help="the samples passed no ADC")
     parser.add_argument(
         "--fit-taps",

@@ -22,7 +22,7 @@ from omegaconf import DictConfig, OmegaConf
 from sdvb_torch.core.migrations import is_config_of_a_run, migrated_config
 from sdvb_torch.experiments.config.shipped import CONF, overlays
 from sdvb_torch.experiments.config.words import for_hydra, key_of, listed_files
-from sdvb_torch.results.settings.dotted import flattened
+from sdvb_torch.results.settings.dotted import escaped, flattened
 from sdvb_torch.results.settings.schema import SweepConfig, TrainConfig
 from sdvb_torch.results.settings.user_yaml import read_yaml
 
@@ -110,7 +110,9 @@ class Application:
         while command.files.setdefault(stored, name) != name:
             stored += "_"
         own = migrated_config(read_yaml(path))
-        if not is_config_of_a_run(own):
+        if is_config_of_a_run(own):  # it is resolved, but for a link's settings that follow the axis
+            own |= {key: escaped(value) for key, value in own.items() if key not in ("scenario", "adc")}
+        else:
             command.chosen.update(flattened(own))
         content = {
             "name": "run" if path.parent in [folder / self.group for folder in folders] else path.stem,

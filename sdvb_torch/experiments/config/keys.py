@@ -9,7 +9,7 @@ from typing import Any
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from sdvb_torch.results.settings.dotted import OPEN_SECTIONS, defaults, flattened, unknown_key
+from sdvb_torch.results.settings.dotted import OPEN_SECTIONS, defaults, escaped, flattened, unknown_key
 
 
 def refuse_unknown(config: DictConfig) -> None:
@@ -99,5 +99,5 @@ def with_settings(raw: DictConfig, settings: Mapping[str, Any], allowed: tuple[s
             and key not in flattened(OmegaConf.to_container(raw))
         ):
             raise unknown_key(key, known)
-        OmegaConf.update(config, key, value, merge=False, force_add=key.startswith(OPEN_SECTIONS))
+        OmegaConf.update(config, key, escaped(value), merge=False, force_add=key.startswith(OPEN_SECTIONS))
     return config

@@ -1,5 +1,6 @@
 """Settings given as Python values."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -18,11 +19,7 @@ from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.settings.dotted import list_keys
 from sdvb_torch.results.settings.user_yaml import (
-    TEXT_KEYS,
-    spelled_fraction,
-    spelled_number,
-    spelled_range,
-    with_own_resolvers,
+    spelled,
 )
 
 Overrides = Mapping[str, Any] | Sequence[str] | None
@@ -112,14 +109,11 @@ def _storable(key: str, value: Any, loans: ExitStack) -> Any:
     if callable(value) or isinstance(value, Metric):
         return loans.enter_context(lent(value))
     if isinstance(value, str):
-        value = spelled_fraction(value, key.rstrip(".").rpartition(".")[2]) or value
-    if isinstance(value, float | Fraction):
-        value = float(value)
-        value = value if (whole := spelled_number(repr(value))) is None else whole
+        value = spelled(value, key.rstrip(".").rpartition(".")[2], is_typed=True)
+    if isinstance(value, float | Fraction) and math.isfinite(value):
+        value = spelled(repr(float(value)), "")  # so that 1e5 serves as a count
     if isinstance(value, complex):
         value = str(value)
-    if isinstance(value, str) and name not in TEXT_KEYS:
-        value = spelled_range(value) or value
     if name in list_keys() and value is not None and not isinstance(value, list) and "${" not in str(value):
         return [value]
-    return with_own_resolvers(value) if isinstance(value, str) else value
+    return value

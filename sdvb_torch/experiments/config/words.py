@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from sdvb_torch.core.checks import FLAG_WORDS
+from sdvb_torch.core.limits import listed
 from sdvb_torch.results.settings.dotted import list_keys
 from sdvb_torch.results.settings.user_yaml import (
     FRACTION,
@@ -12,8 +13,7 @@ from sdvb_torch.results.settings.user_yaml import (
     PATH_KEYS,
     RANGE,
     TEXT_KEYS,
-    spelled_number,
-    spelled_range,
+    spelled,
     with_own_resolvers,
 )
 
@@ -40,7 +40,7 @@ def for_hydra(word: str, multirun: bool = False) -> str:
         return f"{key}={_quoted(value)}"
     named = "" if name in FRACTION_KEYS else f"(?:{'|'.join(FRACTION_KEYS)}) *: *"
     value = re.sub(
-        rf"({named})(?<![\w./]){FRACTION}(?![\w./])", lambda m: f"{m[1]}{int(m[2]) / int(m[3])}", value
+        rf"({named})(?<![\w./]){FRACTION}(?![\w./])", lambda m: m[1] + _spelled_out(f"{m[2]}/{m[3]}"), value
     )
     if re.fullmatch(rf"{RANGE}|{NUMBER}", value):
         value = f"[{_spelled_out(value)}]" if name in list_keys() else _spelled_out(value)
@@ -57,9 +57,7 @@ def listed_files(text: str) -> list[str]:
 
 
 def _spelled_out(text: str) -> str:
-    if text.isdigit():
-        return str(int(text))
-    return ",".join(map(str, spelled_range(text) or [spelled_number(text)]))
+    return ",".join(map(str, listed(spelled(text, "values"))))
 
 
 def _quoted(text: str) -> str:

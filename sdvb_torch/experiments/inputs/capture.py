@@ -9,29 +9,32 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.converters.converter import ADC
+from sdvb_torch.converters.converter import ADC, model_of
 from sdvb_torch.converters.measured import StatedDistortion
+from sdvb_torch.converters.rounding import RoundingADC
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.converters.steering import warn_if_off_steering
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.settings import declared
-from sdvb_torch.core.tensors import unrepeated
+from sdvb_torch.core.tensors import power, real_parts, unrepeated
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.estimators.delay_window import fitting_delays
+from sdvb_torch.estimators.lmmse import LMMSEEstimator
 from sdvb_torch.estimators.wideband import WidebandBlock
+from sdvb_torch.experiments.inputs.fit import check_constellation, check_power, noise_by_power, noise_excess
 from sdvb_torch.files.adc_variables import read_rows
 from sdvb_torch.files.arrays import (
-    MAX_ELEMENTS,
     ArrayFile,
     pointing_to_inspect,
 )
 from sdvb_torch.files.captures import read_block, read_capture, read_priors, read_samples, read_sent
-from sdvb_torch.files.levels import on_levels, warn_if_power_is_off
+from sdvb_torch.files.containers.entries import MAX_ELEMENTS
+from sdvb_torch.files.levels import ROUNDED, on_levels
 from sdvb_torch.files.ofdm_variables import read_ofdm
 from sdvb_torch.files.stated_adc import stated_adc
-from sdvb_torch.inference.whitening import differs_by_channel
+from sdvb_torch.inference.whitening import differs_by_channel, noise_diagonal
 from sdvb_torch.link.channel import row_length
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.own_channels import blockage, survey
@@ -40,6 +43,8 @@ from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.receivers.tap_fit import fit_taps
 
 _SHARED = ("pilots", "channel_cov")  # by all channels
+CHECKED_SAMPLES, NOISE_UPDATES = 2**17, 8
+_CPU = torch.device("cpu")
 
 
 class Capture:
@@ -61,9 +66,10 @@ class Capture:
     ) -> None:
         self.constellation, self._has_pilots = constellation, receiver.needs_pilots
         with pointing_to_inspect(file):
-            self.adc, noise = stated_adc(file, options, learned), _noise(file, options)
+            self.adc = stated_adc(file, options, learned)
             self.rows = read_rows(file, options.rows)
-            self.arrays = arrays = _arrays(file, options, self.adc, self._has_pilots)
+            arrays, self.adc = _arrays(file, options, self.adc, self._has_pilots)
+            self.arrays = arrays
             self.band = band = read_ofdm(file, options, arrays)
         if not receiver.knows_covariance:
             arrays.pop("channel_cov", None)
@@ -72,34 +78,106 @@ class Capture:
         self.users = arrays["pilots" if self._has_pilots else "channel"].shape[-1]
         self.carriers = band.grid.count if band else 1
         self._check_sizes()
+        with pointing_to_inspect(file):
+            noise = _noise(file, options, self.antennas)
         if "prior_llrs" in file:
             priors = read_priors(file, (*self.symbol_shape, constellation.bits_per_symbol))
             arrays["prior_llrs"] = band.vectors_in("fft", priors) if band else priors
         self._interferers = _interferers(file, self.antennas)
         if not self._has_pilots:
-            self._warn_of_channel(
-                noise, is_alone=not self._interferers and receiver.interference != "estimated"
-            )
+            self._warn_of_channel()
         is_stated = options.noise_variance is not None
         told: tuple[ADC | None, Any] = (
             (self.adc, noise) if is_stated else _with_distortion(file, self.adc, noise)
         )
         self._known, self.noise = told
         self._power = file.scalar("channel_power") if "channel_power" in file else None
+        # Our own exports are a simulation, whose receiver must be told what it was told in the sweep.
+        is_foreign = "format_version" not in file
+        if is_foreign and model_of(self.adc).gives_signs_alone and not self._has_pilots:
+            self._scale_signs()
         if options.delay_taps is not None:
             taps = check_count("--delay-taps", options.delay_taps, 1, arrays["samples"].shape[2])
-            first = partial(self.block, slice(8), torch.device("cpu"))
+            first = partial(self.block, slice(8), _CPU)
             self._ofdm["delays"] = fitting_delays(first, options.first_delay or 0, taps).times
-
+        if model_of(self.adc).gives_signs_alone and self._has_pilots:
+            self._find_power_of_signs(is_foreign)
+        if is_foreign and not self._interferers and receiver.interference != "estimated":
+            self._check_fit()
         self._adc_model = options.fit_taps and self._fitted(ArrayFile(options.fit_taps), options)
+
+    def _scale_signs(self) -> None:
+        """Signs have no step, so they get the one at which the ADC has a gain of 1."""
+        assert self.adc is not None
+        if self._has_pilots:
+            channels = self.block(slice(1), _CPU)._summed_cov()
+            signal = float(noise_diagonal(channels).mean())
+        else:
+            signal = float(survey(unrepeated(self.arrays["channel"])).energies.sum(1).mean()) / self.antennas
+        step = math.sqrt(math.pi * (self.constellation.energy * signal + self._variance))
+        for name in self.arrays.keys() & {"samples", "pilot_samples"}:
+            self.arrays[name] = torch.view_as_complex(real_parts(self.arrays[name]).sign() * (step / 2))
+        self.adc = self._known = self.adc.with_step(step)
+
+    def _find_power_of_signs(self, is_foreign: bool) -> None:
+        if self._power is None and "channel_cov" not in self.arrays and self._variance:
+            if (snr := self.block(slice(64), _CPU).snr_of_signs()) is None:
+                raise ValueError(
+                    "signs have no scale, and these pilots are too few to tell the SNR: give the variable "
+                    "channel_power, the mean of |H|^2 summed over the users, in the units of noise_cov"
+                )
+            self._power = snr * self._variance / float(power(self.arrays["pilots"]).mean())
+        if is_foreign:
+            self._scale_signs()
+
+    @property
+    def _variance(self) -> float:
+        return 0.0 if self.noise is None else float(noise_diagonal(torch.as_tensor(self.noise)).real.mean())
+
+    @torch.no_grad()
+    def _check_fit(self) -> None:
+        """Refuses samples that contradict the model, and raises the noise to what they show."""
+        alphabet, stated = self.constellation, self.noise
+        size = self.arrays["samples"][0, 0].numel()
+        times = torch.arange(0, self.times, -(-self.times * size // CHECKED_SAMPLES))
+        channels = slice(
+            None, None, -(-self.channels * size * max(len(times), self.users) // CHECKED_SAMPLES)
+        )
+
+        def observed() -> Observation:
+            seen = self.seen(channels, times, _CPU)
+            if isinstance(seen, Block):
+                seen = seen.observation(LMMSEEstimator()(seen))
+            seen.prior_llrs = None
+            return seen.carrying(alphabet)
+
+        if not self._has_pilots:
+            check_power(observed(), alphabet, self._variance)
+        if not self._variance:
+            if not self._has_pilots:  # any fair guess serves the linear estimates
+                self.noise = noise_by_power(observed(), alphabet)
+                check_constellation(observed(), alphabet)
+            self.noise = stated
+            return
+        check_constellation(observed(), alphabet)
+        factor = 1.0
+        for _ in range(NOISE_UPDATES):
+            if (excess := noise_excess(observed(), alphabet)) == 1:
+                break
+            factor *= excess
+            self.noise = factor * stated
+        if factor > 1:
+            print(f"the samples have {factor:.3g} times the stated noise, and are detected with that")
 
     def _fitted(self, file: ArrayFile, options: argparse.Namespace) -> SigmaDeltaADC:
         """From another capture of the same converter, whose samples lie as these do."""
         if (
             self.adc is None
-            or (noise := _noise(file, options) if "noise_cov" in file else self.noise) is None
+            or (noise := _noise(file, options, self.antennas) if "noise_cov" in file else self.noise) is None
         ):
             raise ValueError("--fit-taps needs the nominal ADC and the noise's variance")
+        if isinstance(self.adc, RoundingADC):
+            raise ValueError("--fit-taps is not for a converter with a level at zero")
         samples = on_levels(
             read_samples(file, options.samples_variable, options.samples_axes), self.adc, options.codes
         )[0]
@@ -120,12 +198,10 @@ class Capture:
             declared(Scenario)[name].check(f"the number of {name}", getattr(self, name))
         check_count("the number of symbols", math.prod(self.symbol_shape), 1, MAX_ELEMENTS)
 
-    def _warn_of_channel(self, noise: Tensor | float | None, is_alone: bool) -> None:
+    def _warn_of_channel(self) -> None:
         channel, grid = self.arrays["channel"], self.band.grid if self.band else None
         if blocked := blockage(survey(unrepeated(channel)).energies):
             print(f"some users are blocked, so their decisions are guesses and their LLRs zero: {blocked}")
-        if is_alone:
-            warn_if_power_is_off(self.arrays["samples"], channel, self.adc, noise, self.constellation, grid)
         if self.adc is not None:
             warn_if_off_steering(
                 grid.picked(channel[:4], 1).flatten(0, 1) if grid else channel[:256], self.adc
@@ -163,16 +239,18 @@ class Capture:
 
 def _arrays(
     file: ArrayFile, options: argparse.Namespace, adc: SigmaDeltaADC | None, uses_pilots: bool
-) -> dict[str, Tensor]:
+) -> tuple[dict[str, Tensor], SigmaDeltaADC | None]:
+    """Returns them with the samples as levels, and the ADC that has those levels."""
+    axes = _unfolded_axes(file, options)
     if uses_pilots:
-        arrays = read_block(file, options.samples_variable, options.samples_axes, options.pilots_axes)
+        arrays = read_block(file, options.samples_variable, axes, options.pilots_axes)
     else:
         variables = options.samples_variable, options.channel_variable
-        arrays = read_capture(file, variables, (options.samples_axes, options.channel_axes))
+        arrays = read_capture(file, variables, (axes, options.channel_axes))
     if adc is None:
         if options.codes:
             raise ValueError("--codes needs the ADC that gave them, but the samples are taken as unquantised")
-        return arrays
+        return arrays, None
     stated = options.codes or (
         file.text("codes") if "codes" in file and file.entry("codes").kind == "text" else None
     )
@@ -181,16 +259,32 @@ def _arrays(
         arrays["pilot_samples"] = on_levels(arrays["pilot_samples"], adc, codes)[0]
     if codes and not stated:
         print(f"the samples are read as {codes} integer codes, with the step {adc.base_step:.6g}")
-    return arrays
+    return arrays, RoundingADC.like(adc) if codes in ROUNDED else adc
 
 
-def _noise(file: ArrayFile, options: argparse.Namespace) -> Tensor | float | None:
+def _unfolded_axes(file: ArrayFile, options: argparse.Namespace) -> str | None:
+    """Radios write I and Q in turn. A last letter C without an axis says so, and so do real integers."""
+    entry, axes = file.numeric_entry(options.samples_variable), options.samples_axes
+    letters = "".join(filter(str.isalpha, axes or "")).upper()
+    is_said = letters.endswith("C") and len(letters) > len(entry.shape)
+    is_likely = "int" in entry.type and "C" not in letters and 2 not in entry.shape
+    if entry.kind != "real" or not entry.shape or entry.shape[-1] % 2 or not (is_said or is_likely):
+        return axes
+    for name in (options.samples_variable, *["pilot_samples"] * ("pilot_samples" in file)):
+        file.unfold_parts(name)
+    print("the last axis of the samples is read as I and Q in turn")
+    return letters.removesuffix("C") or None
+
+
+def _noise(file: ArrayFile, options: argparse.Namespace, antennas: int) -> Tensor | float | None:
     if options.noise_variance is not None or "noise_cov" not in file:
         return options.noise_variance
     noise = torch.from_numpy(file.complex_numbers("noise_cov")).squeeze()
+    if noise.shape == (antennas,):
+        return noise.diag()
     if differs_by_channel(noise):
         raise ValueError(
-            f"{file.path}: noise_cov must be one variance or one N x N matrix, not {list(noise.shape)}"
+            f"{file.path}: noise_cov must be one variance, N of them or N x N, not {list(noise.shape)}"
         )
     return noise
 

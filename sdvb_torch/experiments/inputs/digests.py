@@ -10,7 +10,7 @@ from typing import Any
 
 from sdvb_torch.experiments.inputs.fingerprint import fingerprint
 from sdvb_torch.experiments.inputs.sources import refresh, source_digest
-from sdvb_torch.receivers.checkpoint import checkpoint_path, read_checkpoint
+from sdvb_torch.receivers.checkpoint import checkpoint_path, named_in, read_checkpoint
 from sdvb_torch.results.settings.identity import SOURCE
 from sdvb_torch.results.settings.link_keys import ScenarioConfig
 
@@ -39,7 +39,7 @@ def input_digests(
         elif name not in files:
             files[name] = checkpoint_path(name)
             content = read_checkpoint(files[name])
-            targets += [content["detector"], content.get("estimator", {})]
+            targets += [named_in(name, content[part]) for part in ("detector", "estimator")]
     digests = {f"the digest of {name}": file_digest(path)[:16] for name, path in files.items()}
     for target in dict.fromkeys(str(description.get("_target_", "sdvb_torch.")) for description in targets):
         if not target.startswith(("sdvb_torch.", "sdvb_torch:", "torch.", "torch:")):

@@ -7,7 +7,7 @@ import importlib.util
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -120,3 +120,11 @@ def _imports(path: Path, package: str) -> Iterator[str]:
                 names += [f"{base}.{alias.name}" for alias in node.names]
     for parts in (name.split(".") for name in names if name):
         yield from (".".join(parts[:depth]) for depth in range(1, len(parts) + 1))
+
+
+def import_trusted(modules: Iterable[str]) -> None:
+    for module in modules:
+        try:
+            importlib.import_module(module)
+        except ImportError as error:
+            raise ValueError(f"cannot import {module}: {error}") from None

@@ -16,6 +16,7 @@ from sdvb_torch.experiments.config.composing import plain
 from sdvb_torch.experiments.config.keys import References, case_settings, refuse_unknown, with_settings
 from sdvb_torch.experiments.config.modules import own_metrics
 from sdvb_torch.experiments.config.overrides import assign
+from sdvb_torch.experiments.inputs.sources import import_trusted
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.inheriting import inherited, settle, share_vb, trained_conditions
 from sdvb_torch.experiments.sweep.labels import as_it_ran, with_labels
@@ -24,7 +25,7 @@ from sdvb_torch.receivers.description import Description
 from sdvb_torch.receivers.receiver import ReceiverSettings, as_receiver
 from sdvb_torch.receivers.step_tuning import search_channels
 from sdvb_torch.results.report.style import check_plot, check_style
-from sdvb_torch.results.settings.dotted import flattened
+from sdvb_torch.results.settings.dotted import escaped, flattened
 from sdvb_torch.results.settings.schema import ReceiverConfig, SweepConfig
 
 SWEEPABLE = ("scenario.", "adc.", "vb.", "receivers.", "calibrate")
@@ -35,7 +36,7 @@ def _as_objects(raw: DictConfig) -> SweepConfig:
     config = cast(SweepConfig, OmegaConf.to_object(raw))
     for family, settings in config.receivers.items():
         try:
-            config.receivers[family] = OmegaConf.to_object(OmegaConf.merge(ReceiverConfig, settings))
+            config.receivers[family] = OmegaConf.to_object(OmegaConf.merge(ReceiverConfig, escaped(settings)))
         except ValueError as error:
             raise ValueError(f"receivers.{family}: {error}") from None
     return config
@@ -43,6 +44,7 @@ def _as_objects(raw: DictConfig) -> SweepConfig:
 
 def typed(raw: DictConfig) -> SweepConfig:
     refuse_unknown(raw)
+    import_trusted(raw.imports)
     own = own_metrics(plain(raw.sweep)["metrics"])
     raw.plot.own_metrics = [{"name": m.name, "label": m.label, "falls": bool(m.falls)} for m in own]
     config = _as_objects(raw)

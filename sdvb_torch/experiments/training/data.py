@@ -135,8 +135,8 @@ class Recorded:
 
     def __init__(self, config: TrainConfig, device: torch.device) -> None:
         self._config, self._device = config, device
-        self._file = ArrayFile(Path(str(config.train.data_file)).expanduser())
         self._options = capture_options("train.data_options", config.train.data_options)
+        self._file = ArrayFile(str(config.train.data_file), raw=self._options.raw)
         self.scenario = Scenario(constellation=constellation_of(self._file, self._options.constellation))
 
     def equip(self, receiver: Receiver, whole: Description | None) -> None:

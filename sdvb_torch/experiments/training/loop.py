@@ -40,7 +40,7 @@ from sdvb_torch.receivers.checkpoint import (
 from sdvb_torch.receivers.loading import load_receiver
 from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.receivers.stored_adcs import as_stored
-from sdvb_torch.results.folders.run_folder import RunFolder, folder_for
+from sdvb_torch.results.folders.run_folder import RunFolder, folder_for, set_aside
 from sdvb_torch.results.settings.identity import digest
 
 SAVE_SECONDS = 30
@@ -100,6 +100,9 @@ class _Trainer:
         self.step, self.seconds, self.best = 0, 0.0, (math.inf, math.inf)
         if progress and (folder.path / "last.pt").exists():
             self._resume(read_checkpoint(folder.path / "last.pt"), progress)
+        elif progress and progress["step"]:  # there is nothing to continue from, and best.pt must not be lost
+            task.processes.from_first(partial(set_aside, folder.path))
+            progress = None
         if self.step > self.config.train.steps:
             raise ValueError(f"{folder.path} has trained {self.step} steps already, more than train.steps")
         task.processes.from_first(partial(folder.describe, progress))

@@ -1,5 +1,6 @@
 """How well the weights do on trials that no step sees, and which of them are the best."""
 
+import math
 import statistics
 from typing import NamedTuple
 
@@ -60,6 +61,10 @@ class Validation:
             reception = task.reception(level, task.batch(level, "validation", number))
             vectors += (size := reception.trials.indices.shape[:2].numel())
             sums["loss"] += size * float(task.loss(reception))
+            if not math.isfinite(sums["loss"]):
+                raise ValueError(
+                    f"the validation loss {level.name} is {sums['loss']}: check the loss and the data"
+                )
             for name, metric in self._metrics.items():
                 if (counted := by_channel(metric, reception)) is None:
                     raise ValueError(

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-MAX_DEPTH = 32
-_PART_NAMES = [("real", "imag"), ("re", "im"), ("r", "i")]
+MAX_DEPTH, MAX_ELEMENTS = 32, 2**28
+_PART_NAMES = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
 
 
 class Refusal(ValueError):

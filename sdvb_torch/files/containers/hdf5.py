@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from sdvb_torch.files.containers.entries import (
     MAX_DEPTH,
@@ -17,7 +18,8 @@ from sdvb_torch.files.containers.entries import (
     other,
     unpaired,
 )
-from sdvb_torch.files.containers.mat5 import NUMERIC_CLASSES, dense
+
+_NUMERIC = ["double", "single", *(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u"))]
 
 
 def hdf5(path: Path, is_matlab: bool) -> Container:
@@ -54,7 +56,7 @@ class _Walker:
         named = item.attrs.get("MATLAB_class", b"")
         matlab_class = named.decode() if isinstance(named, bytes) else str(named)
         kinds = {"char": "text", "logical": "logical"}
-        is_plain = matlab_class in ("", "cell", "struct", *kinds, *NUMERIC_CLASSES.values())
+        is_plain = matlab_class in ("", "cell", "struct", *kinds, *_NUMERIC)
         if not is_plain or "MATLAB_object_decode" in item.attrs:
             return other("empty" if matlab_class == "canonical empty" else f"MATLAB {matlab_class}")
         if item.attrs.get("MATLAB_empty"):  # its data are then its dimensions
@@ -103,7 +105,11 @@ def _sparse(group: Any, kind: str | None, matlab_class: str) -> Entry:
         parts = file[reference]
         if "data" not in parts:
             return np.zeros(shape)
-        return dense(shape, unpaired(parts["data"][()]), parts["ir"][()], parts["jc"][()])
+        matrix = scipy.sparse.csc_array(
+            (unpaired(parts["data"][()]), parts["ir"][()], parts["jc"][()]), shape
+        )
+        matrix.check_format()
+        return matrix.toarray()
 
     kind = kind or (kind_of(group["data"].dtype) if "data" in group else "real")
     return Entry(shape, kind, f"sparse {matlab_class}", read)

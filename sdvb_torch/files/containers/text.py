@@ -1,7 +1,7 @@
 """One table of numbers in CSV or text, as NumPy, MATLAB, pandas and spreadsheets write it."""
 
-import codecs
 import csv
+import json
 import re
 from contextlib import nullcontext
 from pathlib import Path
@@ -39,11 +39,9 @@ def _decoded(path: Path) -> str:
     if path.stat().st_size > MAX_BYTES:
         raise Refusal(f"{path} has more than {MAX_BYTES:,} bytes of text: save it as .npy or .mat")
     content = path.read_bytes()
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    if b"\0" in content:
-        raise Refusal(f"{path} is not text in UTF-8, or in UTF-16 with a byte-order mark")
-    return content.decode("utf-8-sig", "replace")  # an older encoding shows in the header alone
+    return content.decode(
+        json.detect_encoding(content), "replace"
+    )  # an older encoding shows in the header alone
 
 
 def _lines(path: Path) -> list[Line]:
@@ -51,6 +49,8 @@ def _lines(path: Path) -> list[Line]:
     kept = [(n, line) for n, line in enumerate(text, 1) if not _SKIPPED_LINE.match(line)]
     if not kept:
         return []
+    if any("\0" in line for _, line in kept):
+        raise Refusal(f"{path} is no text. If it holds raw samples, give their type, such as --raw cf32")
     delimiter = _delimiter(kept[-1][1])
 
     def cells(line: str) -> list[str]:

@@ -21,7 +21,7 @@ from sdvb_torch.results.report.runs import REQUIRED, SPECTRUM, Run, differing_se
 from sdvb_torch.results.report.series import published, series_of, shown
 from sdvb_torch.results.report.style import check_plot
 from sdvb_torch.results.report.typesetting import as_html, as_latex, as_text
-from sdvb_torch.results.settings.dotted import unknown_key
+from sdvb_torch.results.settings.dotted import escaped, unknown_key
 from sdvb_torch.results.settings.plot_keys import PlotConfig
 
 if TYPE_CHECKING:
@@ -202,9 +202,9 @@ class Results:
         try:
             merged = OmegaConf.merge(
                 PlotConfig,
-                {key: stored[0][key] for key in known if key in stored[0]},
+                escaped({key: stored[0][key] for key in known if key in stored[0]}),
                 {"title": ""},
-                given | {"title": ""},
+                escaped(given) | {"title": ""},
             )
         except OmegaConfBaseException as error:
             raise ValueError(f"plot.{error.key}: {str(error).splitlines()[0]}") from None

@@ -1,6 +1,7 @@
 """Configs as flat tables of dotted keys, such as `scenario.users`."""
 
 import difflib
+import re
 from collections.abc import Container, Iterable
 from dataclasses import fields
 from functools import cache
@@ -78,3 +79,12 @@ def unknown_key(key: str, known: Iterable[str]) -> ValueError:
     nearest = difflib.get_close_matches(key, known, 1, 0.85) or elsewhere
     nearest = nearest or difflib.get_close_matches(_SYNONYMS.get(name, key), known, 1, 0.5)
     return ValueError(f"{key} is not a config key" + (f"; did you mean {nearest[0]}?" if nearest else ""))
+
+
+def escaped(tree: Any) -> Any:
+    """Escapes each `${` in values that are resolved already, so that OmegaConf leaves them as they are."""
+    if isinstance(tree, dict):
+        return {key: escaped(value) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return [*map(escaped, tree)]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", tree) if isinstance(tree, str) else tree

@@ -139,6 +139,8 @@ class RunConfig:
 
 @dataclass
 class SweepConfig(RunConfig):
+    imports: list[str] = setting(list)
+    """Your modules that a checkpoint may name. It imports none by itself."""
     calibrate: bool | None = setting(None)
     """Scales each detector's log-probabilities so that they mean what they say; by default wherever there is
     a code or the metric `rate`."""

@@ -17,15 +17,29 @@ NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 RANGE = rf"{NUMBER}(?: *: *{NUMBER}){{1,2}}"
 
 
-def spelled_number(text: str) -> int | float | None:
+def spelled(text: str, key: str, is_typed: bool = False) -> Any:
+    """Returns what `text` means as a value of `key`, in a file, on the command line or from Python.
+
+    Text that `is_typed` was put in quotes or given as a `str`, so it is no plain number.
+    """
+    found = (
+        () if key in TEXT_KEYS else (_fraction(text, key), None if is_typed else _number(text), _range(text))
+    )
+    values = [value for value in found if value is not None]
+    return values[0] if values else with_own_resolvers(text)
+
+
+def _number(text: str) -> int | float | None:
     """A decimal number, as an int where it is whole, so that `1e5` serves as a count."""
     if not re.fullmatch(NUMBER, text):
         return None
+    if text.isdigit():  # a seed may have more digits than a float
+        return int(text)
     number = float(text)
     return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
-def spelled_range(text: str) -> list[Any] | None:
+def _range(text: str) -> list[Any] | None:
     """MATLAB's a:b and a:step:b, which include b. Decimal arithmetic keeps 0:0.1:1 exact."""
     if not re.fullmatch(RANGE, text):
         return None
@@ -34,10 +48,10 @@ def spelled_range(text: str) -> list[Any] | None:
     count = math.floor((last - first) / step) + 1 if step else 0
     if not 1 <= count <= MAX_RANGE:
         raise ValueError(f"the range {text}, as first:step:last, must have 1 to {MAX_RANGE:,} points")
-    return [spelled_number(str(first + index * step)) for index in range(count)]
+    return [_number(str(first + index * step)) for index in range(count)]
 
 
-def spelled_fraction(text: str, key: str) -> float | None:
+def _fraction(text: str, key: str) -> float | None:
     """Only for some keys: elsewhere 1/2 may be a path, or an argument of a user's class."""
     match = re.fullmatch(FRACTION, text) if key in FRACTION_KEYS else None
     return None if match is None else int(match[1]) / int(match[2])
@@ -103,17 +117,11 @@ def _construct(loader: Any, node: Any, path: Path, key: str) -> Any:
         ]
     if node.tag.endswith(":null"):
         return None
-    if (fraction := spelled_fraction(node.value, key)) is not None:
-        return fraction
     # YAML 1.1 would read the label `007` as 7, `no` as false, the count `010` as 8, and `1:20` as 80.
-    if key in (*TEXT_KEYS, "time") or node.style or node.tag.endswith(":timestamp"):
-        return with_own_resolvers(node.value)
-    if node.tag.endswith(":int") and node.value.isdigit():
-        return int(node.value)
-    for spelled in (spelled_number(node.value), spelled_range(node.value)):
-        if spelled is not None:
-            return spelled
+    is_text = key in (*TEXT_KEYS, "time") or node.style or node.tag.endswith(":timestamp")
+    value = spelled(node.value, "label" if is_text and key not in FRACTION_KEYS else key, bool(is_text))
+    if is_text or not isinstance(value, str):
+        return value
     if node.tag.endswith((":int", ":float")) and ":" in node.value:
         raise ValueError(f"{path}, line {node.start_mark.line + 1}: {node.value} is no range a:b or a:step:b")
-    value = loader.construct_object(node)
-    return with_own_resolvers(value) if isinstance(value, str) else value
+    return value if node.tag.endswith(":str") else loader.construct_object(node)
