@@ -31,6 +31,7 @@ FAIRNESS = 20.0  # a user's block error rate falls about as its SNR to this powe
 # An interferer is a tone along the array, and no Gaussian input: it may distort less, or overload more. So
 # beside one, the probe also picks among the taps for these multiples of kappa.
 _BESIDE_INTERFERERS = 0.6, 0.75, 1.0, 1.4, 2.0
+_ON_PANELS = 0.6, 1.0  # likewise: a loop along two directions may bear stronger taps than the model says
 _OCTAVES = np.arange(36) / 8  # of the steps tried: full scale from one deviation to twenty
 _PROBE_ROUNDS, _SOFTNESS = 8, 0.01
 _MARGIN = 6.0  # a decision's squared distance to its border, over the noise: an SER of about 1e-3
@@ -52,7 +53,8 @@ def best_design(probe: Probe, scenario: Scenario, order: int, bits: int) -> Desi
         check_room(order, scenario.antennas),
         _least_distortion(check_count("bits", bits, 1, MAX_BITS)),
     )
-    kappas = [kappa * factor for factor in (_BESIDE_INTERFERERS if scenario.interferers else [1])]
+    factors = _BESIDE_INTERFERERS if scenario.interferers else _ON_PANELS if scenario.rows > 1 else (1.0,)
+    kappas = [kappa * factor for factor in factors]
     shapings = [_best_taps(probe.columns, scenario, order, each) for each in kappas]
     probe, octaves = probe.mixed(noise_share(scenario)), 1 - bits + _OCTAVES
     noises = torch.stack(

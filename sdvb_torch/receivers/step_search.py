@@ -6,7 +6,7 @@ Where they are too rare to count, the rate is extrapolated from the margins of t
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -43,6 +43,8 @@ _LEAST_SOFTNESS = 0.02  # of the minimum, in the logarithm of the error rate
 _LEANING = 0.05  # towards the default, for each lattice point; it fades as errors are counted
 _MOST_EXTRAPOLATED = 16  # errors; where there are more, they are counted well enough
 
+ModelFit = Callable[[SigmaDeltaADC], SigmaDeltaADC | None]
+
 
 class _Errors(NamedTuple):
     """These are the errors of one block at one step."""
@@ -55,13 +57,19 @@ class _Errors(NamedTuple):
 
 
 class StepSearch:
-    def __init__(self, trials: TuningTrials, receiver: Receiver) -> None:
-        """Starts from the receiver's ADC, which has the default step."""
+    def __init__(self, trials: TuningTrials, receiver: Receiver, fit: ModelFit | None = None) -> None:
+        """Starts from the receiver's ADC, which has the default step.
+
+        `fit` gives the receiver's model of an ADC, if it fits one. Each step needs its own, since a loop that
+        runs away cannot be learned: a model from the default step would hide what a larger one gains.
+        """
         default = receiver.adc
         assert isinstance(default, SigmaDeltaADC)
         self._trials, self._default, self._receiver = trials, default, receiver.uncoded()
         octaves = math.log2(HIGHEST_SIGMAS * trials.scenario.input_deviation / default.base_step)
         self._highest = PER_OCTAVE * max(round(octaves), 2)
+        self._fit = fit
+        self._receivers: dict[int, Receiver] = {}
         self._measured: dict[int, list[_Errors]] = {}
 
     @plain_arithmetic()
@@ -120,18 +128,26 @@ class StepSearch:
         return unseen
 
     def _errors(self, point: int, blocks: int) -> list[_Errors]:
-        measured, default = self._measured.setdefault(point, []), self._default
-        if len(measured) >= blocks:
-            return measured[:blocks]
-        adc = default.with_step(default.base_step * 2 ** (point / PER_OCTAVE))
+        measured = self._measured.setdefault(point, [])
         for trials in map(self._trials.kept, range(len(measured), blocks)):
-            measured.append(self._measure(trials, adc.to(trials.received.device)))
-        return measured
+            measured.append(self._measure(trials, self._receiver_at(point, trials.received.device)))
+        return measured[:blocks]
 
-    def _measure(self, trials: Trials, adc: SigmaDeltaADC) -> _Errors:
+    def _receiver_at(self, point: int, device: torch.device) -> Receiver:
+        if point not in self._receivers:
+            adc = self._default.with_step(self._default.base_step * 2 ** (point / PER_OCTAVE))
+            given = self._receiver.adc_model
+            model = (self._fit and self._fit(adc)) or (given and given.with_step(adc.base_step))
+            self._receivers[point] = self._receiver.replaced(
+                adc=adc.to(device), adc_model=model and model.to(device)
+            )
+        return self._receivers[point]
+
+    def _measure(self, trials: Trials, receiver: Receiver) -> _Errors:
+        adc = receiver.adc
+        assert isinstance(adc, SigmaDeltaADC)
         converted = Converted(trials, adc)
-        model = self._receiver.adc_model and self._receiver.adc_model.with_step(adc.base_step)
-        detection = self._receiver.replaced(adc=adc, adc_model=model).shared(converted)
+        detection = receiver.shared(converted)
         wrong = detection.indices != trials.indices
         if not detection.is_soft:  # its margins are taken to be those of the genie
             detection = Receiver(InterferenceFree(self._trials.scenario.constellation), adc).shared(converted)

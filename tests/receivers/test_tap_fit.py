@@ -141,3 +141,22 @@ def test_bad_input_is_refused(change, reason):
     arguments = dict(enumerate((built(LINK), torch.ones(2, 64, 32), torch.ones(2, 64, 4), 0.1))) | change
     with pytest.raises((ValueError, TypeError), match=reason):
         sd.fit_taps(*arguments.values())
+
+
+def test_a_tuned_step_is_judged_with_a_fit_of_its_own(in_scratch):
+    # At the design's step this loop runs away and cannot be learned. At a larger one it can.
+    link = (
+        *("receivers=[ep2]", "receivers.ep2.adc.order=8", "adc.shaping=designed", "adc.bits=1"),
+        *(
+            "scenario.antennas=128",
+            "scenario.users=16",
+            "scenario.interferer_db=30",
+            "scenario.center_deg=20",
+        ),
+        *("scenario.interferer_spread_deg=10", "sweep.values=[0]", "adc.fit_vectors=1024"),
+        *("adc.gain_error=0.05", "adc.phase_error_deg=2.9", "adc.hardware_seed=0"),
+        *("stop.min_channels=64", "stop.max_channels=64", "adc.step_sigmas=null"),
+    )
+    tuned = sweep("tuned", *link, "adc.step_rule=tuned")[0]
+    larger = sweep("larger", *link, "adc.step_rule=distortion", "adc.step_scale=1.6")[0]
+    assert float(tuned["ser"]) < 1.08 * float(larger["ser"])

@@ -4,6 +4,7 @@ import json
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -89,11 +90,9 @@ class Steps:
                     source.device,
                     source.dtype,
                 )
-                default = start.build(trials.scenario, rule)
-                model = runner.curve.adc_model(default, trials.scenario) or runner.receiver.adc_model
-                self._factors[key] = StepSearch(
-                    trials, runner.receiver.replaced(adc=default, adc_model=model)
-                ).best()
+                receiver = runner.receiver.replaced(adc=start.build(trials.scenario, rule))
+                fit = partial(runner.curve.adc_model, scenario=trials.scenario)
+                self._factors[key] = StepSearch(trials, receiver, fit).best()
             return self._factors[key]
 
         return Found(adc.base_step * interpolated(factor_at, source.scenario.snr_db), adc.stored_filter())
