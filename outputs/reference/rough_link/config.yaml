@@ -32,13 +32,14 @@ scenario:
   delay_taps: 8
   delay_decay_db: 0.0
   fractional_bandwidth: 0.0
-  pilot_layout: comb
+  pilot_layout: scrambled
   antenna_order: null
   empty_subcarriers: null
-  first_delay: 0.0
+  first_delay: null
   interferer_db: 30
   interferer_deg: -45
   interferer_spread_deg: 10
+  skip_blocked: true
   points: null
   priors: null
   ebn0_db: null
@@ -52,7 +53,6 @@ scenario:
   channel_file: null
   channel_variable: null
   channel_axes: null
-  skip_blocked: false
   subcarrier_order: null
   channel_cov_file: null
   pilot_file: null
@@ -69,7 +69,7 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
-  step_rule: distortion
+  step_rule: null
   step_steering_deg: null
   shaping: binomial
   taps: null
@@ -81,7 +81,8 @@ adc:
   module: null
   hardware_seed: 0
   fit_vectors: 4096
-calibrate: false
+imports: []
+calibrate: null
 vb:
   iterations: 50
   tolerance: 1.0e-05
@@ -96,7 +97,6 @@ receivers:
     adc:
       shaping: designed
       order: 8
-      step_scale: 1.7
     estimator:
       _target_: sdvb_torch.SparseEstimator
     detector:
@@ -127,7 +127,6 @@ receivers:
     label: '{order}'
     adc:
       order: 1
-      step_sigmas: 3.5
     estimator:
       _target_: sdvb_torch.SparseEstimator
     detector:
@@ -158,7 +157,6 @@ receivers:
     label: '{order}, {vb} (the paper)'
     adc:
       order: 1
-      step_sigmas: 3.5
     estimator:
       _target_: sdvb_torch.LMMSEEstimator
     detector:
@@ -217,3 +215,4 @@ export:
   receiver: null
   value: null
   channels: 16
+format_version: 2
