@@ -226,4 +226,6 @@ def test_a_page_spells_an_abbreviation_out_before_it_uses_it(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in readme] == []
+    assert [
+        page.name for page in PAGES[1:] if f"]({page.relative_to(ROOT).as_posix()}) |" not in readme
+    ] == []

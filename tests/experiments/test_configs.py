@@ -84,8 +84,16 @@ def test_the_other_suites_compose(name):
 
 @pytest.mark.renders
 def test_a_shipped_experiment_ends_briefly(tmp_path, capsys, recwarn):
-    main(["sweep", "conf=snr_sweep", "stop.max_channels=1", "adc.step_sigmas=2", f"output_dir={tmp_path}"])
-    assert not recwarn.list
+    main(
+        [
+            "sweep",
+            "conf=snr_sweep",
+            "stop.max_channels=1",
+            "adc.step_rule=distortion",
+            f"output_dir={tmp_path}",
+        ]
+    )
+    assert not [str(warning.message) for warning in recwarn]
     table, ending = capsys.readouterr().out.split("\n\n")
     lines = {line.split("  ")[0]: line.split()[-5:] for line in table.splitlines()}
     assert lines.pop("SER at snr_db") == ["-5", "0", "5", "10", "20"] and len(lines) == 11
@@ -101,7 +109,7 @@ def test_a_shipped_experiment_ends_briefly(tmp_path, capsys, recwarn):
 )
 def test_experiments_that_show_weak_receivers_do_not_warn_of_them(name, recwarn):
     main(["sweep", f"conf={name}", "stop.max_channels=16"])
-    assert not recwarn.list
+    assert not [str(warning.message) for warning in recwarn]
 
 
 def test_the_aperture_stays_fixed():

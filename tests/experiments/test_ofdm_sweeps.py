@@ -181,7 +181,7 @@ def test_a_stored_export_is_read_and_a_wrong_scale_is_noticed(monkeypatch):
     trials = dict(np.load(stored))
     assert np.array_equal(np.load("found.npz")["indices"], trials["indices"])
     np.savez("scaled.npz", **trials | {"channel": trials["channel"] / 5})
-    with pytest.warns(UserWarning, match="samples' power"):
+    with pytest.raises(SystemExit, match="samples' power"):
         main(["detect", "scaled.npz", "-o", "other.npz"])
 
 

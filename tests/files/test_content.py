@@ -68,6 +68,23 @@ def test_with_more_noise_than_stated_the_llrs_still_predict_the_errors(antennas,
     assert ("times the stated noise" in capsys.readouterr().out) == (stated < 1)
 
 
+@pytest.mark.parametrize("noise", [10.0, 30.0, 100.0, 1000.0])
+@pytest.mark.parametrize("constellation", ["QPSK", "16QAM", "64QAM"])
+@pytest.mark.parametrize("vectors", [32, 200])
+def test_a_capture_deep_in_noise_is_not_taken_for_a_rescaled_one(noise, constellation, vectors):
+    scenario = sd.Scenario(
+        antennas=16,
+        users=4,
+        constellation=constellation,
+        snr_db=-10 * np.log10(noise),
+        vectors_per_channel=vectors,
+    )
+    trials = scenario.draw(2)
+    arrays = {"samples": trials.received, "channel": trials.channel, "noise_cov": scenario.noise_variance}
+    found = detected(f"--unquantized --constellation {constellation} --detector lmmse", **arrays)
+    assert found["indices"].shape == trials.indices.shape
+
+
 @pytest.mark.parametrize("detector", ["sdvb", "lmmse", "ep", "sdep", "kbest"])
 @pytest.mark.parametrize("has_pilots", [False, True])
 def test_units_and_the_step_of_signs_carry_no_information(detector, has_pilots):

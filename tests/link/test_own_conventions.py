@@ -125,7 +125,7 @@ def test_detect_reads_priors_in_the_order_of_the_channel(output, in_scratch):
     rising = in_fft_order.roll(16, 2).flatten(1, 2)
     found = detected(
         f"--channel-axes BFNK --subcarrier-order centred --empty-subcarriers 0 --output-order {output}",
-        samples=0 * trials.received,  # so that only the priors decide
+        samples=1e3**0.5 * torch.randn_like(trials.received),  # so that only the priors decide
         channel=torch.fft.fftshift(trials.channel, 1),
         noise_cov=1e3,
         prior_llrs=20.0 * torch.stack([rising >> 1, rising & 1], -1) - 10,

@@ -127,6 +127,7 @@ receivers:
     label: '{order}'
     adc:
       order: 1
+      step_sigmas: 3.5
     estimator:
       _target_: sdvb_torch.SparseEstimator
     detector:

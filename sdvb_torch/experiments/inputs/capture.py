@@ -102,8 +102,8 @@ class Capture:
             self._ofdm["delays"] = fitting_delays(first, options.first_delay or 0, taps).times
         if model_of(self.adc).gives_signs_alone and self._has_pilots:
             self._find_power_of_signs(is_foreign)
-        if is_foreign and not self._interferers and receiver.interference != "estimated":
-            self._check_fit()
+        if not self._interferers and receiver.interference != "estimated":
+            self._check_fit(is_foreign)
         self._adc_model = options.fit_taps and self._fitted(ArrayFile(options.fit_taps), options)
 
     def _scale_signs(self) -> None:
@@ -135,7 +135,7 @@ class Capture:
         return 0.0 if self.noise is None else float(noise_diagonal(torch.as_tensor(self.noise)).real.mean())
 
     @torch.no_grad()
-    def _check_fit(self) -> None:
+    def _check_fit(self, is_foreign: bool) -> None:
         """Refuses samples that contradict the model, and raises the noise to what they show."""
         alphabet, stated = self.constellation, self.noise
         size = self.arrays["samples"][0, 0].numel()
@@ -153,6 +153,8 @@ class Capture:
 
         if not self._has_pilots:
             check_power(observed(), alphabet, self._variance)
+        if not is_foreign:  # an export keeps its sweep's noise, so that it gives that sweep's decisions
+            return
         if not self._variance:
             if not self._has_pilots:  # any fair guess serves the linear estimates
                 self.noise = noise_by_power(observed(), alphabet)

@@ -24,6 +24,7 @@ NOISE_TOLERANCE = 1.2  # as a ratio, beyond what chance gives
 LEAST_SYMBOLS = 32  # from which one phase is found
 # Of the squared distance from a point to its border: a misfit below it costs no decisions.
 HARMLESS_MISFIT = 0.1
+CLOUD_SHARE = 0.7  # of a Gaussian cloud's misfit, below which symbols show their constellation
 _ANGLES = torch.arange(-180, 180, 3.0).deg2rad()
 _LEAST_SIMULATED = 1024  # vectors
 
@@ -92,6 +93,9 @@ def check_constellation(seen: Observation, alphabet: Constellation) -> None:
     def misfits(groups: Tensor) -> Tensor:
         return torch.cat([power(part[..., None] - points).amin(-1).mean(-1) for part in groups.split(16)])
 
+    # Strong noise also fits better once it is shrunk. So a correction must show points, and not just a cloud.
+    cloud = alphabet.energy**0.5 * Streams(0, [0], 1, purpose="fit").normal(_LEAST_SIMULATED)
+    shapeless = CLOUD_SHARE * float(misfits(cloud.to(points.dtype)))
     # One correction for all, one for each user of each channel, and one for each stretch of time.
     stretch = max(LEAST_SYMBOLS, length // 16)
     groupings = {
@@ -107,7 +111,7 @@ def check_constellation(seen: Observation, alphabet: Constellation) -> None:
             continue
         sizes = (power(groups).mean(1, keepdim=True) / alphabet.energy).sqrt().clamp_min(1e-6)
         after = torch.stack([misfits(groups / sizes * torch.exp(-1j * angle)) for angle in _ANGLES])
-        if (left := float(after.amin(0).mean())) < min(before / 2.5, before - harmless):
+        if (left := float(after.amin(0).mean())) < min(before / 2.5, before - harmless, shapeless):
             angle = _ANGLES[(after[:, 0] * (1 + 1e-3 * _ANGLES.abs())).argmin()].rad2deg()
             found.append((left * 2 ** len(found), _cause(name, float(angle), float(sizes[0]))))
     if found:
