@@ -68,6 +68,17 @@ def test_with_more_noise_than_stated_the_llrs_still_predict_the_errors(antennas,
     assert ("times the stated noise" in capsys.readouterr().out) == (stated < 1)
 
 
+def test_noise_of_a_stated_colour_fits(capsys):
+    clean, channel, sent = link(noise=0)
+    root = np.concatenate([2 * channel[0], 0.1 * np.eye(16)], 1)  # most of it along the users
+    white = np.random.default_rng(3).normal(size=(1, 200, 20, 2)) @ [1, 1j] / 2**0.5
+    samples, covariance = clean[:1] + white @ root.T, root @ root.conj().T
+    found = detected(
+        f"{PLAIN} --samples-axes BTN", samples=samples, channel=channel[:1], noise_cov=covariance
+    )
+    assert (found["indices"] != sent[:1]).mean() < 0.65 and "stated noise" not in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("noise", [10.0, 30.0, 100.0, 1000.0])
 @pytest.mark.parametrize("constellation", ["QPSK", "16QAM", "64QAM"])
 @pytest.mark.parametrize("vectors", [32, 200])

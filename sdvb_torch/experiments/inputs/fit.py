@@ -30,15 +30,20 @@ _LEAST_SIMULATED = 1024  # vectors
 
 
 def _simulated(seen: Observation, alphabet: Constellation, variance: float) -> Observation:
-    """Returns a twin of `seen` with samples of our own, in white noise of that `variance`."""
+    """Returns a twin of `seen` with samples of our own, in its kind of noise at that mean `variance`."""
     channel, grid = seen.channel, getattr(seen, "grid", None)
     streams = Streams(0, [0], len(channel), purpose="fit").giving(channel.dtype)
     times = max(seen.samples.shape[1], -(-_LEAST_SIMULATED // (len(channel) * (grid.size if grid else 1))))
     prior = alphabet.like(channel)
     sent = prior.points[draw_indices(prior, streams, times * (grid.count if grid else 1), seen.users)]
     clean = grid.transmitted(sent.unflatten(1, (times, -1)), channel) if grid else sent @ channel.mT
+    noise, stated = streams.normal(*clean.shape[1:]), seen.noise_cov
+    if stated is not None and stated.ndim > 1:  # a colour changes what the users' filters hear
+        shares, directions = torch.linalg.eigh(stated / noise_diagonal(stated).mean())
+        root = (directions * shares.clamp_min(0).sqrt()[..., None, :]).to(noise)
+        noise = (noise.flatten(1, -2) @ root.mT).view_as(clean)
     twin = copy.copy(seen)
-    twin.samples = sampled(seen.adc, clean + variance**0.5 * streams.normal(*clean.shape[1:]), streams.keys())
+    twin.samples = sampled(seen.adc, clean + variance**0.5 * noise, streams.keys())
     return twin
 
 
