@@ -103,7 +103,7 @@ class Capture:
         if model_of(self.adc).gives_signs_alone and self._has_pilots:
             self._find_power_of_signs(is_foreign)
         is_interfered = self._interferers or receiver.interference == "estimated"
-        if not is_interfered and not isinstance(self.adc, StatedDistortion):  # neither can be simulated
+        if not is_interfered and not isinstance(self._known, StatedDistortion):  # neither can be simulated
             self._check_fit(is_foreign)
         self._adc_model = options.fit_taps and self._fitted(ArrayFile(options.fit_taps), options)
 
