@@ -11,8 +11,9 @@ from omegaconf import OmegaConf
 from torch import nn
 
 import sdvb_torch
-from sdvb_torch.experiments.config.composing import SWEEP
-from sdvb_torch.experiments.config.shipped import CONF
+from sdvb_torch.config.composing import SWEEP
+from sdvb_torch.config.shipped import CONF
+from sdvb_torch.link.link import Link
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 HEAD = """\
@@ -47,7 +48,8 @@ HELPERS = {
 
 def members(owner: type) -> Iterator[tuple[str, Any]]:
     """Public methods and properties; those without a docstring, and `HELPERS`, are internal."""
-    for name, member in vars(owner).items():
+    inherited = dict(vars(Link)) if issubclass(owner, Link) else {}
+    for name, member in (inherited | dict(vars(owner))).items():
         function = member.func if isinstance(member, cached_property) else getattr(member, "fget", member)
         function = getattr(function, "__func__", function)
         if name[0] != "_" and name not in HELPERS and inspect.isfunction(function) and function.__doc__:

@@ -5,8 +5,8 @@ from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
+from sdvb_torch.config.schema import ReceiverConfig, RunConfig, SweepConfig, TrainConfig
 from sdvb_torch.core.settings import declared, meanings
-from sdvb_torch.results.settings.schema import ReceiverConfig, RunConfig, SweepConfig, TrainConfig
 
 PAGE = Path(__file__).parents[1] / "docs" / "keys.md"
 HEAD = """\

@@ -25,7 +25,8 @@ from sdvb_torch.detectors.unfolded import UnfoldedSDVB
 from sdvb_torch.detectors.unfolded_ep import UnfoldedEP
 from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.base import JointDetector
-from sdvb_torch.estimators.block import Block, Estimate
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.estimate import Estimate
 from sdvb_torch.estimators.jed import JED
 from sdvb_torch.estimators.lmmse import LMMSEEstimator
 from sdvb_torch.estimators.ls import LSEstimator

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sdvb_torch.experiments.config.capture_options import add_capture_options
-from sdvb_torch.experiments.config.shipped import overlays
+from sdvb_torch.config.shipped import overlays
+from sdvb_torch.experiments.captures.options import add_capture_options
 from sdvb_torch.version import __version__
 
 _HYDRA_COMMANDS = {
@@ -89,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
         type=lambda text: text.split(","),
         default=[],
         help="parts of at most three minutes, with commas between them: kernels, detectors, searches, "
-        "training, links, antennas, decoders, errors, options, counts, sweeps, long_sweeps, memory",
+        "training, links, antennas, decoders, errors, options, sweeps, long_sweeps, memory",
     )
     benchmark.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     benchmark.add_argument("-o", "--output", type=Path, help="also write the report to this file")

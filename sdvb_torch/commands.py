@@ -16,17 +16,17 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from sdvb_torch.experiments.config.composing import SWEEP, TRAIN
-from sdvb_torch.experiments.config.keys import plain_message
-from sdvb_torch.experiments.config.overrides import Composed
+from sdvb_torch.config.composing import SWEEP, TRAIN
+from sdvb_torch.config.inputs.sources import own_modules_importable
+from sdvb_torch.config.keys import plain_message
+from sdvb_torch.config.launching import Job
+from sdvb_torch.config.overrides import Composed
+from sdvb_torch.config.user_yaml import read_value
 from sdvb_torch.experiments.export import export_trials
-from sdvb_torch.experiments.inputs.sources import own_modules_importable
-from sdvb_torch.experiments.launching import Job
 from sdvb_torch.experiments.study import load_results, merge, sweep, train
 from sdvb_torch.files.inspection import inspect_file
 from sdvb_torch.results.report.runs import JOB_SUFFIX
 from sdvb_torch.results.report.summary import closing_words
-from sdvb_torch.results.settings.user_yaml import read_value
 
 _USER_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException, torch.linalg.LinAlgError)
 

@@ -16,17 +16,16 @@ import pytest
 
 import sdvb_torch as sd
 from sdvb_torch.cli import _parser, main
-from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
-from sdvb_torch.results.settings.dotted import flattened
+from sdvb_torch.config.composing import SWEEP, TRAIN, plain
+from sdvb_torch.config.dotted import flattened
 from tests.support import ROOT, rows, run
 
 # Each part imports only from those before it.
 LAYERS = {
     "sdvb_torch": "version core link converters inference kernels detectors estimators receivers "
-    "files results experiments commands cli __main__",
-    "sdvb_torch.results": "settings counts folders report merging",
-    "sdvb_torch.experiments": "inputs config sweep training study detect export launching reproduce "
-    "benchmark",
+    "files config results experiments commands cli __main__",
+    "sdvb_torch.results": "counts folders own_metrics report merging",
+    "sdvb_torch.experiments": "captures sweep training study detect export reproduce benchmark",
 }
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -51,7 +50,7 @@ def test_imports_point_one_way(package):
         }
         assert inside <= set(layers[: layers.index(layer) + 1]), path
         assert "sdvb_torch" not in names, path
-        if package == "sdvb_torch" and layer not in ("results", "experiments", "commands"):
+        if package == "sdvb_torch" and layer not in ("config", "results", "experiments", "commands"):
             assert not [name for name in names if re.search("hydra|omegaconf|tensorboard|matplotlib", name)]
 
 

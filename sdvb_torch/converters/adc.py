@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sdvb_torch.converters import bussgang
-from sdvb_torch.converters.converter import ADC, Model
+from sdvb_torch.converters.converter import ADC, Model, StoredADC
 from sdvb_torch.converters.hardware import HardwareErrors
 from sdvb_torch.converters.loop import Conversion, surrogate, torch_loop, warn_if_unstable
 from sdvb_torch.converters.shaping import Shaping, binomial_taps
@@ -141,23 +141,28 @@ class SigmaDeltaADC(ADC):
 
     @property
     def is_classic(self) -> bool:
-        # One of the paper's filters, along one line.
         return self.order == 0 or (self.lags is None and self.rows == 1)
 
-    @property
-    def planar_options(self) -> dict[str, Any]:
-        # The constructor's arguments that place a binomial filter on its array.
-        return {"rows": self.rows, "along": self.along, "elevation_steering": self.elevation_steering}
-
-    def stored_filter(self) -> dict[str, Any] | None:
-        # What `Shaping.from_json` reads. A binomial filter has none.
-        return Shaping(self.lags, torch.atleast_2d(self.taps)).to_json() if self.lags else None
-
-    def restore_filter(self, shaping: Shaping) -> None:
-        self.lags, self.feedback.data = (
-            shaping.lags,
-            real_parts(shaping.taps[:, 1:]).to(self.feedback).clone(),
+    def stored(self) -> StoredADC:
+        aim: dict[str, Any] = {
+            "steering": self.steering.item(),
+            "elevation_steering": self.elevation_steering,
+        }
+        shaping = aim | {"rows": self.rows, "along": self.along}
+        if self.lags is not None:
+            shaping = Shaping(self.lags, torch.atleast_2d(self.taps)).to_json()
+        errors = dict(vars(self.hardware))
+        return StoredADC(
+            order=self.order, bits=self.bits, step=self.step.item(), filter=shaping, hardware=errors
         )
+
+    @classmethod
+    def from_stored(cls, stored: StoredADC) -> Self:
+        quantiser, errors = (stored["bits"], stored["step"]), HardwareErrors(**stored["hardware"])
+        if "lags" not in stored["filter"]:
+            return cls(stored["order"], *quantiser, **stored["filter"], hardware=errors)
+        lags, taps = Shaping.from_json(stored["filter"])
+        return cls.from_taps(taps, *quantiser, lags=lags, hardware=errors)
 
     def with_step(self, step: float) -> Self:
         """Returns a copy with another `step`."""
@@ -205,8 +210,7 @@ class SigmaDeltaADC(ADC):
         return self.convert(inputs, keys)
 
     def recorded(self, input_deviation: float) -> dict[str, Any]:
-        step = self.step.item()
-        return {"step": step, "step_sigmas": step / input_deviation, "filter": self.stored_filter()}
+        return {"adc": (stored := self.stored()), "step_sigmas": stored["step"] / input_deviation}
 
     def forward(self, inputs: Tensor, keys: Tensor | None = None) -> Tensor:
         conversion = self.convert(inputs) if keys is None else self.convert(inputs, keys)

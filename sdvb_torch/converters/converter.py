@@ -1,12 +1,22 @@
 """An ADC is two things: the part that converts, and the receiver's model of that part."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 from torch import Tensor, nn
 
 from sdvb_torch.converters.bussgang import SomePilots
 from sdvb_torch.converters.loop import Conversion
 from sdvb_torch.converters.shaping import Shaping
+
+
+class StoredADC(TypedDict):
+    """This is a finished `SigmaDeltaADC` in plain values. Runs, shards and checkpoints all store it."""
+
+    order: int
+    bits: int
+    step: float
+    filter: dict[str, Any]  # what `Shaping.to_json` gives, or the arguments that aim a binomial filter
+    hardware: dict[str, Any]  # the fields of its `HardwareErrors`
 
 
 class Model:
@@ -49,6 +59,11 @@ class Model:
 class ADC(nn.Module):
     """This interface holds the questions that our converter and a user's measured one both answer."""
 
+    @property
+    def is_classic(self) -> bool:
+        """This says whether it has one of the paper's filters, along one line."""
+        return False
+
     def receiver_model(self) -> Model:
         raise NotImplementedError
 
@@ -58,6 +73,10 @@ class ADC(nn.Module):
 
     def conversion_of(self, inputs: Tensor, keys: Tensor | None) -> Conversion | None:
         """Returns y with the loop's errors, if there is a loop that we can look into."""
+        return None
+
+    def stored(self) -> StoredADC | None:
+        """Returns the converter as plain values, if they can describe it."""
         return None
 
     def recorded(self, input_deviation: float) -> dict[str, Any]:

@@ -49,10 +49,8 @@ class _Rated(NamedTuple):
 
 def best_design(probe: Probe, scenario: Scenario, order: int, bits: int) -> Design:
     """Designs `order` taps and a step on the probe's channels. Every user counts alike, however far away."""
-    order, kappa = (
-        check_room(order, scenario.antennas),
-        _least_distortion(check_count("bits", bits, 1, MAX_BITS)),
-    )
+    order = check_room(order, scenario.antennas)
+    kappa = _least_distortion(check_count("bits", bits, 1, MAX_BITS))
     factors = _BESIDE_INTERFERERS if scenario.interferers else _ON_PANELS if scenario.rows > 1 else (1.0,)
     kappas = [kappa * factor for factor in factors]
     shapings = [_best_taps(probe.columns, scenario, order, each) for each in kappas]

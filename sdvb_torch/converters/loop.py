@@ -3,12 +3,14 @@
 import warnings
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.advice import AdviceWarning
-from sdvb_torch.core.tensors import from_parts, holds_data, real_parts
+from sdvb_torch.core.devices import when_read
+from sdvb_torch.core.tensors import from_parts, real_parts
 
 _OVERLOAD = 0.5001  # in steps: a larger error means an input beyond full scale
 # A loop is unstable if this share of its vectors meet an error of so many steps.
@@ -38,17 +40,18 @@ def count_overloads(conversion: Conversion) -> Tensor:
 
 
 def warn_if_unstable(conversion: Conversion, subject: str) -> None:
-    if not holds_data(conversion.errors):
-        return
-    peaks = real_parts(conversion.errors).abs().amax((-2, -1))
-    if (share := float((peaks > UNSTABLE_STEPS * conversion.step).float().mean())) > UNSTABLE_SHARE:
-        warnings.warn(
-            f"{subject} is unstable for its bits: the overload rate is "
-            f"{float(conversion.overloaded.float().mean()):.2g}, and the loop runs away in {share:.0%} of "
-            "the vectors. Take a larger step, more bits or weaker taps",
-            AdviceWarning,
-            stacklevel=3,
-        )
+    def judge(shares: np.ndarray) -> None:
+        if shares[0] > UNSTABLE_SHARE:
+            warnings.warn(
+                f"{subject} is unstable for its bits: the overload rate is {shares[1]:.2g}, and the loop "
+                f"runs away in {shares[0]:.0%} of the vectors. Take a larger step, more bits or weaker taps",
+                AdviceWarning,
+                stacklevel=1,
+            )
+
+    runs_away = real_parts(conversion.errors).abs().amax((-2, -1)) > UNSTABLE_STEPS * conversion.step
+    overloads = count_overloads(conversion).float().mean() / (2 * conversion.errors.shape[-1])
+    when_read(torch.stack([runs_away.float().mean(), overloads]), judge)
 
 
 def torch_loop(

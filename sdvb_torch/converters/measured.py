@@ -62,12 +62,10 @@ class MeasuredADC(ADC):
         for batch in inputs:
             # Of y - x, which is far smaller than either for a fine converter.
             x, d = (part.flatten(0, -2).to(torch.complex128) for part in (batch, self._raw(batch) - batch))
-            xx, xd, dd, count = (
-                xx + x.mT @ x.conj(),
-                xd + x.mT @ d.conj(),
-                dd + d.mT @ d.conj(),
-                count + len(x),
-            )
+            xx = xx + x.mT @ x.conj()
+            xd = xd + x.mT @ d.conj()
+            dd = dd + d.mT @ d.conj()
+            count = count + len(x)
         excess = xd.trace().conj() / xx.trace()
         covariance = (dd - excess * xd - (excess * xd).mH + power(excess) * xx) / count
         gain = 1 + excess

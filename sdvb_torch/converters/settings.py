@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
-from torch import nn
-
 from sdvb_torch.converters.adc import DIRECTIONS, MAX_BITS, MAX_LAGS, SigmaDeltaADC
+from sdvb_torch.converters.converter import StoredADC
 from sdvb_torch.converters.hardware import LIMITS, HardwareErrors
 from sdvb_torch.converters.prediction import check_room
-from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_complex
 from sdvb_torch.core.limits import POSITIVE, Choice, Count, Flag, Limits, Number
@@ -59,12 +58,10 @@ def designed_adc(
 
 @dataclass
 class AdcConfig:
-    """This is the one description of an ADC: a config's keys, and two fields for what no key can say.
+    """This is the recipe of an ADC, in a config's keys. `build` follows it in a scenario.
 
     Attributes:
-        pinned: the filter outright, which then follows no scenario. It is what `Shaping.to_json` gives, or
-            the arguments that aim a binomial `SigmaDeltaADC`.
-        instance: the live module itself, which the keys then only describe.
+        pinned: the `filter` of a `StoredADC`, which then follows no scenario. It has no key.
     """
 
     order: int = _ours(
@@ -129,18 +126,24 @@ class AdcConfig:
     """The known vectors from which the receiver fits that converter's taps, before the run."""
 
     pinned: dict[str, Any] | None = field(default=None, metadata=_NO_KEY)
-    instance: Any = field(default=None, metadata=_NO_KEY)
 
     @classmethod
-    def of(cls, adc: nn.Module, scenario: Any) -> "AdcConfig":
+    def of_stored(cls, stored: StoredADC) -> "AdcConfig":
+        """Returns the recipe that gives this converter in any scenario."""
+        errors: dict[str, Any] = dict(
+            zip(HARDWARE_KEYS, astuple(HardwareErrors(**stored["hardware"])), strict=True)
+        )
+        return cls(stored["order"], stored["bits"], stored["step"], **errors, pinned=stored["filter"])
+
+    @classmethod
+    def of(cls, adc: Any, scenario: Any) -> "AdcConfig":
         """Describes a live ADC, before any trained factor on its step.
 
         Taps that no key can hold pass for designed.
         """
         if not isinstance(adc, SigmaDeltaADC):
-            return cls(module={"live": getattr(adc, "name", type(adc).__name__)}, instance=adc)
-        errors = hardware_settings(adc.hardware)
-        common = cls(adc.order, adc.bits, adc.base_step, along=adc.along, **errors, instance=adc)
+            return cls(module={"live": getattr(adc, "name", type(adc).__name__)})
+        common = replace(cls.of_stored(adc.stored()), step=adc.base_step, along=adc.along)
         if adc.lags is None:
             return replace(common, steering_deg=steering_angle(adc, scenario))
         taps = listed_taps(adc)
@@ -151,18 +154,14 @@ class AdcConfig:
         """Builds the description from those of the `values` that are its settings."""
         return cls(**{name: values[name] for name in declared(cls) if name in values})
 
-    def fixed(self, step: float, pinned: dict[str, Any] | None = None) -> "AdcConfig":
-        """Returns a copy with a step, and perhaps a filter, that have been found before."""
-        return replace(self, step=step, step_sigmas=None, step_scale=1.0, pinned=pinned or self.pinned)
-
     @property
     def is_aimed(self) -> bool:
         """This says whether an angle sets the null."""
-        return self.kind == "binomial" and self.order > 0 and self.pinned is None and self.instance is None
+        return self.kind == "binomial" and self.order > 0 and self.pinned is None
 
     @property
     def needs_design(self) -> bool:
-        return self.kind == "designed" and self.pinned is None and self.instance is None
+        return self.kind == "designed" and self.pinned is None
 
     @property
     def kind(self) -> str:
@@ -183,15 +182,13 @@ class AdcConfig:
         has_errors = self.gain_error or self.phase_error_deg or self.offset_error
         return bool(self.fit_vectors and has_errors and self.order and self.module is None)
 
-    def build(self, scenario: Any, rule: StepRule | None) -> SigmaDeltaADC:
+    def build(self, scenario: Scenario, rule: StepRule) -> SigmaDeltaADC:
         """Builds the ADC.
 
-        Without a `rule`, placeholders stand for what it would find, which is enough to check the settings.
-
-        One with a `step` and a pinned filter needs no `scenario`.
+        A tuned step needs a receiver, and its search starts from the step that this gives.
         """
-        self._check(rule)
-        design = rule.design(scenario, self.order, self.bits) if rule and self.needs_design else None
+        self._check_keys()
+        design = rule.design(scenario, self.order, self.bits) if self.needs_design else None
         adc = (replace(self, pinned=design.shaping.to_json()) if design else self)._unscaled(scenario)
         if self.step is not None:
             step = self.step
@@ -202,10 +199,27 @@ class AdcConfig:
         else:
             is_turned = self.kind == "binomial" and self.step_steering_deg is not None
             aimed = replace(self, steering_deg=self.step_steering_deg, pinned=None) if is_turned else self
-            step = rule.step(scenario, aimed._unscaled(scenario)) if rule else 1.0
+            step = rule.step(scenario, aimed._unscaled(scenario))
         return adc.with_step(step * self.step_scale)
 
-    def _check(self, rule: StepRule | None) -> None:
+    def check(self, scenario: Scenario, is_steered: bool = True) -> None:
+        """Refuses what `build` would, and takes no time. One that `is_steered` must suit the channels."""
+        self._check_keys()
+        if self.needs_design:
+            check_room(self.order, scenario.antennas)
+            return
+        adc = self._unscaled(scenario)
+        if is_steered:
+            check_steering(scenario, adc)
+
+    def check_untuned(self) -> None:
+        if self.is_tuned:
+            raise ValueError(
+                "adc.step_rule=tuned needs a fixed receiver whose errors are counted, so it is not for a "
+                "spectrum or for training; train.learn_step trains the step"
+            )
+
+    def _check_keys(self) -> None:
         check_limits(self, "adc.")
         if self.step is not None and self.step_sigmas is not None:
             raise ValueError("set adc.step or adc.step_sigmas, not both")
@@ -218,24 +232,17 @@ class AdcConfig:
                 "adc.fit_vectors needs adc.hardware_seed: errors that change with each channel cannot be "
                 "learned"
             )
-        if self.is_tuned and rule is not None:
-            raise ValueError(
-                "adc.step_rule=tuned needs a fixed receiver whose errors are counted, so it is not for a "
-                "spectrum or for training; train.learn_step trains the step"
-            )
 
     def _unscaled(self, scenario: Scenario) -> SigmaDeltaADC:
         """Builds the ADC with a step of 1."""
-        options: dict[str, Any] = {"hardware": HardwareErrors(*(getattr(self, key) for key in HARDWARE_KEYS))}
-        if self.pinned and "lags" in self.pinned:
-            lags, found = Shaping.from_json(self.pinned)
-            return SigmaDeltaADC.from_taps(found, self.bits, 1.0, lags=lags, **options)
-        if self.kind == "binomial":
-            return SigmaDeltaADC(self.order, self.bits, 1.0, **self.pinned or self._aim(scenario), **options)
-        taps: list[Any] = [check_complex("adc.taps", tap) for tap in self.taps or ()]
-        if self.kind == "designed":
-            taps = [1] + [0] * check_room(self.order, scenario.antennas)
-        return SigmaDeltaADC.from_taps(taps, self.bits, 1.0, **options)
+        errors = HardwareErrors(*(getattr(self, key) for key in HARDWARE_KEYS))
+        if self.kind == "taps" and self.pinned is None:
+            taps = [check_complex("adc.taps", tap) for tap in self.taps or ()]
+            return SigmaDeltaADC.from_taps(taps, self.bits, 1.0, hardware=errors)
+        shaping = self.pinned or self._aim(scenario)
+        return SigmaDeltaADC.from_stored(
+            StoredADC(order=self.order, bits=self.bits, step=1.0, filter=shaping, hardware=vars(errors))
+        )
 
     def _aim(self, scenario: Scenario) -> dict[str, Any]:
         angle, array = self.steering_deg, (scenario.spacing_wavelengths, scenario.elevation_deg)
@@ -245,10 +252,6 @@ class AdcConfig:
             "along": self.along if self.order else "rows",
             "elevation_steering": scenario.elevation_steering if scenario.rows > 1 else 0.0,
         }
-
-
-def hardware_settings(errors: HardwareErrors) -> dict[str, Any]:
-    return dict(zip(HARDWARE_KEYS, astuple(errors), strict=True))
 
 
 def listed_taps(adc: SigmaDeltaADC) -> list[str] | None:

@@ -11,14 +11,14 @@ from typing import Any
 
 from torch import Tensor
 
-from sdvb_torch.core.devices import is_host, rehearsals
+from sdvb_torch.core.devices import is_host
 from sdvb_torch.core.graphs import outside_graphs
 from sdvb_torch.core.tensors import holds_data, is_transformed, needs_gradient, tensors_in
 
 Kernel = Callable[..., Any]
 
 _PACKAGES = {"numba": "sdvb_torch.kernels.cpu", "triton": "sdvb_torch.kernels.cuda"}
-TRITON_KERNELS = ("adc", "sdvb", "sdvb_gradient", "ep", "tree", "kbest", "sphere", "ldpc")
+TRITON_KERNELS = ("random", "adc", "sdvb", "sdvb_gradient", "ep", "tree", "kbest", "sphere", "ldpc")
 CPU_BACKENDS = ("auto", "torch", "numba")
 BACKENDS = (*CPU_BACKENDS, "triton")
 
@@ -76,5 +76,5 @@ def _obstacle(name: str, backend: str, inputs: list[Tensor], differentiable: boo
         return None if first.is_cpu else f"runs on the CPU, but the samples are on {first.device}"
     if name not in TRITON_KERNELS:
         return f"has no kernel for {name}"
-    is_at_hand = first.is_cuda or rehearsals or os.environ.get("TRITON_INTERPRET") == "1"
+    is_at_hand = not is_host(first.device) or os.environ.get("TRITON_INTERPRET") == "1"
     return None if is_at_hand else f"needs a CUDA device, but the samples are on {first.device}"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection
 from numbers import Integral
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,7 +76,7 @@ def check_amplitudes(name: str, tensor: Tensor) -> None:
     if is_quick and parts.numel() / limit**2 < float(parts.view(-1) @ parts.view(-1)) < limit**2:
         return
 
-    def check(extremes: list[float]) -> None:
+    def check(extremes: np.ndarray) -> None:
         if not all(map(math.isfinite, extremes)):
             raise ValueError(f"{name} contains NaN or infinity")
         if (peak := max(map(abs, extremes))) > limit or 0 < peak < 1 / limit:

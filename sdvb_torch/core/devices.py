@@ -1,78 +1,151 @@
 """What differs on a GPU: the host must not wait for it, and its memory sets the size of the work."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import lru_cache
-from typing import Any, Protocol
+from functools import lru_cache, partial
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import holds_data
+from sdvb_torch.core.tensors import holds_data, is_transformed
 
-Reader = Callable[[list[float]], object]
+Reader = Callable[[np.ndarray], object]
+Verdict = TypeVar("Verdict")
 SCRATCH_SHARE, BYTES_AN_ELEMENT = 0.1, 64  # of a GPU's free memory; with a search's temporaries
 KEPT_BYTES = 2**22  # of one constant
 
 
-class Rehearsal(Protocol):
-    """Lets the CPU take the paths of a GPU, so that they can be counted. No Triton kernel runs."""
-
-    def launched(self, launch: Any) -> None: ...
-    def waited(self) -> None: ...
-    def stand_in(self, name: str, definition: Callable[..., Any], *arguments: Any) -> Any: ...
-
-
-rehearsals: list[Rehearsal] = []
-_pending: ContextVar[list[tuple[Tensor, Reader]] | None] = ContextVar("pending", default=None)
-
-
 def is_host(device: torch.device) -> bool:
-    return device.type == "cpu" and not rehearsals
+    return device.type == "cpu"
 
 
-def wait_for(device: torch.device) -> None:
-    for rehearsal in rehearsals:
-        rehearsal.waited()
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
+class WrongGuess(Exception):
+    """Work went on as if a rare case had not come up, but it had."""
+
+
+class Reads:
+    """These are the values that the host wants from a GPU, gathered so that one wait serves all.
+
+    With `guesses`, nothing waits to ask for a rare case either. `finish` raises `WrongGuess` if one came up.
+    """
+
+    def __init__(self, guesses: bool = False) -> None:
+        self.guesses, self.pending = guesses, list[tuple[Tensor, Reader]]()
+        self._arrival: torch.cuda.Event | None = None
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """At its end the values set out for the host.
+
+        An error reads them, since a check may name its cause.
+        """
+        token = _reads.set(self)
+        try:
+            yield
+        except torch.OutOfMemoryError:
+            raise
+        except Exception:
+            self._send()
+            self.finish()
+            raise
+        finally:
+            _reads.reset(token)
+        self._send()
+
+    def _send(self) -> None:
+        if self.pending:
+            packed = torch.cat([values.double() for values, _ in self.pending])
+            self._values = packed.to("cpu", non_blocking=True)
+            self._arrival = _mark(packed.device) if packed.is_cuda else None
+
+    def finish(self) -> None:
+        """Waits for the values, and for no later work, and hands them to their readers."""
+        if self._arrival is not None:
+            self._arrival.synchronize()
+        first = 0
+        for values, reader in self.pending:
+            reader(self._values.numpy()[first : (first := first + len(values))])
+
+
+_reads: ContextVar[Reads | None] = ContextVar("reads", default=None)
+
+
+@contextmanager
+def gathered_reads() -> Iterator[None]:
+    """Inside, checks on a GPU are put off to the end."""
+    with (reads := Reads()).gathering():
+        yield
+    reads.finish()
 
 
 def when_read(values: Tensor, reader: Reader) -> None:
-    """Hands `values` over as a flat list: at once, or on a GPU at the end of `gathered_reads`."""
+    """Hands `values` over as a flat array: at once, or on a GPU when the gathered reads finish."""
     if not holds_data(values):
         return
-    if (pending := _pending.get()) is None or is_host(values.device):
-        reader(values.detach().flatten().tolist())
+    if (reads := _reads.get()) is None or is_host(values.device):
+        reader(_read(values))
     else:
-        pending.append((values.detach().flatten(), reader))
+        reads.pending.append((values.detach().flatten(), reader))
+
+
+def _read(values: Tensor) -> np.ndarray:
+    # NumPy cannot view a tensor inside `torch.func`'s transforms.
+    return np.array(values.tolist()).ravel() if is_transformed(values) else values.numpy(force=True).ravel()
 
 
 def refuse_if(faults: Tensor, error: Exception) -> None:
-    def check(values: list[float]) -> None:
+    def check(values: np.ndarray) -> None:
         if values[0]:
             raise error
 
     when_read(faults.any(), check)
 
 
-@contextmanager
-def gathered_reads() -> Iterator[None]:
-    """One read serves all. It also follows an error, whose cause a pending check may name."""
-    pending: list[tuple[Tensor, Reader]] = []
-    token = _pending.set(pending)
-    try:
-        yield
-    except torch.OutOfMemoryError:
-        pending.clear()
-        raise
-    finally:
-        _pending.reset(token)
-        if pending:
-            read = iter(torch.cat([values.double() for values, _ in pending]).tolist())
-            for values, reader in pending:
-                reader([next(read) for _ in range(len(values))])
+def rarely(values: Tensor, judge: Callable[[np.ndarray], Verdict | None]) -> Verdict | None:
+    """Returns the verdict on the flat `values`.
+
+    Reads that guess take it to be None, as it nearly always is.
+    """
+    if (reads := _reads.get()) is None or not reads.guesses or is_host(values.device):
+        return judge(_read(values))
+
+    def confirm(numbers: np.ndarray) -> None:
+        if judge(numbers) is not None:
+            raise WrongGuess
+
+    when_read(values, confirm)
+    return None
+
+
+def _mark(device: torch.device) -> torch.cuda.Event:
+    event = torch.cuda.Event(enable_timing=True)
+    with torch.cuda.device(device):
+        event.record()
+    return event
+
+
+class Stopwatch:
+    """A stopwatch times the work inside it. On a GPU the queue keeps the time, so nothing waits for it."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._now: Any = partial(_mark, device) if device.type == "cuda" else time.perf_counter
+
+    def __enter__(self) -> "Stopwatch":
+        self._start = self._now()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._end = self._now()
+
+    @property
+    def seconds(self) -> float:
+        """On a GPU they are known once the host has waited for that work."""
+        is_host_time = isinstance(self._end, float)
+        return self._end - self._start if is_host_time else self._start.elapsed_time(self._end) / 1e3
 
 
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-STATE_VERSION, CONFIG_VERSION, CHECKPOINT_VERSION = 5, 2, 2
+STATE_VERSION, CONFIG_VERSION, CHECKPOINT_VERSION = 6, 2, 3
 Stored = dict[str, Any]
 
 # What a config of version 1 meant by a key that it lacks or leaves at null, where that has changed since.
@@ -92,6 +92,11 @@ def migrated_state(state: Stored) -> Stored:
         records[:] = [_record_from_version_1(record, labels) for record in records]
     for record in records if version < 3 else ():
         _tallies_from_version_2(record["tallies"])
+    for record in records:  # of an ADC, only the step and any taps were kept
+        step, shaping = record.pop("step", None), record.pop("filter", None)
+        record["adc"] = step and {"step": step, "filter": shaping}
+    if version >= 5:
+        return state
     return state | {
         "config": migrated_config(state["config"]),
         "code": f"a release with state version {version}",
@@ -131,17 +136,23 @@ def _tallies_from_version_2(tallies: dict[str, dict[str, Any]]) -> None:
         rate["offset"], rate["factor"] = rate["factor"], -rate["factor"]
 
 
-def migrated_steps(content: Stored) -> Stored:
-    """Brings steps.json up to date. Version 1 had steps alone, and no filters."""
-    if content["version"] != 1:
-        return content
-    return {"version": 2, "steps": {key: [step] for key, step in content["steps"].items()}}
-
-
 def migrated_checkpoint(content: Stored) -> Stored:
-    """Brings a checkpoint up to date. Version 1 gained entries from release to release."""
+    """Brings a checkpoint up to date. Before version 3, one entry stood for the ADCs of all SNRs."""
     if content["version"] == CHECKPOINT_VERSION:
         return content
+    content = _checkpoint_from_version_1(content) if content["version"] == 1 else dict(content)
+    adcs = []
+    if adc := content.pop("adc"):
+        filters = adc["filters"] or [{"steering": adc["steering"], **adc["planar"]}] * len(adc["steps"])
+        common = {name: adc[name] for name in ("order", "bits", "hardware")}
+        adcs = [
+            common | {"step": step, "filter": own} for step, own in zip(adc["steps"], filters, strict=True)
+        ]
+    return content | {"version": CHECKPOINT_VERSION, "adcs": adcs}
+
+
+def _checkpoint_from_version_1(content: Stored) -> Stored:
+    """It gained entries from release to release."""
     conditions = content["trained_for"] | content.get("learned_adc", {})
     # A live receiver's own ADC showed only in that every setting was fixed.
     is_aimed = conditions.get("order") == 0 or conditions.get("shaping", "binomial") == "binomial"
@@ -157,7 +168,7 @@ def migrated_checkpoint(content: Stored) -> Stored:
         "learned_adc": {},
         "seed": 0,
     }
-    content = gained | content | {"version": CHECKPOINT_VERSION}
+    content = gained | content
     content |= {part: _migrated_module(content[part]) for part in ("detector", "estimator")}
     if adc := content.get("adc") or _adc_from_conditions(content):
         adc = {"filters": [], "planar": {}, "hardware": {}} | adc

@@ -24,15 +24,12 @@ def remembered(function: Function) -> Function:
         tensors, values = tensors_in(arguments), leaves(arguments)
         largest = max(a.numel() if isinstance(a, Tensor) else a**2 for a in values)
         is_passing = torch.is_inference_mode_enabled() or needs_gradient(*tensors) or largest > KEPT_ELEMENTS
-        if is_passing or not holds_data(tensors[0]):
+        # On a GPU, comparing the arguments would make the host wait.
+        if is_passing or not holds_data(tensors[0]) or not is_host(tensors[0].device):
             return function(*arguments)
-        alike = [
-            call
-            for call in tuple(calls)
-            if len(call[0]) == len(values) and all(map(_is_alike, call[0], values))
-        ]
-        if (found := _first_equal([tensors_in(earlier) for earlier, _ in alike], tensors)) is not None:
-            return alike[found][1]
+        for earlier, result in tuple(calls):
+            if len(earlier) == len(values) and all(map(_is_same, earlier, values)):
+                return result
         result = function(*arguments)
         calls.append(([a.detach().clone() if isinstance(a, Tensor) else a for a in values], result))
         return result
@@ -40,23 +37,10 @@ def remembered(function: Function) -> Function:
     return cast(Function, wrapped)
 
 
-def _is_alike(first: Any, second: Any) -> bool:
+def _is_same(first: Any, second: Any) -> bool:
     if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
         return type(first) is type(second) and first == second
-    return (first.device, first.dtype, first.shape) == (second.device, second.dtype, second.shape)
-
-
-def _first_equal(candidates: list[list[Tensor]], tensors: list[Tensor]) -> int | None:
-    if is_host(tensors[0].device):
-        return next((at for at, each in enumerate(candidates) if all(map(torch.equal, each, tensors))), None)
-    # A GPU is read once for all.
-    same = [
-        (torch.stack(kept) == new).reshape(len(kept), -1).all(1)
-        for new, *kept in zip(tensors, *candidates, strict=True)
-        if kept
-    ]
-    found = torch.stack(same).all(0).tolist() if same else []
-    return found.index(True) if any(found) else None
+    return first.dtype == second.dtype and torch.equal(first, second)
 
 
 def without_caches(subject: object) -> dict[str, Any]:

@@ -150,10 +150,12 @@ def config_of(owner: type, wanted: Callable[[Setting], object] = lambda entry: T
 
 def meanings(owner: type) -> dict[str, str]:
     """The docstring below each field, in one line."""
-    found = {}
+    found: dict[str, str] = {}
     for base in (base for base in reversed(owner.__mro__) if "__dataclass_fields__" in vars(base)):
-        declaring = vars(base).get("_made_from", base)
-        source: Any = ast.parse(inspect.getsource(declaring)).body[0]
+        if declaring := vars(base).get("_made_from"):
+            found |= meanings(declaring)
+            continue
+        source: Any = ast.parse(inspect.getsource(base)).body[0]
         for first, second in pairwise(source.body):
             match first, second:
                 case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):

@@ -16,6 +16,7 @@ class Abilities(NamedTuple):
     is_bound: bool  # it gets the samples in front of the ADC, and the true channels
     takes_any_constellation: bool  # its weights serve whichever `constellation` it is given
     ignores_interference: bool  # it cannot use what is known of interferers
+    reads_equations: bool  # it needs only the normal equations, so rounds find them once
     reads_beliefs: bool  # it is an estimator that takes a block's `beliefs` as further pilots
     ignores_covariance: bool  # it is an estimator that needs no `channel_cov`, so none is found for it
 

@@ -1,11 +1,10 @@
 """The interface that all detectors share."""
 
-import copy
 import inspect
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cache, partial, wraps
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -14,14 +13,16 @@ from torch import Tensor, nn
 
 from sdvb_torch.converters.converter import model_of
 from sdvb_torch.core.backends import without_kernels
+from sdvb_torch.core.devices import rarely
 from sdvb_torch.core.graphs import outside_graphs
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import holds_data, power, real_parts, unrepeated
 from sdvb_torch.detectors.abilities import Abilities, check_reads_priors, warn_if_ignoring
 from sdvb_torch.detectors.detection import Detection, in_groups
+from sdvb_torch.detectors.front_end import Samples
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.wideband import WidebandObservation
-from sdvb_torch.inference.whitening import differs_by_channel, noise_diagonal
+from sdvb_torch.inference.whitening import noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
 Forward = TypeVar("Forward", bound=Callable[..., Detection])
@@ -66,13 +67,11 @@ class Detector(nn.Module):
         self.constellation = constellation
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        if any(getattr(given, "prior_llrs", None) is not None for given in (*arguments, *options.values())):
-            check_reads_priors(self)
-        if not arguments and "observation" in options and getattr(options["observation"], "grid", None):
+        if not arguments and getattr(options.get("observation"), "grid", None):
             arguments = (options.pop("observation"),)
         # A kernel takes a constructor's arguments as numbers, and would lose a gradient.
         with without_kernels() if _has_tensor_for_number(self) else nullcontext():
-            return called(self, super().__call__, *arguments, **options)
+            return _called(self, super().__call__, *arguments, **options)
 
     def forward(self, observation: Any) -> Detection:
         raise NotImplementedError
@@ -92,28 +91,40 @@ def _numbers_of(kind: type) -> list[str]:
     return [argument.name for argument in arguments if isinstance(argument.default, float)]
 
 
-def _lifted(call: Callable[..., Any], seen: Any, /, *arguments: Any, **options: Any) -> Any:
-    """Runs a narrowband `call`. Under OFDM it gets each subcarrier as a channel."""
-    if isinstance(seen, WidebandObservation):
-        return seen.lifted(lambda narrow: call(narrow, *arguments, **options))
-    return call(seen, *arguments, **options)
-
-
-def called(module: nn.Module, call: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
-    """Calls a module in the way that it can take OFDM. A block with pilots cannot be lifted."""
-    if arguments and isinstance(arguments[0], Observation):
-        arguments = arguments[0].carrying(getattr(module, "constellation", None)), *arguments[1:]
-    if arguments and getattr(arguments[0], "interference", None) is not None:
-        warn_if_ignoring(module)
-    if not arguments or getattr(arguments[0], "grid", None) is None or Abilities.of(module).takes_wideband:
-        return call(*arguments, **options)
-    if isinstance(arguments[0], WidebandObservation):
-        return _lifted(call, *arguments, **options)
-    raise ValueError(
-        f"{type(getattr(module, 'detector', module)).__name__} estimates one matrix a block, and OFDM has "
-        "one for each subcarrier: take JED, or an estimator with a detector, or declare "
-        "takes_wideband = True on a module of your own that reads a WidebandBlock"
+def called(module: nn.Module, *arguments: Any, **options: Any) -> Any:
+    """Calls an estimator, or any module that detects, as a `Detector` calls its own `forward`."""
+    return (
+        module(*arguments, **options)
+        if isinstance(module, Detector)
+        else _called(module, module, *arguments, **options)
     )
+
+
+def _called(module: nn.Module, call: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """This is the one place where a narrowband module is lifted to OFDM. A block with pilots cannot be."""
+    seen = next(iter((*arguments, *options.values())), None)
+    if not isinstance(seen, Samples):
+        return call(*arguments, **options)
+    if seen.interference is not None:
+        warn_if_ignoring(module)
+    if seen.prior_llrs is not None and isinstance(module, Detector):
+        check_reads_priors(module)
+    if arguments and isinstance(seen, Observation):
+        arguments = (seen := seen.carrying(getattr(module, "constellation", None)), *arguments[1:])
+    if isinstance(seen, WidebandObservation) and not Abilities.of(module).takes_wideband:
+        return seen.lifted(lambda narrow: call(narrow, *arguments[1:], **options))
+    check_takes_block(module, seen)
+    return call(*arguments, **options)
+
+
+def check_takes_block(module: nn.Module, block: Samples) -> None:
+    if block.grid and not Abilities.of(module).takes_wideband:
+        raise ValueError(
+            f"{type(getattr(module, 'detector', module)).__name__} estimates one matrix a block, and OFDM "
+            "has "
+            "one for each subcarrier: take JED, or an estimator with a detector, or declare "
+            "takes_wideband = True on a module of your own that reads a WidebandBlock"
+        )
 
 
 def built_in(forward: Forward) -> Forward:
@@ -126,14 +137,13 @@ def built_in(forward: Forward) -> Forward:
     @wraps(forward)
     @plain_arithmetic()
     def wrapped(self: Detector, observation: Observation, *arguments: Any, **options: Any) -> Detection:
-        return _lifted(partial(narrowband, self), observation, *arguments, **options)
-
-    def narrowband(self: Detector, observation: Observation, *arguments: Any, **options: Any) -> Detection:
         if not isinstance(observation, Observation):
             hint = "; block.observation(estimate) gives one" * hasattr(observation, "pilots")
             raise TypeError(
                 f"{type(self).__name__} takes an Observation, not {type(observation).__name__}{hint}"
             )
+        if observation.grid:
+            raise TypeError("forward takes one carrier: call the detector, or observation.lifted(forward)")
         observation = observation.carrying(self.constellation)
         shape, dtype = observation.samples.shape[:2], observation.samples.dtype
         folded = _folded(observation)
@@ -163,21 +173,12 @@ def _prepared(
 
 @outside_graphs
 def _folded(observation: Observation) -> Observation:
-    channel = unrepeated(observation.channel)
-    noise = observation.noise_cov
-    if (
-        observation._stack
-        or len(channel) == len(observation.channel)
-        or getattr(observation.interference, "ndim", 2) == 3
-        or (noise is not None and differs_by_channel(noise))
-    ):
+    channel, told = unrepeated(observation.channel), observation.front_end
+    if observation._stack or len(channel) == len(observation.channel) or told.differs_by_channel:
         return observation
-    folded = copy.copy(observation)
-    folded.samples, folded.channel = observation.samples.flatten(0, 1)[None], channel
-    folded.sent = None if observation.sent is None else observation.sent.flatten(0, 1)[None]
-    folded.prior_llrs = None if observation.prior_llrs is None else observation.prior_llrs.flatten(0, 1)[None]
-    folded._kept = None
-    return folded
+    by_vector = {name: getattr(observation, name) for name in ("samples", "sent", "prior_llrs")}
+    flat = {name: values.flatten(0, 1)[None] for name, values in by_vector.items() if values is not None}
+    return observation.replaced(channel=channel, _equations=None, **flat)
 
 
 @outside_graphs
@@ -188,21 +189,25 @@ def _needs_double(detector: Detector, observation: Observation) -> Tensor | None
         return None
     limit = limit if observation.prior_llrs is None else min(limit, PROPAGATION_LIMIT_DB)
     norms = torch.linalg.vector_norm(real_parts(observation.channel.detach()).flatten(1), dim=1)
-    variances = noise_diagonal(noise.detach()).amin(-1).expand_as(norms)
-    norm, variance = np.array(torch.stack([norms, variances]).tolist())
-    signal = detector.constellation.energy * norm**2
+    parts = [norms, noise_diagonal(noise.detach()).amin(-1).expand_as(norms)]
     if detector._limit_counts_interferers and observation.interference is not None:
-        signal = signal + np.array(power(observation.interference.detach()).sum((-2, -1)).tolist())
-    least = variance + model_of(adc).least_noise(observation.channel.shape[1])
-    reach = min(limit + DOUBLE_GAIN_DB, MAX_LEVEL_DB)
-    if ((least > 0) & (least < signal * 10 ** (-reach / 10))).any():
-        warnings.warn(
-            f"noise_cov is more than {reach:.0f} dB below the signal of the whole array, which is beyond the "
-            f"precision of {type(detector).__name__}: its results may be wrong",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    flags = signal > variance * 10 ** (limit / 10)
-    if observation._stack:  # a channel's subcarriers stay together
-        flags = np.resize(flags.reshape(observation._stack.grid.count, -1).any(0), len(flags))
-    return torch.from_numpy(flags) if observation.samples.dtype == torch.complex64 and flags.any() else None
+        parts.append(power(observation.interference.detach()).sum((-2, -1)).expand_as(norms))
+    quietest = model_of(adc).least_noise(observation.channel.shape[1])
+    subcarriers = observation._stack.grid.count if observation._stack else 1
+    is_single, reach = observation.samples.dtype == torch.complex64, min(limit + DOUBLE_GAIN_DB, MAX_LEVEL_DB)
+
+    def judge(values: np.ndarray) -> Tensor | None:
+        norm, variance, *others = values.astype(float).reshape(len(parts), -1)
+        signal, least = detector.constellation.energy * norm**2 + sum(others), variance + quietest
+        if ((least > 0) & (least < signal * 10 ** (-reach / 10))).any():
+            warnings.warn(
+                f"noise_cov is more than {reach:.0f} dB below the signal of the whole array, which is beyond "
+                f"the precision of {type(detector).__name__}: its results may be wrong",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        # A channel's subcarriers stay together.
+        flags = (signal > variance * 10 ** (limit / 10)).reshape(subcarriers, -1).any(0)
+        return torch.from_numpy(np.tile(flags, subcarriers)) if is_single and flags.any() else None
+
+    return rarely(torch.stack(parts), judge)

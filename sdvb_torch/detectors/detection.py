@@ -2,14 +2,17 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import from_parts, power, real_parts
-from sdvb_torch.inference.priors import Informed, level_picks
-from sdvb_torch.inference.symbols import Evidence, extrinsic_llrs
+from sdvb_torch.core.graphs import outside_graphs
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.core.tensors import from_parts, holds_data, needs_gradient, power, real_parts
+from sdvb_torch.inference.demapping import decisions, label_llrs, labelled_levels, level_llrs
+from sdvb_torch.inference.priors import Informed, informed
+from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.link.constellation import LOG_ZERO, Constellation
 
 
@@ -46,7 +49,10 @@ class Detection:
     channel: Tensor | None = None
     estimate: Tensor | None = None
     information: Tensor | None = None
-    _cavity: Tensor | None = None  # [B, T, K, 4], in place of all the rest; see `_of_evidence`
+    # A QAM's few levels tell all about its many points. So where these are set, `log_probs` wait until they
+    # are asked for: the evidence's four numbers [B, T, K, 4], and any prior LLRs.
+    _evidence: Tensor | None = None
+    _prior_llrs: Tensor | None = None
 
     def __init__(
         self,
@@ -88,31 +94,48 @@ class Detection:
         return detection
 
     @classmethod
-    def _of_evidence(cls, evidence: Evidence, prior: Constellation, is_for_decoder: bool) -> "Detection":
-        # A later round needs only the extrinsic LLRs, which for QAM come straight from the evidence.
-        plain = prior.plain if isinstance(prior, Informed) else prior
-        is_uniform = is_for_decoder and plain.entropy > plain.bits_per_symbol - 1e-9
-        if not is_uniform or level_picks(plain) is None:
+    @outside_graphs
+    def of_evidence(cls, evidence: Evidence, prior: Constellation) -> "Detection":
+        # From Gaussian evidence about each symbol, [B, T, K, 2], and priors that may hold LLRs.
+        plain, llrs = (prior.plain, prior.llrs) if isinstance(prior, Informed) else (prior, None)
+        if (
+            needs_gradient(evidence, llrs)
+            or not holds_data(evidence.linear)
+            or labelled_levels(plain) is None
+        ):
             return cls(evidence.logits(prior), plain)
-        unread = evidence.linear.new_zeros((), dtype=torch.long).expand(evidence.linear.shape[:3])
-        detection = cls.hard(unread, plain)
-        detection._cavity = torch.cat([evidence.linear, evidence.precision.expand_as(evidence.linear)], -1)
+        detection = cls.hard(decisions(evidence, prior), plain.like(evidence.linear))
+        detection._evidence = torch.cat([evidence.linear, evidence.precision.expand_as(evidence.linear)], -1)
+        detection._prior_llrs = llrs
         return detection
 
-    def _beyond(self, prior_llrs: Tensor) -> Tensor:
-        # The extrinsic LLRs.
-        if self._cavity is None:
-            return self.llrs - prior_llrs
-        return extrinsic_llrs(Evidence(*self._cavity.chunk(2, -1)), Informed(self.constellation, prior_llrs))
+    def _unpacked(self) -> tuple[Evidence, Constellation] | None:
+        if self._evidence is None or self._log_probs is not None:
+            return None
+        return Evidence(*self._evidence.chunk(2, -1)), informed(self.constellation, self._prior_llrs)
+
+    def extrinsic_llrs(self, prior_llrs: Tensor) -> Tensor:
+        # What the samples add to the LLRs that the detector was given.
+        is_binary = (found := self._unpacked()) and len(self.constellation) == 4
+        # No other bit's prior bears on a bit of QPSK.
+        return level_llrs(found[0], self.constellation) if found and is_binary else self.llrs - prior_llrs
 
     @property
     def is_soft(self) -> bool:
         """This says whether there are `log_probs` and `llrs`."""
-        return self._log_probs is not None
+        return self._log_probs is not None or self._evidence is not None
+
+    @property
+    def has_nan(self) -> Tensor:
+        found = self.log_probs if self._unpacked() is None else self._evidence
+        return cast(Tensor, found).sum().isnan()
 
     @property
     def log_probs(self) -> Tensor:
         """These are the normalised log-probabilities, [B, T, K, M]."""
+        if found := self._unpacked():
+            with plain_arithmetic():
+                self._log_probs = normalised(Evidence.logits(*found))
         if self._log_probs is None:
             raise ValueError("this detector gives hard decisions only; for probabilities and LLRs use KBest")
         return self._log_probs
@@ -121,10 +144,22 @@ class Detection:
     def log_probs(self, log_probs: Tensor) -> None:
         self._log_probs = log_probs
 
-    def scaled(self, scale: float) -> "Detection":
-        """Returns the same decisions, with the log-probabilities times `scale` and normalised again."""
+    def scaled(self, scale: float, prior_llrs: Tensor | None = None) -> "Detection":
+        """Returns the log-probabilities times `scale`, and normalised again.
+
+        The part that comes from any `prior_llrs` is not scaled. Without them, the decisions stay.
+        """
         result = copy.copy(self)
-        result.log_probs = normalised(self.log_probs * scale)
+        if (found := self._unpacked()) and (prior_llrs is None) == (self._prior_llrs is None):
+            result._evidence = scale * cast(Tensor, self._evidence)
+            if prior_llrs is not None:
+                result.indices = decisions(found[0].scaled(scale), found[1])
+        elif prior_llrs is None:
+            result.log_probs = normalised(self.log_probs * scale)
+        else:
+            priors = Informed(self.constellation, prior_llrs).point_logs.movedim(0, -1)
+            result.log_probs = normalised(priors.lerp(self.log_probs, scale))
+            result.indices = result.log_probs.detach().max(-1).indices
         return result
 
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -142,6 +177,8 @@ class Detection:
             tensor = tensor.to(dtype) if tensor.is_complex() else tensor
             return tensor.flatten(axis, axis + 1).unflatten(axis, shape)
 
+        if self._evidence is not None and self._evidence.dtype != dtype.to_real():
+            self._log_probs = self.log_probs  # the evidence might overflow, and only they can be clamped
         result = mapped(adapted, self)
         result.constellation = self.constellation.to(self.indices.device, dtype)
         return result
@@ -149,11 +186,10 @@ class Detection:
     @property
     def llrs(self) -> Tensor:
         """These are ln P(1) / P(0), [B, T, K, bits], computed on each access."""
-        ratios, by_point = [], self.log_probs.movedim(-1, 0).contiguous()
-        for bit in range(self.constellation.bits_per_symbol):
-            zero, one = by_point.unflatten(0, (2**bit, 2, -1)).logsumexp((0, 2))
-            ratios.append(one - zero)
-        return torch.stack(ratios, dim=-1)
+        if found := self._unpacked():
+            return level_llrs(*found)
+        by_point = self.log_probs.movedim(-1, 0).contiguous()
+        return torch.stack(label_llrs(by_point, self.constellation.bits_per_symbol), -1)
 
     @property
     def symbols(self) -> Tensor:
@@ -164,8 +200,10 @@ class Detection:
 def mapped(function: Callable[..., Tensor], *detections: Detection) -> Detection:
     """`function` gets the axis of the channels, and the detections' tensors of one kind."""
     result = copy.copy(detections[0])
-    for name in ("indices", "_log_probs", "_cavity", "exact", "estimate", "channel", "information"):
-        if getattr(result, name) is not None:
+    is_lazy = all(detection._unpacked() for detection in detections)
+    soft = ("_evidence", "_prior_llrs") if is_lazy else ("log_probs",) if result.is_soft else ()
+    for name in ("indices", *soft, "exact", "estimate", "channel", "information"):
+        if getattr(detections[0], name) is not None:
             setattr(result, name, function(0, *(getattr(detection, name) for detection in detections)))
     layers = zip(*(detection.layer_logits for detection in detections), strict=True)
     result.layer_logits = tuple(function(0, *layer) for layer in layers)

@@ -42,6 +42,7 @@ class EP(Detector):
     """
 
     reads_priors = of_our_forward()
+    reads_equations = of_our_forward()
     _single_limit_db = PROPAGATION_LIMIT_DB
 
     def __init__(
@@ -74,7 +75,7 @@ class EP(Detector):
             evidence = early_stop.run(
                 propagate, equations.to(prior.points.dtype), prior, settings, self.stop_llr
             )
-        return observation.detection(self._final(evidence), prior)
+        return Detection.of_evidence(self._final(evidence), prior)
 
     def _settings(self) -> SymbolSettings:
         return SymbolSettings(self.iterations, self.damping, self.start, temper=self.temper)

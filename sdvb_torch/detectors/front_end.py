@@ -1,134 +1,142 @@
-"""What an `Observation` and a `Block` share: their checks, and the terms of the ADC and the noise."""
+"""What a receiver is told besides its samples: the converter, the noise and the interference."""
 
 import copy
-import math
-from functools import reduce
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar, cast
 
-import torch
 from torch import Tensor
 
-from sdvb_torch.converters.converter import ADC, model_of
+from sdvb_torch.converters.converter import ADC, Model, model_of
 from sdvb_torch.converters.shaping import Shaping
-from sdvb_torch.core.checks import check_amplitudes, check_number
-from sdvb_torch.core.devices import is_host, placed, refuse_if
+from sdvb_torch.core.checks import check_number
+from sdvb_torch.core.devices import refuse_if
 from sdvb_torch.core.graphs import outside_graphs
-from sdvb_torch.core.tensors import as_complex, converted, holds_data, power
-from sdvb_torch.inference.whitening import (
-    noise_diagonal,
-    summed_noise,
-    variance_if_white,
-)
+from sdvb_torch.core.tensors import power
+from sdvb_torch.detectors.arguments import check_adc, checked_covariance, checked_interference
+from sdvb_torch.inference.whitening import differs_by_channel, summed_noise, variance_if_white
 
-SUREST_LLR = 1e20  # stands for infinity
+Value = TypeVar("Value")
 
 
-def checked_signals(**given: object) -> list[Tensor]:
-    """Complex, on one device and in one precision: double if any has it."""
-    tensors = {name: as_complex(name, tensor) for name, tensor in given.items()}
-    if len({tensor.device for tensor in tensors.values()}) > 1:
-        raise ValueError(" but ".join(f"{name} is on {tensor.device}" for name, tensor in tensors.items()))
-    dtype = reduce(torch.promote_types, (tensor.dtype for tensor in tensors.values()))
-    signals = [converted(tensor, dtype) for tensor in tensors.values()]
-    for name, signal in zip(tensors, signals, strict=True):
-        check_amplitudes(name, signal)
-    return signals
+@dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """The front end is what a receiver is told of all that lies between the users' signals and its samples.
 
+    `Observation` documents the first five fields.
+    """
 
-def checked_llrs(llrs: object, samples: Tensor, shape: tuple[int, ...]) -> Tensor | None:
-    """In the precision of the samples."""
-    if llrs is None:
-        return None
-    if not isinstance(llrs, Tensor) or not llrs.is_floating_point():
-        raise TypeError(
-            f"prior_llrs must be a real tensor, got {getattr(llrs, 'dtype', type(llrs).__name__)}"
+    adc: ADC | None = None
+    noise_cov: Tensor | None = None
+    interference: Tensor | None = None
+    interference_power: float | None = None
+    symbol_energy: float | None = None
+    noise_at_signs: Tensor | None = None  # less than `noise_cov`, where the channel is an estimate
+
+    @classmethod
+    def checked(cls, samples: Tensor, by_channel: bool, adc: Any, noise_cov: Any, **told: Any) -> "FrontEnd":
+        """Checks a user's arguments against the `samples`. The noise may be given `by_channel`."""
+        batch, square = (len(samples),), (samples.shape[-1],) * 2
+        shapes = [(), square, *((batch, batch + square) if by_channel else ())]
+        energy, stated = told["symbol_energy"], told["interference_power"]
+        return cls(
+            check_adc(adc),
+            checked_covariance("noise_cov", noise_cov, samples, shapes),
+            checked_interference(told["interference"], samples),
+            None if stated is None else check_number("interference_power", stated, 0),
+            None if energy is None else check_number("symbol_energy", energy, positive=True),
         )
-    if llrs.shape[:-1] != shape:
-        raise ValueError(
-            f"prior_llrs must be [B, T, K, bits] with {list(shape)} first, not {list(llrs.shape)}"
+
+    @property
+    def model(self) -> Model:
+        return model_of(self.adc)
+
+    @property
+    def differs_by_channel(self) -> bool:
+        return any(isinstance(part, Tensor) and differs_by_channel(part) for part in vars(self).values())
+
+    def mapped(self, function: Callable[[Tensor], Tensor], shared_too: bool = False) -> "FrontEnd":
+        """Applies a function to the tensors with an entry for each channel, and perhaps to the others."""
+        tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
+        changed: dict[str, Any] = {
+            name: function(t) for name, t in tensors.items() if shared_too or differs_by_channel(t)
+        }
+        return replace(self, **changed) if changed else self
+
+    def known_noise(self, owner: str) -> Tensor:
+        if self.noise_cov is None:
+            raise ValueError(f"this {owner}(noise_cov=...): a variance or an [N, N] matrix")
+        return self.noise_cov
+
+    @property
+    def interferers_power(self) -> Tensor | float:
+        """This is their power at the mean antenna: a number, or [B, 1]."""
+        if self.interference_power is not None or self.interference is None:
+            return self.interference_power or 0.0
+        return power(self.interference).sum(-1).mean(-1, keepdim=self.interference.ndim == 3)
+
+    def disturbance(self, samples: Tensor, noise: Tensor) -> tuple[Tensor, Shaping, Tensor]:
+        """Returns all noise but D e, then D, and the variance of e."""
+        model, noise = self.model, variance_if_white(noise)
+        shaping, variance = model.shaped_noise(samples)
+        if (added := model.added_noise(samples)) is not None:
+            noise = summed_noise(noise, added, samples.shape[-1])
+        if noise.ndim < 2 and not shaping.lags:
+            fault = f"noise_cov must be positive in {noise.dtype} for samples that are not quantised"
+            refuse_if(noise == 0, ValueError(fault))
+        return noise, shaping, variance
+
+
+class _Told(Generic[Value]):
+    """This attribute reads a field of its owner's front end. Setting it gives the owner another front end."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, samples: "Samples | None", kind: type) -> Value:
+        return cast(Value, samples and getattr(samples.front_end, self._name))
+
+    def __set__(self, samples: "Samples", value: Value) -> None:
+        samples.front_end = replace(samples.front_end, **{self._name: cast(Any, value)})
+
+
+@dataclass(init=False, eq=False)
+class Samples:
+    """These are samples with their front end: what an `Observation` and a `Block` share, wideband or not."""
+
+    samples: Tensor
+    adc: _Told[ADC | None] = _Told()
+    noise_cov: _Told[Tensor | None] = _Told()
+    interference: _Told[Tensor | None] = _Told()
+    interference_power: _Told[float | None] = _Told()
+    symbol_energy: _Told[float | None] = _Told()
+    prior_llrs: Tensor | None = None
+    # These two are no arguments of the constructors, so `dataclasses.replace` must not take them for fields.
+    front_end = FrontEnd()
+    grid = cast(Any, None)  # the subcarriers, if the samples are OFDM symbols
+
+    @property
+    def vector_shape(self) -> tuple[int, int]:
+        return self.samples.shape[0], self.samples.shape[1] * (self.grid.count if self.grid else 1)
+
+    def replaced(self, **parts: Any) -> Self:
+        # Nothing is checked again.
+        twin = copy.copy(self)
+        for name, part in parts.items():
+            setattr(twin, name, part)
+        return twin
+
+    def of_channels(self, rows: Tensor | slice) -> Self:
+        llrs = None if self.prior_llrs is None else self.prior_llrs[rows]
+        told = self.front_end.mapped(lambda part: part[rows])
+        return self.replaced(samples=self.samples[rows], prior_llrs=llrs, front_end=told)
+
+    def carrying(self, constellation: object) -> Self:
+        # With the energy of these symbols, unless one was stated.
+        energy = getattr(constellation, "energy", None)
+        return (
+            self if self.symbol_energy is not None or energy is None else self.replaced(symbol_energy=energy)
         )
-    if llrs.device != samples.device:
-        raise ValueError(f"samples is on {samples.device} but prior_llrs is on {llrs.device}")
-    refuse_if(llrs.isnan(), ValueError("prior_llrs contains NaN"))
-    return llrs.to(samples.dtype.to_real()).clamp(-SUREST_LLR, SUREST_LLR)
-
-
-def check_adc(adc: object) -> ADC | None:
-    if adc is not None and not isinstance(adc, ADC):
-        raise TypeError(
-            f"adc must be a SigmaDeltaADC or None, got {type(adc).__name__}; your own module must be "
-            "measured first, by Receiver(detector, adc=module).fitted(scenario)"
-        )
-    return adc
-
-
-def checked_covariance(name: str, given: Any, like: Tensor, shapes: list[tuple[int, ...]]) -> Tensor | None:
-    """On the device and in the precision of `like`; real if it is a variance, or one for each channel."""
-    if given is None:
-        return None
-    values = (
-        given if isinstance(given, Tensor) else torch.as_tensor(given, dtype=torch.complex128, device="cpu")
-    )
-    values = values.reshape(()) if values.shape == (1,) else values
-    if values.shape not in shapes:
-        allowed = " or ".join(str(list(shape)) if shape else "a variance" for shape in shapes)
-        raise ValueError(f"{name} must be {allowed}, got {list(values.shape)}")
-    if not _is_plain_variance(values):
-        matrix = values.detach() if values.ndim > 1 else values.detach()[..., None, None]
-        refuse_if(~matrix.isfinite(), ValueError(f"{name} contains NaN or infinity"))
-        refuse_if(noise_diagonal(matrix) < 0, ValueError(f"{name} has a negative variance"))
-        is_skew = (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max()
-        refuse_if(is_skew, ValueError(f"{name} must be a real variance or a Hermitian matrix"))
-    return placed(values, like) if values.ndim > 1 else placed(values.real, like.real)
-
-
-def checked_interference(
-    root: Any, stated: float | None, samples: Tensor
-) -> tuple[Tensor | None, float | None]:
-    """The root on the device and in the precision of the `samples`, and the power."""
-    stated = None if stated is None else check_number("interference_power", stated, 0)
-    if root is None:
-        return None, stated
-    root, batch, antennas = as_complex("interference", root), len(samples), samples.shape[-1]
-    if root.shape[:-1] not in ((antennas,), (batch, antennas)) or not root.shape[-1]:
-        raise ValueError(
-            f"interference must be [N, r] or [B, N, r], with B = {batch} and N = {antennas}; got "
-            f"{list(root.shape)}"
-        )
-    check_amplitudes("interference", root)
-    return placed(root, samples), stated
-
-
-def of_rows(root: Tensor | None, rows: Tensor | slice) -> Tensor | None:
-    """The interference of some channels."""
-    return root[rows] if root is not None and root.ndim == 3 else root
-
-
-def interferers_power(root: Tensor | None, stated: float | None) -> Tensor | float:
-    """At the mean antenna: a number, or [B, 1]."""
-    if stated is not None or root is None:
-        return stated or 0.0
-    return power(root).sum(-1).mean(-1, keepdim=root.ndim == 3)
-
-
-def _is_plain_variance(values: Tensor) -> bool:
-    """The usual case, which one read settles."""
-    is_at_hand = is_host(values.device) and holds_data(values)
-    return is_at_hand and values.ndim == 0 and not values.is_complex() and 0 <= values.item() < math.inf
-
-
-def disturbance(samples: Tensor, adc: ADC | None, noise: Tensor) -> tuple[Tensor, Shaping, Tensor]:
-    """All noise but D e, then D, and the variance of e."""
-    model, noise = model_of(adc), variance_if_white(noise)
-    shaping, variance = model.shaped_noise(samples)
-    if (added := model.added_noise(samples)) is not None:
-        noise = summed_noise(noise, added, samples.shape[-1])
-    if noise.ndim < 2 and not shaping.lags:
-        refuse_if(
-            noise == 0,
-            ValueError(f"noise_cov must be positive in {noise.dtype} for samples that are not quantised"),
-        )
-    return noise, shaping, variance
 
 
 def behind_fft(adc: ADC | None) -> ADC | None:

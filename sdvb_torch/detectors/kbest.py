@@ -37,6 +37,7 @@ class KBest(Detector):
     """
 
     reads_priors = of_our_forward()
+    reads_equations = of_our_forward()
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """The linear MMSE detector."""
 
 import math
+from typing import cast
 
 import torch
 
@@ -14,7 +15,6 @@ from sdvb_torch.detectors.abilities import of_our_forward
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.ep import cavities
-from sdvb_torch.detectors.front_end import interferers_power
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.priors import Informed
 from sdvb_torch.inference.propagation import LINEAR
@@ -43,6 +43,7 @@ class LMMSE(Detector):
     """
 
     takes_posterior = True
+    reads_equations = of_our_forward(lambda detector: detector.noise_model == "true")
     reads_priors = of_our_forward(lambda detector: detector.unbiased)
 
     def __init__(
@@ -58,13 +59,14 @@ class LMMSE(Detector):
     def forward(self, observation: Observation) -> Detection:
         prior, is_paper = observation.prior(self.constellation), self.noise_model == "paper"
         equations = self._paper_model(observation).normal_equations() if is_paper else observation.equations()
-        return observation.detection(linear_evidence(equations, prior, self.unbiased), prior)
+        return Detection.of_evidence(linear_evidence(equations, prior, self.unbiased), prior)
 
     def _paper_model(self, observation: Observation) -> LinearModel:
         adc, noise = observation.adc, observation.known_noise()
         if model_of(adc).is_unquantised:
             return observation.linear_model()
-        if not (isinstance(adc, SigmaDeltaADC) and adc.is_classic):
+        adc = cast(SigmaDeltaADC, adc)
+        if not adc.is_classic:
             raise ValueError("LMMSE's paper model is for orders 0 to 2 along one line: take noise_model=true")
         input_power = self.constellation.energy * power(observation.channel).sum(-1)
         if stack := observation._stack:  # the ADC gets all subcarriers at once
@@ -72,9 +74,7 @@ class LMMSE(Detector):
             input_power = (input_power.unflatten(0, (grid.count, -1)).sum(0) / grid.size).repeat(
                 grid.count, 1
             )
-        input_power = input_power + interferers_power(
-            observation.interference, observation.interference_power
-        )
+        input_power = input_power + observation.front_end.interferers_power
         if noise.ndim < 2:
             factor = math.pi / 2 - 1
             input_power = (input_power.mean(-1, keepdim=True) + noise_diagonal(noise)).expand_as(input_power)

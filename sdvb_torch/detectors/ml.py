@@ -43,6 +43,7 @@ class ML(Detector):
     """
 
     reads_priors = of_our_forward()
+    reads_equations = of_our_forward()
 
     def __init__(self, constellation: Constellation, max_nodes: int = 100_000, backend: str = "auto") -> None:
         super().__init__(constellation)

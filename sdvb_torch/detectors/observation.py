@@ -1,37 +1,19 @@
 """What a detector is given."""
 
-import copy
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
 
-from sdvb_torch.converters.converter import ADC, model_of, sampled
-from sdvb_torch.core.checks import check_number
+from sdvb_torch.converters.converter import ADC, sampled
 from sdvb_torch.core.graphs import outside_graphs
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import converted, power
-from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.detectors.front_end import (
-    check_adc,
-    checked_covariance,
-    checked_interference,
-    checked_llrs,
-    checked_signals,
-    disturbance,
-    interferers_power,
-    of_rows,
-)
+from sdvb_torch.detectors.arguments import check_adc, checked_llrs, checked_signals
+from sdvb_torch.detectors.front_end import FrontEnd, Samples
 from sdvb_torch.inference.priors import informed
-from sdvb_torch.inference.symbols import Evidence
-from sdvb_torch.inference.whitening import (
-    LinearModel,
-    NormalEquations,
-    Whitened,
-    differs_by_channel,
-    noise_diagonal,
-)
+from sdvb_torch.inference.whitening import LinearModel, NormalEquations, Whitened, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.ofdm import Grid, taken, waveform
 from sdvb_torch.link.scenario import Trials
@@ -62,7 +44,7 @@ class Stack(NamedTuple):
 
 
 @dataclass(init=False, eq=False)
-class Observation:
+class Observation(Samples):
     """An observation holds samples y = H s + n - D e, with what the receiver knows about them.
 
     If either tensor has double precision, both become complex128; otherwise complex64.
@@ -84,18 +66,11 @@ class Observation:
             it is that of `interference`.
     """
 
-    samples: Tensor
-    channel: Tensor
-    adc: ADC | None
-    noise_cov: Tensor | None
-    sent: Tensor | None
-    prior_llrs: Tensor | None = None
-    symbol_energy: float | None = None
-    interference: Tensor | None = None
-    interference_power: float | None = None
-    _kept: list[NormalEquations] | None = None  # between rounds; empty until a detector asks
-    _stack: Stack | None = None
-    _noise_at_signs: Tensor | None = None  # less than `noise_cov`, where the channel is an estimate
+    channel: Tensor = field(kw_only=True)
+    sent: Tensor | None = None
+    # The next two are no arguments, and so no fields.
+    _equations = cast(NormalEquations | None, None)  # from `with_equations`
+    _stack = cast(Stack | None, None)
 
     def __init__(
         self,
@@ -110,19 +85,14 @@ class Observation:
         interference: Tensor | None = None,
         interference_power: float | None = None,
     ) -> None:
-        if symbol_energy is not None:
-            self.symbol_energy = check_number("symbol_energy", symbol_energy, positive=True)
         self.samples, self.channel = checked_signals(samples=samples, channel=channel)
         self._check_shapes(sent)
-        self.adc, self.sent = check_adc(adc), sent
+        told = {"interference": interference, "interference_power": interference_power}
+        self.front_end = FrontEnd.checked(
+            self.samples, True, adc, noise_cov, symbol_energy=symbol_energy, **told
+        )
         self.prior_llrs = checked_llrs(prior_llrs, self.samples, (*self.vector_shape, self.users))
-        self.interference, self.interference_power = checked_interference(
-            interference, interference_power, self.samples
-        )
-        batch, square = (len(samples),), (samples.shape[-1],) * 2
-        self.noise_cov = checked_covariance(
-            "noise_cov", noise_cov, self.samples, [(), square, batch, batch + square]
-        )
+        self.sent = sent
 
     @classmethod
     def of(cls, trials: Trials, adc: ADC | None = None) -> "Observation":
@@ -136,95 +106,53 @@ class Observation:
     def users(self) -> int:
         return self.channel.shape[-1]
 
-    @property
-    def vector_shape(self) -> tuple[int, int]:
-        return self.samples.shape[0], self.samples.shape[1]
-
     def of_channels(self, rows: Tensor | slice) -> Self:
         if isinstance(rows, slice) and rows == slice(None):
             return self
-        part = copy.copy(self)
-        part.samples, part.channel = self.samples[rows], self.channel[rows]
-        part.interference = of_rows(self.interference, rows)
-        part.sent = None if self.sent is None else self.sent[rows]
-        part.prior_llrs = None if self.prior_llrs is None else self.prior_llrs[rows]
-        if self._kept is not None:
-            part._kept = [
-                NormalEquations(
-                    *(t.unflatten(0, (-1, len(self.samples)))[:, rows].flatten(0, 1) for t in kept)
-                )
-                for kept in self._kept
-            ]
+        part = super().of_channels(rows)
+        part.channel, part.sent = self.channel[rows], None if self.sent is None else self.sent[rows]
         part._stack = self._stack and self._stack.of_rows(rows)
-        if self.noise_cov is not None and differs_by_channel(self.noise_cov):
-            part.noise_cov = self.noise_cov[rows]
-            part._noise_at_signs = None if self._noise_at_signs is None else self._noise_at_signs[rows]
+        if self._equations is not None:  # under OFDM they are stacked
+            by_subcarrier = (each.unflatten(0, (-1, len(self.samples))) for each in self._equations)
+            part._equations = NormalEquations(*(each[:, rows].flatten(0, 1) for each in by_subcarrier))
         return part
 
-    def carrying(self, constellation: object) -> Self:
-        if self.symbol_energy is not None or getattr(constellation, "energy", 1.0) == 1:
-            return self
-        twin = copy.copy(self)
-        twin.symbol_energy = getattr(constellation, "energy", None)
-        return twin
-
     def in_double(self) -> "Observation":
-        promoted = copy.copy(self)
-        promoted._kept = None if self._kept is None else []  # or its detection would be of another kind
-        promoted.samples, promoted.channel = (
-            converted(t, torch.complex128) for t in (self.samples, self.channel)
+        samples, channel = (converted(each, torch.complex128) for each in (self.samples, self.channel))
+        told = self.front_end.mapped(
+            lambda part: part.to(torch.promote_types(part.dtype, torch.float64)), True
         )
-        promoted.interference = None if self.interference is None else self.interference.to(torch.complex128)
-        if self.noise_cov is not None:
-            promoted.noise_cov = self.noise_cov.to(torch.promote_types(self.noise_cov.dtype, torch.float64))
-        return promoted
+        return self.replaced(samples=samples, channel=channel, front_end=told, _equations=None)
 
     @outside_graphs
     def prior(self, constellation: Constellation) -> Constellation:
         llrs = None if self.prior_llrs is None else self.prior_llrs.to(self.samples.dtype.to_real())
         return informed(constellation.like(self.samples), llrs)
 
-    @outside_graphs
-    def detection(self, evidence: Evidence, prior: Constellation) -> Detection:
-        # Only shipped detectors get to keep equations, and only later rounds add priors to them.
-        return Detection._of_evidence(evidence, prior, self._kept is not None and self.prior_llrs is not None)
-
-    def keeping_equations(self) -> Self:
-        twin = copy.copy(self)
-        twin._kept = []
-        return twin
+    @plain_arithmetic()
+    def with_equations(self) -> Self:
+        # For rounds, in which only the priors change.
+        return self.replaced(_equations=self.equations())
 
     @outside_graphs
     def equations(self, backend: str = "auto") -> NormalEquations:
-        kept = [] if self._kept is None else self._kept
-        if not kept:
-            kept.append(self.linear_model().normal_equations(backend))
-        return kept[0]
+        return self._equations or self.linear_model().normal_equations(backend)
 
     def for_reading_signs(self) -> Self:
-        if self._noise_at_signs is None:
-            return self
-        twin = copy.copy(self)
-        twin.noise_cov = self._noise_at_signs.to(self.known_noise())
-        return twin
+        noise = self.front_end.noise_at_signs
+        return self if noise is None else self.replaced(noise_cov=noise.to(self.known_noise()))
 
     def known_noise(self) -> Tensor:
-        if self.noise_cov is None:
-            raise ValueError("this detector needs Observation(noise_cov=...): a variance or an [N, N] matrix")
-        return self.noise_cov
+        return self.front_end.known_noise("detector needs Observation")
 
     def uniform_model(self) -> LinearModel:
         # With e taken as uniform in its bin, so that n - D e has the covariance R + (step^2 / 6) D D^H.
-        return LinearModel(
-            self.samples,
-            self.channel,
-            *disturbance(self.samples, self.adc, self.known_noise()),
-            self.interference,
-        )
+        noises = self.front_end.disturbance(self.samples, self.known_noise())
+        return LinearModel(self.samples, self.channel, *noises, self.interference)
 
     def linear_model(self) -> LinearModel:
         """The uniform model, or behind a conventional ADC that of Bussgang for each antenna's input."""
-        model, converter = self.uniform_model(), model_of(self.adc)
+        model, converter = self.uniform_model(), self.front_end.model
         if not converter.is_conventional:
             return model
         gains, variances = converter.linearised(self.input_power())
@@ -235,8 +163,7 @@ class Observation:
     def input_power(self) -> Tensor:
         # At each antenna's ADC, [B, N]. Stacked subcarriers share their channel's, as they share its samples.
         signal = (self.symbol_energy or 1.0) * power(self.channel).sum(-1)
-        others = interferers_power(self.interference, self.interference_power)
-        noise = (noise_diagonal(self.known_noise()) + others).expand_as(signal)
+        noise = (noise_diagonal(self.known_noise()) + self.front_end.interferers_power).expand_as(signal)
         if grid := self._stack and self._stack.grid:
             signal = signal.unflatten(0, (grid.count, -1)).sum(0) / grid.size
         return signal + noise[: len(signal)]

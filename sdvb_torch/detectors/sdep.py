@@ -95,13 +95,13 @@ class SDEP(Detector):
                 )
             grid, propagate = stack.grid if stack else Grid.of(1), partial(propagated, backend=self.backend)
             evidence = pooled_propagation.run(problem, grid, prior, settings, propagate, self.backend)
-            return observation.detection(evidence, prior)
+            return Detection.of_evidence(evidence, prior)
         power = observation.input_power().mean(-1, keepdim=True).detach() if model.is_conventional else None
         if stack:
             refine = partial(cavities, backend=self.backend)
             start = None if power is None else model.linearised(power)
             evidence = ofdm_propagation.run(problem, stack.grid, prior, settings, refine, start)
-            return observation.detection(evidence, prior)
+            return Detection.of_evidence(evidence, prior)
         if power is not None and model.gives_signs_alone:
             # Signs have no scale. So each channel takes the one at which the first pass is Bussgang's.
             scales = 2 * problem.half_step / (math.pi * power[:, 0]).sqrt()
@@ -111,4 +111,4 @@ class SDEP(Detector):
             raise ValueError("backend='numba' needs white noise; use backend='auto' for a coloured noise_cov")
         kernel = None if noise.ndim > 1 else find_kernel("sdep", self.backend, *problem, *llrs_of(prior))
         evidence = (kernel or bin_propagation.run)(problem, prior, settings)
-        return observation.detection(evidence, prior)
+        return Detection.of_evidence(evidence, prior)

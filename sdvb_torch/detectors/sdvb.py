@@ -100,7 +100,7 @@ class SDVB(Detector):
             else variational.run(problem, settings)
         )
 
-        def logits(iteration: int | slice) -> Tensor:
+        def logits(iteration: slice) -> Tensor:
             return Evidence.circular(history.linear[iteration], history.precision[iteration]).logits(prior)
 
         course = None
@@ -113,7 +113,9 @@ class SDVB(Detector):
             stretches = (slice(first, first + size) for first in range(0, self.iterations, size))
             indices = torch.cat([logits(stretch).max(-1).indices for stretch in stretches])
             course = Trace(indices, history.gamma, history.residual)
-        return Detection(logits(-1), self.constellation, trace=course)
+        detection = Detection.of_evidence(Evidence.circular(history.linear[-1], history.precision[-1]), prior)
+        detection.trace = course
+        return detection
 
     @outside_graphs
     def _problem(self, observation: Observation) -> Problem:

@@ -2,18 +2,19 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from sdvb_torch.converters.converter import ADC, model_of, sampled
+from sdvb_torch.converters.converter import ADC, sampled
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import as_complex
+from sdvb_torch.detectors.arguments import check_adc
 from sdvb_torch.detectors.detection import Detection, mapped
-from sdvb_torch.detectors.front_end import behind_fft, check_adc
+from sdvb_torch.detectors.front_end import behind_fft
 from sdvb_torch.detectors.observation import Observation, Stack
-from sdvb_torch.inference.whitening import LinearModel, differs_by_channel
+from sdvb_torch.inference.whitening import LinearModel, NormalEquations
 from sdvb_torch.link.ofdm import Grid, spectrum, taken
 from sdvb_torch.link.scenario import Trials
 
@@ -52,16 +53,8 @@ class WidebandObservation(Observation):
                 f"got samples {list(y)} and channel {list(h)}"
             )
         self.grid = Grid.of(y[2], occupied)
-        super().__init__(
-            samples,
-            channel,
-            adc,
-            noise_cov,
-            sent=sent,
-            prior_llrs=prior_llrs,
-            symbol_energy=symbol_energy,
-            **options,
-        )
+        known: dict[str, Any] = {"sent": sent, "prior_llrs": prior_llrs}
+        super().__init__(samples, channel, adc, noise_cov, symbol_energy=symbol_energy, **known, **options)
 
     @classmethod
     def of(cls, trials: Trials, adc: ADC | None = None) -> "WidebandObservation":
@@ -69,18 +62,8 @@ class WidebandObservation(Observation):
         if trials.grid is None:
             raise ValueError("these trials have no subcarriers: take Observation.of")
         samples = sampled(check_adc(adc), trials.received, trials.keys)
-        return cls(
-            samples,
-            trials.known_channel,
-            adc,
-            trials.noise_cov,
-            occupied=trials.grid.occupied,
-            **trials.about_interferers,
-        )
-
-    @property
-    def vector_shape(self) -> tuple[int, int]:
-        return self.samples.shape[0], self.samples.shape[1] * self.grid.count
+        told: dict[str, Any] = {"occupied": trials.grid.occupied} | trials.about_interferers
+        return cls(samples, trials.known_channel, adc, trials.noise_cov, **told)
 
     @plain_arithmetic()
     def on_subcarriers(self) -> Observation:
@@ -91,12 +74,8 @@ class WidebandObservation(Observation):
         narrow.channel = grid.picked(self.channel.transpose(0, 1), 0).flatten(0, 1)
         narrow.sent = None if self.sent is None else grid.stacked(self.sent)
         narrow.prior_llrs = None if self.prior_llrs is None else grid.stacked(self.prior_llrs)
-        narrow.adc, narrow.noise_cov, narrow._kept = self.adc, self.noise_cov, self._kept
-        narrow.symbol_energy, narrow.interference_power = self.symbol_energy, self.interference_power
-        root = self.interference
-        narrow.interference = root.repeat(grid.count, 1, 1) if root is not None and root.ndim == 3 else root
-        if self.noise_cov is not None and differs_by_channel(self.noise_cov):
-            narrow.noise_cov = torch.cat([self.noise_cov] * grid.count)
+        narrow.front_end = self.front_end.mapped(lambda part: torch.cat([part] * grid.count))
+        narrow._equations = self._equations
         if grid.size > 1:
             narrow.adc, narrow._stack = behind_fft(self.adc), Stack(grid, taken(values, 0, grid.guards))
         return narrow
@@ -104,13 +83,22 @@ class WidebandObservation(Observation):
     def linear_model(self) -> LinearModel:
         return self.on_subcarriers().linear_model()
 
+    def _apart(self) -> list[Self]:
+        """Returns each channel alone if it has its own covariance, which its subcarriers then share."""
+        noises, is_own = self.noise_cov, self.front_end.model.is_conventional and len(self.samples) > 1
+        if noises is None or not (noises.ndim == 3 or (noises.ndim == 2 and is_own)):
+            return []
+        each = enumerate(noises.expand(len(self.samples), -1, -1))
+        return [self.of_channels(slice(row, row + 1)).replaced(noise_cov=noise) for row, noise in each]
+
+    def equations(self, backend: str = "auto") -> NormalEquations:
+        if self._equations or not (parts := [part.equations(backend) for part in self._apart()]):
+            return super().equations(backend)
+        return NormalEquations(*(torch.stack(each, 1).flatten(0, 1) for each in zip(*parts, strict=True)))
+
     def lifted(self, detect: Callable[[Observation], Detection]) -> Detection:
-        noises, is_own = self.noise_cov, model_of(self.adc).is_conventional and len(self.samples) > 1
-        if noises is not None and (noises.ndim == 3 or (noises.ndim == 2 and is_own)):
-            # One at a time, or each subcarrier would factor its channel's matrix anew.
-            parts = [self.of_channels(slice(row, row + 1)) for row in range(len(self.samples))]
-            for part, noise in zip(parts, noises.expand(len(parts), -1, -1), strict=True):
-                part.noise_cov = noise
+        """Gives `detect`, such as a narrowband `forward`, each subcarrier as a channel."""
+        if parts := self._apart():
             return mapped(lambda axis, *each: torch.cat(each, axis), *(part.lifted(detect) for part in parts))
         narrow = self.on_subcarriers()
         detection = copy.copy(detect(narrow))

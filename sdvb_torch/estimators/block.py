@@ -1,30 +1,22 @@
 """What a receiver without the channel is given, and what an estimator returns."""
 
-import copy
 import math
 import warnings
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
 
 from sdvb_torch.converters.bussgang import MOST_PILOTS, SomePilots
-from sdvb_torch.converters.converter import ADC, model_of, sampled
+from sdvb_torch.converters.converter import ADC, sampled
 from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import check_count, check_number
 from sdvb_torch.core.tensors import holds_data, power
-from sdvb_torch.detectors.front_end import (
-    check_adc,
-    checked_covariance,
-    checked_interference,
-    checked_llrs,
-    checked_signals,
-    disturbance,
-    interferers_power,
-    of_rows,
-)
+from sdvb_torch.detectors.arguments import check_adc, checked_covariance, checked_llrs, checked_signals
+from sdvb_torch.detectors.front_end import FrontEnd, Samples
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.estimators.estimate import Estimate, Learned, OurEstimate
 from sdvb_torch.inference.beliefs import Beliefs
 from sdvb_torch.inference.channel_posterior import LEAST_SIGNAL, Rows
 from sdvb_torch.inference.toeplitz_fit import signal_covariance
@@ -37,32 +29,12 @@ from sdvb_torch.inference.whitening import (
     total_covariance,
     variance_if_white,
 )
-from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Trials
 
 # Of one user's error at 1 bit, the share that lies in the rows' strengths; and the most that is felt of it,
 # in variances of the noise. The latter was chosen on twelve links with 1 to 4 users.
 ROW_SHARE, ROW_NOISES = 0.9, 6.0
 HIGHEST_SNR_OF_SIGNS = 100.0  # above it, the distortion hides the noise
-
-
-class Estimate(NamedTuple):
-    """This is an estimate of the channel, with its error.
-
-    Attributes:
-        channel: [B, N, K], or for OFDM [B, F, N, K].
-        error_cov: the covariances of its columns' errors, summed over the users. A variance, [B],
-            [N, N] or [B, N, N]; None if it is not known. For OFDM it is the mean over the subcarriers.
-    """
-
-    channel: Tensor
-    error_cov: Tensor | None = None
-
-
-class FactoredEstimate(Estimate):
-    """Its error's covariance is F F^H for the `root` F [B, N, r], which is far quicker to whiten."""
-
-    root: Tensor
 
 
 class Regression(NamedTuple):
@@ -83,7 +55,7 @@ class Regression(NamedTuple):
 
 
 @dataclass(init=False, eq=False)
-class Block:
+class Block(Samples):
     """A block holds P known vectors and T data vectors, which passed through one channel and one ADC.
 
     Args:
@@ -101,21 +73,14 @@ class Block:
         interference, interference_power: as for an `Observation`.
     """
 
-    samples: Tensor
-    pilot_samples: Tensor
-    pilots: Tensor
-    adc: ADC | None
-    noise_cov: Tensor | None
-    channel_cov: Tensor | None
-    symbol_energy: float | None = None
-    prior_llrs: Tensor | None = None
+    pilot_samples: Tensor = field(kw_only=True)
+    pilots: Tensor = field(kw_only=True)
+    channel_cov: Tensor | None = None
     array_rows: int = 1
     channel_power: float | None = None
-    interference: Tensor | None = None
-    interference_power: float | None = None
-    beliefs: Beliefs | None = None  # of other vectors through the same channel
-    memory: dict[str, Tensor] | None = None  # [B, ...] each, which rounds carry on for an estimator
-    _rows: list[Rows] | None = None  # between rounds; empty until an estimator asks
+    # Rounds that estimate again set the next two, which are no arguments, and so no fields.
+    beliefs = cast(Beliefs | None, None)  # of other vectors through the same channel
+    learned = cast(Learned | None, None)  # by the estimator in the round before; empty in the first
 
     def __init__(
         self,
@@ -136,25 +101,17 @@ class Block:
         if channel_power is not None:
             self.channel_power = check_number("channel_power", channel_power, positive=True)
         self.array_rows = max(check_count("array_rows", array_rows), getattr(adc, "rows", 1))
-        if symbol_energy is not None:
-            self.symbol_energy = check_number("symbol_energy", symbol_energy, positive=True)
-        samples, pilot_samples = checked_signals(samples=samples, pilot_samples=pilot_samples)
-        pilots = checked_signals(pilots=pilots)[0].to(samples)
-        self.samples, self.pilot_samples, self.pilots, self.adc = (
-            samples,
-            pilot_samples,
-            pilots,
-            check_adc(adc),
-        )
+        self.samples, self.pilot_samples = checked_signals(samples=samples, pilot_samples=pilot_samples)
+        self.pilots = pilots = checked_signals(pilots=pilots)[0].to(self.samples)
         self._check_shapes()
         if holds_data(pilots) and not pilots.flatten(0, -2).any(0).all():
             raise ValueError("pilots has a column of zeros: each user must send something")
-        self.prior_llrs = checked_llrs(prior_llrs, samples, (*self.vector_shape, self.users))
-        self.interference, self.interference_power = checked_interference(
-            interference, interference_power, samples
+        self.prior_llrs = checked_llrs(prior_llrs, self.samples, (*self.vector_shape, self.users))
+        told = {"interference": interference, "interference_power": interference_power}
+        self.front_end = FrontEnd.checked(
+            self.samples, False, adc, noise_cov, symbol_energy=symbol_energy, **told
         )
         square = (samples.shape[-1],) * 2
-        self.noise_cov = checked_covariance("noise_cov", noise_cov, self.samples, [(), square])
         # In double precision: its small eigenvalues tell where there is no signal.
         exact = self.samples.new_empty((), dtype=torch.complex128)
         self.channel_cov = checked_covariance(
@@ -181,7 +138,7 @@ class Block:
         """Returns simulated trials as seen through `adc`. `Scenario.column_cov` is the true `channel_cov`."""
         if trials.pilots is None or trials.pilot_received is None:
             raise ValueError("these trials have no pilots: set the scenario's `pilots`")
-        if scenario := getattr(trials, "scenario", None):
+        if scenario := trials.scenario:
             scenario.channels.check_not_flattering(channel_cov)
         samples, pilot_samples = (
             sampled(check_adc(adc), x, trials.keys) for x in (trials.received, trials.pilot_received)
@@ -198,7 +155,7 @@ class Block:
         channel_cov: Tensor | None,
     ) -> "Block":
         assert trials.pilots is not None
-        scenario = getattr(trials, "scenario", None)
+        scenario = trials.scenario
         block = cls(
             samples,
             pilot_samples,
@@ -207,7 +164,7 @@ class Block:
             trials.noise_cov,
             channel_cov,
             array_rows=scenario.rows if scenario else 1,
-            channel_power=scenario and scenario.channel_power,
+            channel_power=scenario.channel_power if scenario else None,
             **cls._options(trials),
             **trials.about_interferers,
         )
@@ -217,23 +174,11 @@ class Block:
     def _options(trials: Trials) -> dict[str, Any]:
         return {}
 
-    def carrying(self, constellation: Constellation | None) -> Self:
-        if self.symbol_energy is not None or not isinstance(constellation, Constellation):
-            return self
-        block = copy.copy(self)
-        block.symbol_energy = constellation.energy
-        return block
-
     def of_channels(self, rows: Tensor | slice) -> Self:
-        part = copy.copy(self)
-        part.samples, part.pilot_samples = self.samples[rows], self.pilot_samples[rows]
-        if self.memory is not None and self._rows is not None:
-            part.memory = {name: kept[rows] for name, kept in self.memory.items()}
-            part._rows = [kept.of_channels(rows) for kept in self._rows]
-        if self.beliefs is not None:
-            part.beliefs = Beliefs(*(sums[rows] for sums in self.beliefs))
-        part.interference = of_rows(self.interference, rows)
-        part.prior_llrs = None if self.prior_llrs is None else self.prior_llrs[rows]
+        part = super().of_channels(rows)
+        part.pilot_samples = self.pilot_samples[rows]
+        part.learned = self.learned and self.learned.of_channels(rows)
+        part.beliefs = self.beliefs and Beliefs(*(sums[rows] for sums in self.beliefs))
         return part
 
     def data_energy(self) -> Tensor | float:
@@ -250,10 +195,6 @@ class Block:
     @property
     def users(self) -> int:
         return self.pilots.shape[-1]
-
-    @property
-    def vector_shape(self) -> tuple[int, int]:
-        return self.samples.shape[0], self.samples.shape[1]
 
     def _pilot_power(self) -> Tensor:
         return power(self.pilots.detach()).mean()
@@ -298,17 +239,17 @@ class Block:
         matched = samples.to(pilots).mT @ pilots.conj()
         return Regression((pilots.mH @ pilots)[None], matched, len(pilots), pilots.real.new_ones(1))
 
-    def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> Estimate:
+    def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> OurEstimate:
         # From the regression's G.
         dtype = self.samples.dtype
-        return Estimate(columns.to(dtype), None if error_cov is None else error_cov.to(dtype))
+        return OurEstimate(columns.to(dtype), None if error_cov is None else error_cov.to(dtype))
 
-    def estimate_in(self, rows: Rows, means: Tensor, spreads: Tensor) -> Estimate:
+    def estimate_in(self, rows: Rows, means: Tensor, spreads: Tensor) -> OurEstimate:
         # From the means and variances [B, r, K L] of the rows of G.
         columns, errors = rows.synthesis @ means, spreads.sum(-1)[:, None]
         if self.beliefs is None:
             return self.estimate_from(columns, (rows.synthesis * errors @ rows.synthesis.mH).squeeze(0))
-        estimate = FactoredEstimate(self.estimate_from(columns, None).channel)
+        estimate = self.estimate_from(columns, None)
         errors = errors + self._missed_share * rows.variances.sum(-1)[:, None]
         estimate.root = (rows.synthesis * errors.sqrt()).to(self.samples)
         return estimate
@@ -325,17 +266,16 @@ class Block:
         at_signs = None
         if noise is not None and estimate.error_cov is not None:
             error = self.data_energy() * torch.as_tensor(estimate.error_cov, device=noise.device)
-            if model_of(self.adc).gives_signs_alone and self.samples.ndim == 3:
+            if self.front_end.model.gives_signs_alone and self.samples.ndim == 3:
                 at_signs = summed_noise(noise, self._felt_in_signs(error, noise), antennas)
             noise = summed_noise(noise, error, antennas)
         observation = self._through(estimate.channel, noise)
-        observation._noise_at_signs = at_signs
-        observation.symbol_energy = self.symbol_energy
-        observation.interference, observation.interference_power = self.interference, self.interference_power
-        if isinstance(estimate, FactoredEstimate):  # the error then interferes
+        told = replace(self.front_end, noise_cov=observation.noise_cov, noise_at_signs=at_signs)
+        if isinstance(estimate, OurEstimate) and estimate.root is not None:  # the error then interferes
             roots = [self.data_energy() ** 0.5 * estimate.root]
             roots += [] if self.interference is None else [self.interference.expand(len(roots[0]), -1, -1)]
-            observation.interference, observation.interference_power = torch.cat(roots, -1), None
+            told = replace(told, interference=torch.cat(roots, -1), interference_power=None)
+        observation.front_end = told
         return observation
 
     def _felt_in_signs(self, error: Tensor, noise: Tensor) -> Tensor:
@@ -378,18 +318,11 @@ class Block:
         sent = power(self.pilots.detach()).sum() + self.vector_shape[1] * self.users * self.data_energy()
         return learned[:, None] / (sent / everything.shape[1])
 
-    def carried(self) -> Self:
-        # For rounds that estimate again. What is learned of the covariance is kept, since folds are short.
-        block = copy.copy(self)
-        block.memory, block._rows = {}, []
-        return block
-
     def rows(self) -> Rows:
-        if self._rows is None:
+        # Rounds keep those of their first estimate, since a fold is too short to learn a covariance from.
+        if self.learned is None:
             return self._found_rows()
-        if not self._rows:
-            self._rows.append(self._found_rows().strongest(LEAST_SIGNAL / float(self.data_energy())))
-        return self._rows[0]
+        return self.learned.rows or self._found_rows().strongest(LEAST_SIGNAL / float(self.data_energy()))
 
     def _found_rows(self) -> Rows:
         rows = Rows.of(self.whitener(), self.covariances(), self.users)
@@ -404,12 +337,12 @@ class Block:
 
     def _linearised(self, symbol_power: Tensor | float) -> tuple[Tensor, Tensor] | None:
         """A conventional ADC's gain and distortion, if the power of its input is known."""
-        model = model_of(self.adc)
+        model = self.front_end.model
         if not model.is_conventional or (channels := self._summed_cov()) is None:
             return None
         noise = 0 if self.noise_cov is None else noise_diagonal(self.noise_cov).mean()
         power = symbol_power * self._occupancy * noise_diagonal(channels).mean() + noise
-        power = power + torch.as_tensor(interferers_power(self.interference, self.interference_power)).mean()
+        power = power + torch.as_tensor(self.front_end.interferers_power).mean()
         return model.linearised(power.to(self.samples.real))
 
     @property
@@ -420,12 +353,12 @@ class Block:
         """The sum of the users' covariances, or if only its size is known a variance."""
         if self.channel_cov is not None:
             return self.channel_cov.expand(self.users, -1, -1).sum(0)
-        is_guessed = self.channel_power is None and model_of(self.adc).gives_signs_alone
+        is_guessed = self.channel_power is None and self.front_end.model.gives_signs_alone
         power = self.users / self.samples.shape[-1] if is_guessed else self.channel_power
         return None if power is None else self.samples.new_full((), power, dtype=torch.float64)
 
     def _disturbance(self, of_pilots: bool = True) -> tuple[Tensor, Shaping, Tensor]:
-        noise, shaping, variance = disturbance(self.samples, self.adc, self._known_noise())
+        noise, shaping, variance = self.front_end.disturbance(self.samples, self._known_noise())
         symbol_power = self._pilot_power() if of_pilots else self.data_energy()
         if (found := self._linearised(symbol_power)) is None or not of_pilots:
             return noise, shaping, variance if found is None else found[1]
@@ -433,13 +366,11 @@ class Block:
         assert channels is not None
         parts = symbol_power * self._occupancy * channels, noise
         signal, thermal = (as_matrix(part, self.samples.shape[-1]).to(torch.complex128) for part in parts)
-        correlation = model_of(self.adc).pilot_correlation(signal, thermal, self._pilots_in_time())
+        correlation = self.front_end.model.pilot_correlation(signal, thermal, self._pilots_in_time())
         return thermal + found[1] * correlation, Shaping.none(self.samples), torch.zeros_like(variance)
 
     def _pilots_in_time(self) -> SomePilots:
         return SomePilots(self.pilots[:MOST_PILOTS].detach(), len(self.pilots))
 
     def _known_noise(self) -> Tensor:
-        if self.noise_cov is None:
-            raise ValueError("this receiver needs Block(noise_cov=...): a variance or an [N, N] matrix")
-        return variance_if_white(self.noise_cov)
+        return variance_if_white(self.front_end.known_noise("receiver needs Block"))

@@ -7,6 +7,7 @@ into folds, and each fold is detected with an estimate from the pilots and the o
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -14,23 +15,48 @@ from torch import Tensor
 from sdvb_torch.core.devices import elements_at_once
 from sdvb_torch.detectors.detection import Detection, mapped
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.estimators.block import Block, Estimate
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.estimate import Estimate, Learned, OurEstimate
 from sdvb_torch.inference.beliefs import Beliefs, error_correlations
 
 FOLDS, WIDEBAND_FOLDS = 12, 5  # at most; more gain little, and a wideband one is costly
 GROUP_ELEMENTS = 2**21  # in the estimates that are made together
-_OF_EACH_FOLD = "of each fold: "  # starts the name of such a memory
 Moments = tuple[Tensor, Tensor]  # the symbols' means and variances, [B, T A, K]
+
+
+class Carried(NamedTuple):
+    """This is what one round hands to the next."""
+
+    learned: Learned  # with tensors [B, 1 or folds, ...]: each fold keeps its own, so no belief returns to it
+    gram: Tensor | None = None  # H^H H [B, A, K, K] of the estimate with which the block was detected
+
+    @classmethod
+    def of_first_round(cls, estimate: Estimate, seen: Observation | None = None) -> "Carried":
+        return cls(_learned_by(estimate).mapped(lambda part: part[:, None]), _gram_of(seen) if seen else None)
+
+    def of_channels(self, rows: Tensor | slice) -> "Carried":
+        return Carried(self.learned.of_channels(rows), None if self.gram is None else self.gram[rows])
+
+
+def _learned_by(estimate: Estimate) -> Learned:
+    return estimate.learned if isinstance(estimate, OurEstimate) else Learned()
+
+
+def _gram_of(seen: Observation) -> Tensor | None:
+    if seen.noise_cov is None:
+        return None
+    return seen.equations().gram.unflatten(0, (-1, len(seen.samples))).transpose(0, 1)
 
 
 def detected_in_folds(
     block: Block,
+    carried: Carried,
     posterior: Moments,
     estimate: Callable[[Block], Estimate],
     detect: Callable[[Observation], Detection],
     prior_variances: Tensor | None = None,
-) -> Detection:
-    """Detects a `carried` block. The result's `channel` is the mean of the folds' estimates.
+) -> tuple[Detection, Carried]:
+    """Detects the block once more. The result's `channel` is the mean of the folds' estimates.
 
     Before the samples, the symbols had the `prior_variances` [B, T A, K]. They show how the errors of the
     `posterior` are correlated between the users.
@@ -43,52 +69,36 @@ def detected_in_folds(
     most = elements_at_once(block.samples.device, GROUP_ELEMENTS)
     estimates_at_once = most // (block.samples[0, 0].numel() * block.users)
 
-    def of_channels(part: Block, rows: slice) -> Detection:
-        correlations = None if prior_variances is None else _correlations(part, prior_variances[rows])
-        folded = cut.folded(part, (posterior[0][rows], posterior[1][rows]), correlations)
+    detections, sums, learned, grams = [], [], [], []
+    for rows in _pieces(len(block.samples), estimates_at_once // cut.folds):
+        part, earlier, correlations = block.of_channels(rows), carried.of_channels(rows), None
+        if earlier.gram is not None and prior_variances is not None:
+            correlations = error_correlations(
+                earlier.gram, prior_variances[rows].mean(1, keepdim=True).double()
+            )
+        folded = cut.folded(part, earlier.learned, (posterior[0][rows], posterior[1][rows]), correlations)
         summed = part.samples.new_zeros(())
-
-        def of_folds(piece: Block, _: slice) -> Detection:
-            nonlocal summed
-            seen = piece.observation(estimate(piece))
-            if prior_variances is not None:
-                remember_gram(piece, seen := seen.keeping_equations())
-            # Only a channel that goes alone has its folds in several pieces.
+        # Only a channel that goes alone has its folds in several pieces.
+        for piece in map(folded.of_channels, _pieces(len(folded.samples), estimates_at_once)):
+            seen = piece.observation(found := estimate(piece))
+            if carried.gram is not None:
+                grams.append(cast(Tensor, _gram_of(seen := seen.with_equations())))
             summed = summed + seen.channel.unflatten(0, (len(part.samples), -1)).sum(1)
-            return detect(seen)
+            detections.append(detect(seen))
+            learned.append(_learned_by(found))
+        sums.append(summed)
 
-        detection = cut.joined(_in_pieces(folded, estimates_at_once, of_folds))
-        detection.channel = summed / cut.folds
-        assert part.memory is not None
-        part.memory.update(cut.remembered(folded))
-        return detection
+    def by_fold(*parts: Tensor) -> Tensor:
+        return torch.cat(parts).unflatten(0, (-1, cut.folds))
 
-    return _in_pieces(block, estimates_at_once // cut.folds, of_channels)
-
-
-def _in_pieces(block: Block, size: int, detect: Callable[[Block, slice], Detection]) -> Detection:
-    """Detects `size` channels at a time, but at least one, and keeps what they remember."""
-    assert block.memory is not None
-    if (size := max(size, 1)) >= len(block.samples):
-        return detect(block, slice(None))
-    detections, memories = [], []
-    for rows in (slice(first, first + size) for first in range(0, len(block.samples), size)):
-        detections.append(detect(part := block.of_channels(rows), rows))
-        memories.append(part.memory or {})
-    block.memory.update({name: torch.cat([each[name] for each in memories]) for name in memories[0]})
-    return mapped(lambda axis, *parts: torch.cat(parts, axis), *detections)
+    detection = cut.joined(mapped(lambda axis, *parts: torch.cat(parts, axis), *detections))
+    detection.channel = torch.cat(sums) / cut.folds
+    kept = learned[0].mapped(by_fold, *learned[1:])._replace(rows=carried.learned.rows)
+    return detection, Carried(kept, by_fold(*grams).mean(1) if grams else None)
 
 
-def remember_gram(block: Block, seen: Observation) -> None:
-    """Keeps H^H H [B, A, K, K] of the estimate with which the block was detected."""
-    if block.memory is not None and seen.noise_cov is not None:
-        block.memory["gram"] = seen.equations().gram.unflatten(0, (-1, len(seen.samples))).transpose(0, 1)
-
-
-def _correlations(block: Block, prior_variances: Tensor) -> Tensor | None:
-    if (gram := (block.memory or {}).get("gram")) is None:
-        return None
-    return error_correlations(gram, prior_variances.mean(1, keepdim=True).double())
+def _pieces(count: int, size: int) -> list[slice]:
+    return [slice(first, first + max(size, 1)) for first in range(0, count, max(size, 1))]
 
 
 @dataclass(frozen=True)
@@ -105,35 +115,22 @@ class _Cut:
         filled = torch.cat([values, filling * values[:, : self.folds * self.length - self.times]], 1)
         return filled.unflatten(1, (self.folds, -1)).flatten(0, 1)
 
-    def folded(self, block: Block, posterior: Moments, correlations: Tensor | None) -> Block:
+    def folded(
+        self, block: Block, learned: Learned, posterior: Moments, correlations: Tensor | None
+    ) -> Block:
         """A block with each fold as a channel, which has the other folds' `beliefs`."""
         owners = torch.arange(len(block.samples), device=block.samples.device).repeat_interleave(self.folds)
-        bare = copy.copy(block)
-        bare.samples, bare.prior_llrs, bare.memory = block.samples[:, :0], None, {}
-        folded = bare.of_channels(owners)
+        folded = block.replaced(samples=block.samples[:, :0], prior_llrs=None).of_channels(owners)
         folded.samples = self._split(block.samples)
         if block.prior_llrs is not None:
             folded.prior_llrs = self._split(block.prior_llrs.unflatten(1, (self.times, -1))).flatten(1, 2)
-        kept = block.memory or {}
-        folded.memory = {name: values[owners] for name, values in kept.items() if _OF_EACH_FOLD not in name}
-        folded.memory |= {
-            name.removeprefix(_OF_EACH_FOLD): kept[name].flatten(0, 1)
-            for name in kept
-            if _OF_EACH_FOLD in name
-        }
+        own = learned.mapped(lambda part: part.expand(-1, self.folds, *part.shape[2:]).flatten(0, 1))
+        folded.learned = own._replace(rows=own.rows and own.rows.of_channels(owners))
         means, variances = (self._split(part.unflatten(1, (self.times, -1)), 0) for part in posterior)
-        heard, shared = (
-            folded.on_subcarriers(folded.linear_samples()[1]),
-            None if correlations is None else correlations[owners],
-        )
+        heard = folded.on_subcarriers(folded.linear_samples()[1])
+        shared = None if correlations is None else correlations[owners]
         folded.beliefs = Beliefs.of(heard, means, variances, block.terms(), shared).of_other_folds(self.folds)
         return folded
-
-    def remembered(self, folded: Block) -> dict[str, Tensor]:
-        """Each fold keeps its own memory, so that no belief returns through it."""
-        kept = {name: values.unflatten(0, (-1, self.folds)) for name, values in (folded.memory or {}).items()}
-        shared = {"gram": kept.pop("gram").mean(1)} if "gram" in kept else {}
-        return shared | {_OF_EACH_FOLD + name: values for name, values in kept.items()}
 
     def joined(self, detection: Detection) -> Detection:
         def unfolded(axis: int, values: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ from sdvb_torch.detectors.kbest import KBest
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.base import JointDetector
 from sdvb_torch.estimators.block import Block
-from sdvb_torch.estimators.folds import detected_in_folds
+from sdvb_torch.estimators.estimate import Learned
+from sdvb_torch.estimators.folds import Carried, detected_in_folds
 from sdvb_torch.estimators.lmmse import LMMSEEstimator
 from sdvb_torch.inference.beliefs import Beliefs
 from sdvb_torch.inference.channel_posterior import LEAST_SIGNAL
@@ -56,15 +57,15 @@ class JED(JointDetector):
     @plain_arithmetic()
     def forward(self, block: Block) -> Detection:
         block = block.carrying(self.constellation)
-        return self._narrowband(block) if block.terms() is None else self._wideband(block.carried())
+        return self._narrowband(block) if block.terms() is None else self._wideband(block)
 
     def _wideband(self, block: Block) -> Detection:
         estimator, detectors = LMMSEEstimator(), [*[self.inner] * self.rounds, self.last]
-        seen = block.observation(estimator(block))
+        seen = block.observation(estimate := estimator(block.replaced(learned=Learned())))
         detection = detectors[0](seen)
-        detection.channel = seen.channel
+        detection.channel, carried = seen.channel, Carried.of_first_round(estimate)
         for detector in detectors[1:]:
-            detection = detected_in_folds(block, detection.moments(), estimator, detector)
+            detection, carried = detected_in_folds(block, carried, detection.moments(), estimator, detector)
         return detection
 
     def _narrowband(self, block: Block) -> Detection:

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.tensors import needs_gradient
 from sdvb_torch.detectors.abilities import of_our_forward
-from sdvb_torch.estimators.block import Block, Estimate, Regression
+from sdvb_torch.estimators.block import Block, Regression
+from sdvb_torch.estimators.estimate import Estimate, Learned, OurEstimate
 from sdvb_torch.inference.beliefs import inherited_share
 from sdvb_torch.inference.channel_posterior import Rows, differ_by_factors, joint_posterior
 from sdvb_torch.inference.whitening import suppressed
@@ -34,25 +35,31 @@ class LMMSEEstimator(nn.Module):
 
     @plain_arithmetic()
     def forward(self, block: Block) -> Estimate:
-        gram, matched, _, shares = fit = block.regression()
+        fit = block.regression()
         is_separable = block.channel_cov is None or differ_by_factors(block.covariances()[0])
-        if block.channel_cov is not None and block.beliefs is None:
-            whitener, covariances = block.whitener(), block.covariances()[0].expand(block.users, -1, -1)
-            # The rows' basis passes no gradient to the noise and the ADC.
-            if needs_gradient(whitener) or not is_separable:
-                if block.memory is not None:  # later rounds inherit a part of this estimate's error
-                    row_posteriors(block, fit, is_separable)
-                solve = partial(joint_posterior, covariances=covariances, shares=shares, gram=gram)
-                if (root := block.interference) is not None:
-                    whitener = suppressed(whitener, whitener @ root.to(whitener))
-                if whitener.ndim == 2:
-                    return block.estimate_from(*solve(whitener, matched=matched))
-                each = (
-                    solve(own, matched=part) for own, part in zip(whitener, matched.split(1), strict=True)
-                )
-                means, errors = zip(*each, strict=True)
-                return block.estimate_from(torch.cat(means), torch.stack(errors))
-        return block.estimate_in(*row_posteriors(block, fit, is_separable)[:3])
+        is_given = block.channel_cov is not None and block.beliefs is None
+        # The rows' basis passes no gradient to the noise and the ADC.
+        if is_given and (not is_separable or needs_gradient(block.whitener())):
+            estimate = _jointly(block, fit)
+            if block.learned is not None:  # later rounds inherit a part of this estimate's error
+                estimate.learned = row_posteriors(block, fit, is_separable).learned
+            return estimate
+        found = row_posteriors(block, fit, is_separable)
+        estimate = block.estimate_in(found.rows, found.means, found.spreads)
+        estimate.learned = found.learned
+        return estimate
+
+
+def _jointly(block: Block, fit: Regression) -> OurEstimate:
+    whitener, covariances = block.whitener(), block.covariances()[0].expand(block.users, -1, -1)
+    solve = partial(joint_posterior, covariances=covariances, shares=fit.shares, gram=fit.gram)
+    if (root := block.interference) is not None:
+        whitener = suppressed(whitener, whitener @ root.to(whitener))
+    if whitener.ndim == 2:
+        return block.estimate_from(*solve(whitener, matched=fit.matched))
+    each = (solve(own, matched=part) for own, part in zip(whitener, fit.matched.split(1), strict=True))
+    means, errors = zip(*each, strict=True)
+    return block.estimate_from(torch.cat(means), torch.stack(errors))
 
 
 class RowPosteriors(NamedTuple):
@@ -62,25 +69,27 @@ class RowPosteriors(NamedTuple):
     means: Tensor
     spreads: Tensor
     assumed: Tensor  # the spreads that the means were found with, as if beliefs were as good as pilots
+    learned: Learned
 
 
 def row_posteriors(block: Block, fit: Regression, is_separable: bool = True) -> RowPosteriors:
-    rows, columns = block.rows().divided(fit.shares), len(fit.shares)
+    whole, earlier = block.rows(), block.learned or Learned()
+    rows, variances = whole.divided(fit.shares), earlier.variances
     evidence = fit.gram, rows.analysis @ fit.matched, is_separable
-    if block.memory and "variances" in block.memory:
-        rows = rows._replace(variances=block.memory["variances"])
+    if variances is not None:
+        rows = rows._replace(variances=variances)
     elif block.channel_cov is None:
         for _ in range(GAIN_UPDATES):
-            rows = rows.with_gains_from(*rows.marginals(*evidence), columns)
-        if block.memory is not None:
-            block.memory["variances"] = rows.variances
+            rows = rows.with_gains_from(*rows.marginals(*evidence), len(fit.shares))
+        variances = rows.variances
     means, spreads = rows.marginals(*evidence)
-    if block.memory is None:
-        return RowPosteriors(rows, means, spreads, spreads)
-    honest = spreads.expand_as(means.real)
+    honest = spreads if block.learned is None else spreads.expand_as(means.real)
     if block.beliefs is not None:
         worth = block.beliefs.worth(fit.gram, rows.variances.sum(-1, keepdim=True) / block.users)
         settled = spreads * rows.variances / spreads.lerp(rows.variances, worth).clamp_min(1e-300)
-        honest = settled.lerp(block.memory["errors"], inherited_share(worth))
-    block.memory["errors"] = honest
-    return RowPosteriors(rows, means, honest, spreads)
+        if (errors := earlier.errors) is None:  # a user's estimator has wrapped ours, and kept nothing
+            errors = row_posteriors(
+                first := block.replaced(beliefs=None), first.regression(), is_separable
+            ).spreads
+        honest = settled.lerp(errors, inherited_share(worth))
+    return RowPosteriors(rows, means, honest, spreads, Learned(whole, honest, variances))

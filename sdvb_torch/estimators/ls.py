@@ -7,7 +7,8 @@ from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import holds_data
 from sdvb_torch.detectors.abilities import of_our_forward
-from sdvb_torch.estimators.block import Block, Estimate, Regression
+from sdvb_torch.estimators.block import Block, Regression
+from sdvb_torch.estimators.estimate import Estimate, Learned
 from sdvb_torch.inference.beliefs import Beliefs, inherited_share
 
 
@@ -41,10 +42,10 @@ class LSEstimator(nn.Module):
             return _with_beliefs(block, fit, block.beliefs)
         inverse = _inverse(gram)
         spreads = inverse.diagonal(dim1=1, dim2=2).real.flatten()
-        if block.memory is not None:
-            block.memory["errors"] = spreads.expand(len(matched), -1)
         error = None if block.noise_cov is None else spreads.sum() * block.disturbance_cov()
-        return block.estimate_from(fit.solved(inverse), error)
+        estimate = block.estimate_from(fit.solved(inverse), error)
+        estimate.learned = Learned(errors=spreads.expand(len(matched), -1))
+        return estimate
 
 
 def _with_beliefs(block: Block, fit: Regression, beliefs: Beliefs) -> Estimate:
@@ -54,18 +55,19 @@ def _with_beliefs(block: Block, fit: Regression, beliefs: Beliefs) -> Estimate:
         return block.estimate_from(columns, None)
     worth = beliefs.worth(fit.gram, beliefs.sure.new_zeros(1))[:, 0]
     spreads = inverse[:, 0].diagonal(dim1=1, dim2=2).real / worth
-    assert block.memory is not None
-    spreads = block.memory["errors"] = spreads.lerp(block.memory["errors"], inherited_share(worth))
+    if (errors := (block.learned or Learned()).errors) is None:  # a user's estimator has wrapped ours
+        errors = (
+            _inverse(block.replaced(beliefs=None).regression().gram).diagonal(dim1=1, dim2=2).real.flatten()
+        )
+    spreads = spreads.lerp(errors, inherited_share(worth))
     # Wrong symbols are further noise, along the channel itself.
-    of_symbols = (
-        (beliefs.doubt / (fit.gram[:, 0].diagonal(dim1=1, dim2=2).real * worth).square()).sum(1)[
-            :, None, None
-        ]
-        / block.users
-        * columns
-        @ columns.mH
+    doubt = (beliefs.doubt / (fit.gram[:, 0].diagonal(dim1=1, dim2=2).real * worth).square()).sum(1)
+    of_symbols = doubt[:, None, None] / block.users * columns @ columns.mH
+    estimate = block.estimate_from(
+        columns, spreads.sum(1)[:, None, None] * block.disturbance_cov() + of_symbols
     )
-    return block.estimate_from(columns, spreads.sum(1)[:, None, None] * block.disturbance_cov() + of_symbols)
+    estimate.learned = Learned(errors=spreads)
+    return estimate
 
 
 @remembered

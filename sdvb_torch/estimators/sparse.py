@@ -1,6 +1,7 @@
 """The channel estimator that learns the few angles of each user at each delay."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,8 @@ from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import keyed_normal
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.abilities import of_our_forward
-from sdvb_torch.estimators.block import Block, Estimate
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.estimate import Estimate, Learned
 from sdvb_torch.estimators.lmmse import RowPosteriors, row_posteriors
 from sdvb_torch.estimators.wideband import WidebandBlock
 from sdvb_torch.inference.channel_posterior import Rows
@@ -46,19 +48,18 @@ class SparseEstimator(nn.Module):
 
     @plain_arithmetic()
     def forward(self, block: Block) -> Estimate:
-        if block.memory is None or block.channel_cov is not None:
-            block = block.carried()
-            block.channel_cov = None
-        assert block.memory is not None
+        block = block.replaced(channel_cov=None, learned=(earlier := block.learned or Learned()))
         found = row_posteriors(block, fit := block.regression())
         with torch.no_grad():
-            change, spreads = self._refined(block, found, _are_apart(found, fit.gram), block.memory)
-        return block.estimate_in(found.rows, found.means + change, spreads)
+            change, spreads, kept = self._refined(block, found, _are_apart(found, fit.gram), earlier)
+        estimate = block.estimate_in(found.rows, found.means + change, spreads)
+        estimate.learned = kept
+        return estimate
 
     def _refined(
-        self, block: Block, found: RowPosteriors, are_apart: Tensor, memory: dict[str, Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """Returns what to add to the linear means, and the new spreads."""
+        self, block: Block, found: RowPosteriors, are_apart: Tensor, earlier: Learned
+    ) -> tuple[Tensor, Tensor, Learned]:
+        """Returns what to add to the linear means, the new spreads, and what a later round starts from."""
         turn = (
             placed(block.delays.localising(block.grid), found.means)
             if isinstance(block, WidebandBlock)
@@ -72,23 +73,22 @@ class SparseEstimator(nn.Module):
         at_once = max(elements_at_once(noise.device, GROUP_ELEMENTS) // size, 1)
         groups = torch.arange(len(noise), device=noise.device).split(at_once)
         probe = _probe(block, columns, len(turn))
-        parts = [self._learned(columns, rows, spectrum, probe, memory) for rows in groups]
+        parts = [self._learned(columns, rows, spectrum, probe, earlier) for rows in groups]
         means, spreads, powers, weight, optimism = (torch.cat(each) for each in zip(*parts, strict=True))
         weight, optimism = weight * are_apart, optimism.where(are_apart, 1)
-        memory.update(powers=powers, weight=weight, optimism=optimism)
+        kept = found.learned._replace(powers=powers, weight=weight, optimism=optimism)
         is_held = variances > 0
         change = weight * (_turned(means.mT, turn.mH) - found.means) * is_held
         spreads = found.spreads.lerp(_turned(spreads.mT, power(turn).mT), weight)
-        return change, optimism * spreads * is_held
+        return change, optimism * spreads * is_held, kept
 
     def _learned(
-        self, columns: Columns, rows: Tensor, spectrum: Tensor, probe: Tensor, memory: dict[str, Tensor]
-    ) -> tuple[Tensor, ...]:
+        self, columns: Columns, rows: Tensor, spectrum: Tensor, probe: Tensor, earlier: Learned
+    ) -> tuple[Any, ...]:
         """Learns the channels in `rows`. A later round adds one pass, and keeps the first one's verdict."""
         part = Columns(*(each[rows] for each in columns))
-        if "powers" in memory:
-            verdict = memory["weight"][rows], memory["optimism"][rows]
-            return *learned(part, memory["powers"][rows], 1), *verdict
+        if (own := earlier.mapped(lambda each: each[rows])).powers is not None:
+            return *learned(part, own.powers, 1), own.weight, own.optimism
         start = part.variances.sum(-1, keepdim=True) * spectrum[rows, None]
         found, verdict = judged(part, start, self.passes, probe)
         return *found, *verdict

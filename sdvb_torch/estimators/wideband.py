@@ -13,7 +13,8 @@ from sdvb_torch.core.devices import placed
 from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import as_complex, holds_data, needs_gradient, power
 from sdvb_torch.detectors.wideband import WidebandObservation
-from sdvb_torch.estimators.block import Block, Estimate, Regression
+from sdvb_torch.estimators.block import Block, Regression
+from sdvb_torch.estimators.estimate import OurEstimate
 from sdvb_torch.inference.whitening import as_matrix
 from sdvb_torch.link.delays import Delays
 from sdvb_torch.link.ofdm import MAX_SUBCARRIERS, Grid, spectrum, waveform
@@ -69,7 +70,7 @@ class WidebandBlock(Block):
 
     @staticmethod
     def _options(trials: Trials) -> dict[str, Any]:
-        if trials.grid is None or (scenario := getattr(trials, "scenario", None)) is None:
+        if trials.grid is None or (scenario := trials.scenario) is None:
             raise ValueError("a WidebandBlock needs trials that a scenario with subcarriers drew")
         times, powers, missed = scenario.delays
         return {
@@ -78,10 +79,6 @@ class WidebandBlock(Block):
             "missed_share": missed,
             "occupied": trials.grid.occupied,
         }
-
-    @property
-    def vector_shape(self) -> tuple[int, int]:
-        return self.samples.shape[0], self.samples.shape[1] * self.grid.count
 
     def _pilot_power(self) -> Tensor:
         return power(self.grid.picked(self.pilots.detach(), 1)).mean()
@@ -119,7 +116,7 @@ class WidebandBlock(Block):
         matched = (by_subcarrier @ terms.conj()).flatten(2)
         return Regression(_gram(pilots, terms), matched, pilots.shape[:2].numel(), shares)
 
-    def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> Estimate:
+    def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> OurEstimate:
         terms = self.terms().to(self.samples)
         by_term = columns.to(terms).unflatten(2, (self.users, -1)).movedim(3, 1)
         channel = self.grid.filled((terms @ by_term.flatten(2)).unflatten(2, by_term.shape[2:]), 1)

@@ -1,1 +1,1 @@
-"""Configs, sweeps, training and the benchmark."""
+"""Sweeps, training, captures and the benchmark."""

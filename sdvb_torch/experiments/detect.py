@@ -10,25 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdvb_torch.experiments.config.building import choose_device
-from sdvb_torch.experiments.inputs.capture import Capture, constellation_of
-from sdvb_torch.experiments.inputs.sources import import_trusted
-from sdvb_torch.files.arrays import (
-    ArrayFile,
-    check_destination,
-    pointing_to_inspect,
-)
+from sdvb_torch.config.building import choose_device
+from sdvb_torch.config.inputs.sources import import_trusted
+from sdvb_torch.config.user_yaml import read_value
+from sdvb_torch.experiments.captures.capture import Capture, constellation_of
+from sdvb_torch.files.arrays import ArrayFile, check_destination, pointing_to_inspect
 from sdvb_torch.files.captures import write_capture
 from sdvb_torch.link.constellation import Constellation
-from sdvb_torch.receivers.checkpoint import (
-    checkpoint_path,
-    read_checkpoint,
-    watched,
-)
+from sdvb_torch.receivers.checkpoint import checkpoint_path, read_checkpoint, watched
 from sdvb_torch.receivers.description import Description
 from sdvb_torch.receivers.receiver import Receiver
-from sdvb_torch.receivers.stored_adcs import stored_adcs
-from sdvb_torch.results.settings.user_yaml import read_value
 
 # Samples in one call of the detector, which bounds its memory.
 BATCH_SAMPLES = 2**18
@@ -62,7 +53,7 @@ def detect_file(options: argparse.Namespace) -> None:
     import_trusted(options.imports)
     device, file = choose_device(options.device), ArrayFile(*options.files, raw=options.raw)
     stored = _checkpoint(options.detector)
-    learned = stored_adcs(stored) if stored.get("learned_adc") else []
+    learned = stored["adcs"] if stored.get("learned_adc") else []
     with pointing_to_inspect(file):
         constellation = constellation_of(file, options.constellation)
     receiver = _receiver(file, options, stored, constellation)

@@ -4,10 +4,10 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from sdvb_torch.experiments.config.shipped import CONF
+from sdvb_torch.config.shipped import CONF
+from sdvb_torch.config.user_yaml import read_yaml
 from sdvb_torch.experiments.study import sweep
 from sdvb_torch.results.report.summary import closing_words
-from sdvb_torch.results.settings.user_yaml import read_yaml
 
 
 def suites() -> dict[str, dict[str, list[str]]]:

@@ -13,19 +13,19 @@ from omegaconf.errors import OmegaConfBaseException
 from torch import nn
 from torch.optim import Optimizer
 
-from sdvb_torch.experiments.config.building import sharing_models
-from sdvb_torch.experiments.config.composing import SWEEP, TRAIN
-from sdvb_torch.experiments.config.keys import plain_message, warn_of_idle
-from sdvb_torch.experiments.config.overrides import Composed, Overrides, assign, composed
-from sdvb_torch.experiments.inputs.live import lent
-from sdvb_torch.experiments.inputs.sources import own_modules_importable
+from sdvb_torch.config.building import sharing_models
+from sdvb_torch.config.composing import SWEEP, TRAIN
+from sdvb_torch.config.dotted import escaped
+from sdvb_torch.config.inputs.live import lent
+from sdvb_torch.config.inputs.sources import own_modules_importable
+from sdvb_torch.config.keys import plain_message, warn_of_idle
+from sdvb_torch.config.overrides import Composed, Overrides, assign, composed
 from sdvb_torch.experiments.sweep.run import run_sweep
 from sdvb_torch.experiments.training.loop import Training, run_training
 from sdvb_torch.experiments.training.losses import Loss
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.merging import merge_runs
 from sdvb_torch.results.report.results import Results
-from sdvb_torch.results.settings.dotted import escaped
 
 Location = str | os.PathLike[str]
 

@@ -10,14 +10,7 @@ from torch import Tensor
 
 from sdvb_torch.files.arrays import ArrayFile, as_complex, write_arrays
 from sdvb_torch.files.containers.entries import Entry
-from sdvb_torch.files.layout import (
-    extent,
-    layouts,
-    may_hold_parts,
-    rearranged,
-    spelled,
-    stated_layouts,
-)
+from sdvb_torch.files.layout import extent, layouts, may_hold_parts, rearranged, spelled, stated_layouts
 
 VERSION = 1
 # Axes of each array as (NumPy, MATLAB) store them. MATLAB users stack trials on the last axis.

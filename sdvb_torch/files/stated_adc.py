@@ -2,13 +2,12 @@
 
 import argparse
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import torch
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.converters.settings import AdcConfig
+from sdvb_torch.converters.converter import StoredADC
 from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import check_complex
 from sdvb_torch.files.adc_variables import read_hardware, read_rows, read_taps, whole
@@ -20,7 +19,7 @@ _SCALARS, _PLANAR = ("order", "bits", "step", "steering"), ("along", "elevation_
 
 
 def stated_adc(
-    file: ArrayFile, options: argparse.Namespace, learned: list[AdcConfig]
+    file: ArrayFile, options: argparse.Namespace, learned: list[StoredADC]
 ) -> SigmaDeltaADC | None:
     given = {
         name: value for name in (*_SCALARS, *_PLANAR, "taps") if (value := getattr(options, name)) is not None
@@ -47,9 +46,9 @@ def stated_adc(
         )
     bits, step, hardware = whole(settings["bits"]), settings["step"], read_hardware(file)
     if learned and taps is None and not stated.keys() & {"order", *_PLANAR}:
-        nearest = min(reversed(learned), key=lambda adc: abs((adc.step or step) - step))
-        pinned = (nearest.pinned or {}) | {"steering": settings["steering"]}
-        return replace(nearest, bits=bits).fixed(step, pinned).build(None, None)
+        nearest = min(reversed(learned), key=lambda adc: abs((adc["step"] or step) - step))
+        shaping = nearest["filter"] | {"steering": settings["steering"]}
+        return SigmaDeltaADC.from_stored(nearest | {"bits": bits, "step": step, "filter": shaping})
     if learned and not _has_taps(learned, taps):
         warnings.warn(
             f"{options.detector} has learned other taps than those of these samples", ScenarioWarning, 1
@@ -65,9 +64,9 @@ def stated_adc(
     )
 
 
-def _has_taps(learned: list[AdcConfig], taps: Any) -> bool:
+def _has_taps(learned: list[StoredADC], taps: Any) -> bool:
     """Whether the filter is theirs at any training SNR. Binomial ones have no taps."""
-    known = [Shaping.from_json(adc.pinned).taps for adc in learned if adc.pinned and "lags" in adc.pinned]
+    known = [Shaping.from_json(adc["filter"]).taps for adc in learned if "lags" in adc["filter"]]
     if taps is None:
         return not known
     given = torch.atleast_2d(torch.as_tensor(taps, dtype=torch.complex128))
@@ -90,16 +89,16 @@ def _taps(file: ArrayFile, given: dict[str, Any], has_order: bool) -> tuple[Any,
 
 
 def _with_learned(
-    stated: dict[str, Any], learned: list[AdcConfig], file: ArrayFile, options: argparse.Namespace
+    stated: dict[str, Any], learned: list[StoredADC], file: ArrayFile, options: argparse.Namespace
 ) -> dict[str, Any]:
     first = learned[0]
-    own = {"order": first.order, "bits": first.bits, "steering": (first.pinned or {}).get("steering", 0.0)}
+    own = {"order": first["order"], "bits": first["bits"], "steering": first["filter"].get("steering", 0.0)}
     changes = [
         f"{name} is {stated[name]:.4g}, not {value:.4g}"
         for name, value in own.items()
         if abs(stated.get(name, value) - value) > 1e-3
     ]
-    steps = sorted({adc.step for adc in learned if adc.step})
+    steps = sorted({adc["step"] for adc in learned if adc["step"]})
     if "step" in stated:
         if steps and not steps[0] / STEP_MARGIN < stated["step"] < steps[-1] * STEP_MARGIN:
             changes.append(

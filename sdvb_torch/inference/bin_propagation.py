@@ -177,10 +177,8 @@ def _propagate(problem: BinProblem, constellation: Constellation, settings: BinS
     blocks = _Blocks(problem)
     sides = bin_sides(blocks.samples, problem.open_threshold)
     flat_variance = problem.half_step**2 / 3
-    widest, narrowest = (
-        widest_site(problem, constellation).view(-1, 1, 1, 1, 1),
-        MIN_SITE_VARIANCE * flat_variance,
-    )
+    widest = widest_site(problem, constellation).view(-1, 1, 1, 1, 1)
+    narrowest = MIN_SITE_VARIANCE * flat_variance
     # The first pass is plain EP: every e is uniform in a closed bin.
     linear, precision = torch.zeros_like(blocks.samples), torch.ones_like(blocks.samples) / flat_variance
     channel = blocks.channel.expand(*sides.shape[:-1], -1)
@@ -212,10 +210,8 @@ def _propagate(problem: BinProblem, constellation: Constellation, settings: BinS
         weakest = 1 / torch.minimum(MAX_SITE_RATIO * cavity_variance, widest)
         new_precision = torch.maximum(new_precision - 1 / cavity_variance, weakest)
         new_linear = tilted_mean * new_precision + (tilted_mean - cavity_mean) / cavity_variance
-        linear, precision = (
-            linear.lerp(new_linear, settings.damping),
-            precision.lerp(new_precision, settings.damping),
-        )
+        linear = linear.lerp(new_linear, settings.damping)
+        precision = precision.lerp(new_precision, settings.damping)
 
     raise_if_failed(failed, WHAT_FAILED)
     return symbols.cavity

@@ -37,10 +37,8 @@ def estimated_interference(samples: Tensor, explained: Callable[[Tensor], Tensor
     for _ in range(2):
         directions = orthonormal(pulled)
         pulled = ((samples @ directions.conj()).mH @ samples).mT / vectors
-    measured, expected = (
-        (directions.mH @ pulled).to(torch.complex128),
-        explained(directions).to(torch.complex128),
-    )
+    measured = (directions.mH @ pulled).to(torch.complex128)
+    expected = explained(directions).to(torch.complex128)
     rounding = loading(samples.dtype) * measured.diagonal(dim1=1, dim2=2).real.amax(-1, keepdim=True) + 1e-300
     inverse = checked_inverse_root(
         expected + torch.diag_embed(rounding.expand(expected.shape[:2])),
@@ -65,10 +63,8 @@ def _as_plane_waves(root: Tensor, scatter: Tensor) -> Tensor:
 
     Those errors hold a vector's share of the users' signals, which a null would send back to the users.
     """
-    exact, places = (
-        root.to(torch.complex128),
-        torch.linspace(-0.5, 0.5, root.shape[1], dtype=torch.float64, device=root.device)[:, None],
-    )
+    exact = root.to(torch.complex128)
+    places = torch.linspace(-0.5, 0.5, root.shape[1], dtype=torch.float64, device=root.device)[:, None]
     turns = small_eigenvalues(least_squares(exact[:, :-1], exact[:, 1:]))[:, None]  # by ESPRIT
     waves = (turns.abs() > 0.5) * torch.exp(1j * (root.shape[1] - 1) * places * turns.angle())
     span = torch.cat([waves, places * waves], -1)  # with room for an error of each angle

@@ -117,10 +117,8 @@ def _propagate(
         weights = 1 / (1 - basis.shares + basis.shares * variance / flat)  # S^-1, [B, N]
         shifted, weighted = seen + _times(basis.shaped, mean), channel * weights[..., None]
         heard = grid.picked(spectrum(shifted, 0), 0)
-        gram, matched = (
-            (channel.mH @ weighted).flatten(0, 1),
-            (heard[:, :, None] @ weighted.conj()).flatten(0, 1),
-        )
+        gram = (channel.mH @ weighted).flatten(0, 1)
+        matched = (heard[:, :, None] @ weighted.conj()).flatten(0, 1)
         rounds = done + 1 - settings.warm_up
         rule = settings.symbols._replace(passes=rounds * settings.symbols.passes) if rounds > 0 else LINEAR
         evidence = cavities(NormalEquations(gram, matched), prior, rule)

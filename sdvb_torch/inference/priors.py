@@ -1,6 +1,6 @@
 """What is known of each symbol before its samples: the constellation's priors, and perhaps LLRs."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch.nn.functional import logsigmoid
 
 from sdvb_torch.core.devices import placed
 from sdvb_torch.core.tensors import real_parts
-from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.constellation import Constellation, once_for_each
 
 
 class Informed(Constellation):
@@ -31,7 +31,7 @@ class Informed(Constellation):
         return self if llrs is self.llrs else Informed(self.plain, llrs)
 
     @cached_property
-    def _bit_logs(self) -> Tensor:
+    def bit_logs(self) -> Tensor:
         """Returns ln P(0) of each bit, and then ln P(1): [B T K, 2 bits]."""
         llrs = self.llrs.flatten(0, -2)
         return logsigmoid(torch.cat([-llrs, llrs], -1))
@@ -40,7 +40,7 @@ class Informed(Constellation):
     def point_logs(self) -> Tensor:
         """Returns what the LLRs add to the points' log-priors, [M, B, T, K]."""
         picks = torch.cat([~self.labels, self.labels], -1).to(self.llrs)
-        return (picks @ self._bit_logs.T).unflatten(-1, self.llrs.shape[:-1])
+        return (picks @ self.bit_logs.T).unflatten(-1, self.llrs.shape[:-1])
 
     @cached_property
     def candidates(self) -> "Candidates":
@@ -49,9 +49,7 @@ class Informed(Constellation):
             halves = (self.point_logs + self.log_priors.view(-1, 1, 1, 1)) / 2
             return Candidates(real_parts(self.points), torch.stack([halves, halves], -1), True)
         # A symbol's levels lie side by side in memory, as the CPU kernels read them.
-        own = torch.addmm(
-            plain.log_priors.flatten(), self._bit_logs, placed(picks.flatten(0, 1), self.llrs).T
-        )
+        own = torch.addmm(plain.log_priors.flatten(), self.bit_logs, placed(picks.flatten(0, 1), self.llrs).T)
         return plain._replace(log_priors=own.view(*self.llrs.shape[:-1], -1, 2).movedim(-2, 0))
 
 
@@ -92,8 +90,7 @@ def candidates(prior: Constellation) -> Candidates:
     return Candidates(real_parts(prior.points), (prior.log_priors / 2)[:, None].expand(-1, 2), True)
 
 
-@lru_cache(maxsize=16)
-@torch.inference_mode(False)
+@once_for_each
 def level_picks(constellation: Constellation) -> Tensor | None:
     """Returns the bits' values at each level, [levels, 2, 2 bits], if each bit belongs to one dimension."""
     exact = constellation.to("cpu", torch.complex128)

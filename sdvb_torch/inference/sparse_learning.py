@@ -61,10 +61,8 @@ def judged(columns: Columns, powers: Tensor, passes: int, probe: Tensor) -> tupl
         return values.real.sum((1, 2), keepdim=True)
 
     change, following = own.means - gains * seen, (moved.means - own.means) / PROBE_SIZE - gains * shift
-    slope, size = (
-        total(change.conj() * (gains - 1) * seen) + total(shift.conj() * following),
-        total(power(change)),
-    )
+    slope = total(change.conj() * (gains - 1) * seen) + total(shift.conj() * following)
+    size = total(power(change))
     weight, linear = (-slope / size.clamp_min(1e-300)).clamp(0, 1), total(gains * noise)
     risk, spread = linear + weight * (2 * slope + weight * size), linear.lerp(total(own.spreads), weight)
     return own, Verdict(weight, (risk / spread.clamp_min(1e-300)).clamp(1, MOST_OPTIMISM))

@@ -1,14 +1,12 @@
 """The posterior of one symbol under a Gaussian likelihood: the paper's F_s and G_s."""
 
-from functools import cache, reduce
-from itertools import starmap
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sdvb_torch.core.tensors import real_parts
-from sdvb_torch.inference.priors import Informed, candidates, level_picks
+from sdvb_torch.inference.priors import Informed, candidates
 from sdvb_torch.link.constellation import Constellation
 
 
@@ -54,34 +52,6 @@ class Evidence(NamedTuple):
         weights = _weights(logits, is_joint)
         mean = (weights * levels).sum(0)
         return mean, (weights * (levels - mean).square()).sum(0)
-
-
-def extrinsic_llrs(evidence: Evidence, prior: Informed) -> Tensor:
-    """Returns what the evidence adds to the LLRs.
-
-    The points must be equally likely, and each bit must belong to one dimension.
-    """
-    picks, grid, bits = (
-        level_picks(prior.plain),
-        prior.plain.to("cpu", torch.complex128).grid,
-        prior.bits_per_symbol,
-    )
-    assert picks is not None and grid is not None
-    is_binary = len(picks) == 2  # then no other bit's prior bears on a bit
-
-    @cache
-    def logit(number: int, part: int) -> Tensor:
-        level = float(grid.levels[part, number])
-        own = torch.add(
-            level * evidence.linear[..., part], evidence.precision[..., part], alpha=-(level**2) / 2
-        )
-        return own if is_binary else own + prior.candidates.log_priors[number, ..., part]
-
-    def summed(column: int) -> Tensor:
-        return reduce(torch.logaddexp, starmap(logit, picks[..., column].nonzero().tolist()))
-
-    llrs = torch.stack([summed(bits + bit) - summed(bit) for bit in range(bits)], -1)
-    return llrs if is_binary else llrs - prior.llrs
 
 
 def prior_moments(prior: Informed) -> tuple[Tensor, Tensor]:

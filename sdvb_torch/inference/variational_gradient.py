@@ -79,10 +79,8 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     @plain_arithmetic()
     def backward(context: Any, linear: Tensor, precision: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        problem, wanted = (
-            _problem(context.lags, *context.saved_tensors),
-            Gradients(*context.needs_input_grad[4:]),
-        )
+        problem = _problem(context.lags, *context.saved_tensors)
+        wanted = Gradients(*context.needs_input_grad[4:])
         needs_torch = torch.is_grad_enabled() or is_transformed(linear) or is_transformed(precision)
         kernel = None if needs_torch else find_kernel("sdvb_gradient", context.backend, *problem)
         return (

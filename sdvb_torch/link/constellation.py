@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import math
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ LOG_ZERO = -1e30
 MAX_POINTS = 4096
 
 Priors = Tensor | Sequence[float] | None
+Table = TypeVar("Table")
 
 
 class Grid(NamedTuple):
@@ -65,6 +67,7 @@ class Constellation:
         self.entropy = float(torch.special.entr(self._exact_priors).sum()) / math.log(2)
         self._exact_grid = _as_grid(exact, self._exact_priors)
         self._copies: dict[tuple[torch.device, torch.dtype], Constellation] = {}
+        self._tables: dict[str, Any] = {}  # see `once_for_each`
         self._place(torch.device("cpu"), torch.complex64)
 
     @classmethod
@@ -177,6 +180,19 @@ class Constellation:
 
     def __repr__(self) -> str:
         return f"Constellation({len(self)} points)"
+
+
+def once_for_each(find: Callable[[Constellation], Table]) -> Callable[[Constellation], Table]:
+    """Keeps a function's result with the constellation, whose copies on all devices share it."""
+
+    @wraps(find)
+    def kept(constellation: Constellation) -> Table:
+        if find.__name__ not in constellation._tables:
+            with torch.inference_mode(False):  # a later call may need gradients
+                constellation._tables[find.__name__] = find(constellation)
+        return constellation._tables[find.__name__]
+
+    return kept
 
 
 def draw_indices(constellation: Constellation, streams: Streams, *shape: int) -> Tensor:

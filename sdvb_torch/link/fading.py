@@ -38,10 +38,8 @@ class Sector(ChannelSource):
     def __call__(
         self, streams: Streams, antennas: int, users: int, unit_norm: bool = False, band: Band | None = None
     ) -> Tensor:
-        positions, gains = (
-            streams.uniform(users, self.paths),
-            streams.normal(users, self.paths).mul_(self.paths**-0.5),
-        )
+        positions = streams.uniform(users, self.paths)
+        gains = streams.normal(users, self.paths).mul_(self.paths**-0.5)
         if self.rice_factor_db is not None:
             diffuse = self.diffuse_share
             positions = torch.cat([positions, streams.uniform(users, 1)], -1)
@@ -173,7 +171,7 @@ class Rayleigh(ChannelSource):
         return basis * gains.relu().sqrt()[..., None, :] @ basis.mH
 
 
-def checked_covariance(given: object, antennas: int, users: int) -> Tensor:
+def checked_channel_cov(given: object, antennas: int, users: int) -> Tensor:
     """A user's covariance as [N, N] or [K, N, N]. MATLAB's is [N, N, K], which its Hermitian axes tell."""
 
     def is_hermitian(stack: Tensor) -> bool:

@@ -60,10 +60,8 @@ class Interferers:
 
     def _responses(self, angles_deg: Tensor) -> Tensor:
         """From [B, I] to columns [B, N, I] of unit norm, after coupling."""
-        spacing, places = (
-            self.layout.spacing_wavelengths,
-            torch.arange(self.layout.antennas, device=angles_deg.device),
-        )
+        spacing = self.layout.spacing_wavelengths
+        places = torch.arange(self.layout.antennas, device=angles_deg.device)
         width = self.layout.antennas // self.rows
         across = array_response(
             spatial_frequency(90, spacing, self.elevation_deg) * angles_deg.deg2rad().sin(), places % width

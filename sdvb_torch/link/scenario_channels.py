@@ -108,10 +108,8 @@ class ScenarioChannels:
         columns = self.typical(Streams(0, [0], count, purpose="check").giving(torch.complex128)).detach()
         # Every user counts alike, however weak.
         grid = torch.nn.functional.normalize(columns, dim=1, eps=1e-150).unflatten(1, (rows, -1))
-        along, down = (
-            (grid[:, :, :-1] * grid[:, :, 1:].conj()).sum(),
-            (grid[:, :-1] * grid[:, 1:].conj()).sum(),
-        )
+        along = (grid[:, :, :-1] * grid[:, :, 1:].conj()).sum()
+        down = (grid[:, :-1] * grid[:, 1:].conj()).sum()
         return round(float(along.angle()), 4), round(float(down.angle()), 4)
 
     @cached_property

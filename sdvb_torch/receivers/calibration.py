@@ -1,6 +1,5 @@
 """One scale on a detector's log-probabilities, so that they mean what they say."""
 
-import copy
 import math
 from collections import Counter
 from collections.abc import Iterable
@@ -14,8 +13,7 @@ from torch import Tensor, nn
 from sdvb_torch.core.checks import check_number
 from sdvb_torch.detectors.abilities import Abilities, check_reads_priors, of_our_forward
 from sdvb_torch.detectors.base import called
-from sdvb_torch.detectors.detection import Detection, normalised
-from sdvb_torch.inference.priors import Informed
+from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.tuning_trials import TuningTrials
@@ -49,19 +47,11 @@ class Calibrated(nn.Module):
         return super().__getattr__(name)
 
     def forward(self, *arguments: Any, **options: Any) -> Detection:
-        detection = called(self.detector, self.detector, *arguments, **options)
+        detection = called(self.detector, *arguments, **options)
         llrs = getattr(next(iter((*arguments, *options.values()))), "prior_llrs", None)
-        if llrs is None:
-            return detection.scaled(self.scale)
-        check_reads_priors(self.detector)
-        result = copy.copy(detection)
-        if detection._cavity is not None:
-            result._cavity = self.scale * detection._cavity
-            return result
-        priors = Informed(detection.constellation, llrs).point_logs.movedim(0, -1)
-        result.log_probs = normalised(priors.lerp(detection.log_probs, self.scale))
-        result.indices = result.log_probs.detach().max(-1).indices
-        return result
+        if llrs is not None:
+            check_reads_priors(self.detector)
+        return detection.scaled(self.scale, llrs)
 
 
 @torch.no_grad()

@@ -142,10 +142,8 @@ def restore_detector(
             else build_detector({**named_in(path, content["detector"]), **options}, constellation)
         )
     load_weights(detector, content["weights"], path)
-    detector.trained_for, detector.constellation = (
-        first | ({"cases": further} if further else {}),
-        constellation,
-    )
+    detector.trained_for = first | ({"cases": further} if further else {})
+    detector.constellation = constellation
     return detector.eval().requires_grad_(False)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -17,8 +17,10 @@ from sdvb_torch.core.devices import elements_at_once, refuse_if
 from sdvb_torch.core.limits import Count
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.settings import check_limits, setting
+from sdvb_torch.core.streams import Streams
 from sdvb_torch.inference import belief_propagation
 from sdvb_torch.inference.belief_propagation import LEAST_LLR, MAX_LLR, Beliefs, Graph, Settings
+from sdvb_torch.link.scenario import Scenario, Trials
 
 SCHEDULES, RULES = ("flooding", "layered"), ("exact", "min_sum", "scaled_min_sum")
 # The scale and the offset of `scaled_min_sum`. They lost least over codes of rates from 1/5 to 5/6.
@@ -177,6 +179,11 @@ class LDPCCode:
     def decodes(self, sent: "LDPCCode | None") -> bool:
         names = ("information", "length", "symbol_bits", "codewords")
         return sent is not None and all(getattr(sent, name) == getattr(self, name) for name in names)
+
+    def sent(self, scenario: Scenario, streams: Streams, rows: Tensor | None, dtype: torch.dtype) -> Trials:
+        # The scenario's trials with random codewords, and their `information`.
+        bits = streams.apart().uniform(scenario.users, self.codewords, self.information).squeeze(2) < 0.5
+        return replace(scenario.draw_from(streams, rows, dtype, self.indices(bits)), information=bits)
 
     def indices(self, bits: Tensor) -> Tensor:
         """Encodes the users' `bits` [B, K, k] to the symbols that `Scenario.draw` takes, [B, T, K].

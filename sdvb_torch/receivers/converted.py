@@ -1,13 +1,12 @@
 """Trials behind one ADC, which its receivers share."""
 
-import copy
 from dataclasses import replace
 
 from torch import Tensor, nn
 
 from sdvb_torch.converters.converter import in_sequence, sampled
 from sdvb_torch.converters.loop import Conversion
-from sdvb_torch.detectors.front_end import check_adc
+from sdvb_torch.detectors.arguments import check_adc
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.block import Block
@@ -35,14 +34,13 @@ class Converted:
             told |= {"occupied": trials.grid.occupied} if trials.grid else {}
             kind = WidebandObservation if trials.grid else Observation
             self._observation = kind(self.samples, trials.known_channel, self.adc, trials.noise_cov, **told)
-        observation = copy.copy(self._observation)
-        observation.sent = self.trials.indices if with_sent else None
-        observation.prior_llrs = self._prior_llrs
-        return observation
+        return self._observation.replaced(
+            sent=self.trials.indices if with_sent else None, prior_llrs=self._prior_llrs
+        )
 
     def for_a_bound(self) -> Observation:
         """Returns the unquantised samples with all that a receiver might find out, and the symbols sent."""
-        trials, scenario = self.trials, getattr(self.trials, "scenario", None)
+        trials, scenario = self.trials, self.trials.scenario
         noise = trials.noise_cov if scenario is None else scenario.noise_cov_like(trials.channel)
         seen = Converted(
             replace(trials, known_channel=trials.channel, noise_cov=noise), None, self._prior_llrs

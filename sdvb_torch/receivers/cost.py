@@ -67,12 +67,8 @@ def cost(receiver: nn.Module, scenario: Scenario, channels: int = 8) -> Cost:
 
 
 def _drawn(receiver: Receiver, scenario: Scenario, number: int) -> Trials:
-    streams, indices = Streams(0, [number], 1, purpose="cost"), None
-    if code := receiver.code:
-        indices = code.indices(
-            streams.uniform(scenario.users, code.codewords, code.information).squeeze(2) < 0.5
-        )
-    return scenario.draw_from(streams, indices=indices)
+    streams, code = Streams(0, [number], 1, purpose="cost"), receiver.code
+    return code.sent(scenario, streams, None, torch.complex64) if code else scenario.draw_from(streams)
 
 
 def _of_channel(receiver: Receiver, trials: Trials) -> tuple[float, float]:
@@ -115,11 +111,9 @@ def _flops(receiver: Receiver, trials: Trials) -> float:
 
 def _banded_whitening(counter: Counter, model: LinearModel) -> NormalEquations:
     before, (batch, vectors, antennas) = counter.flops, model.samples.shape
-    equations, users, reach = (
-        model.whitened().normal_equations(torch.complex128),
-        model.channel.shape[-1],
-        model.shaping.reach,
-    )
+    equations = model.whitened().normal_equations(torch.complex128)
+    users = model.channel.shape[-1]
+    reach = model.shaping.reach
     factor, substitution = 8 * reach * (reach + 1), (users + vectors) * (8 * reach + 2)
     products = 4 * users * (users + 1) + 8 * users * vectors
     counter.flops = before + batch * antennas * (factor + substitution + products)

@@ -7,9 +7,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.converter import ADC
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.settings import declared
@@ -27,8 +29,8 @@ from sdvb_torch.receivers.checkpoint import (
     trained_for,
 )
 from sdvb_torch.receivers.code import LDPCCode
+from sdvb_torch.receivers.own_adc import fitted_adc
 from sdvb_torch.receivers.receiver import Receiver, ReceiverSettings, as_receiver
-from sdvb_torch.receivers.stored_adcs import stored_adcs
 from sdvb_torch.receivers.tap_fit import model_from_known_vectors
 
 
@@ -41,12 +43,14 @@ class Description:
     Attributes:
         detector: a live one may be a whole `Receiver`, which keeps all that is not described here.
         adc: None leaves the samples unquantised.
+        keeps_adc: whether a live receiver's own ADC serves as it is. `adc` then only describes it.
         options: values of `ReceiverSettings`.
         decoder: the settings in which its decoder departs from the link's, such as `iterations`.
     """
 
     detector: dict[str, Any]
     adc: AdcConfig | None = None
+    keeps_adc: bool = False
     estimator: dict[str, Any] | None = None
     options: dict[str, Any] = field(default_factory=dict)
     decoder: dict[str, Any] = field(default_factory=dict)
@@ -62,6 +66,7 @@ class Description:
         return Description(
             detector=detector,
             adc=None if receiver.adc is None else AdcConfig.of(receiver.adc, scenario),
+            keeps_adc=receiver.adc is not None,
             options={name: getattr(receiver, name) for name in declared(ReceiverSettings)},
             decoder=receiver.code.decoder if receiver.code else {},
         )
@@ -69,14 +74,14 @@ class Description:
     @staticmethod
     def of_checkpoint(name: str, content: Mapping[str, Any]) -> "Description":
         """Describes the receiver as it was trained. Its ADC follows a scenario if it did so in training."""
-        conditions, stored = trained_for(content), stored_adcs(content)
+        conditions, stored = trained_for(content), content["adcs"]
         adc = AdcConfig.among(conditions) if stored else None
         if conditions.get("module"):
             adc = AdcConfig(module=conditions["module"])
         elif adc and content["has_own_adc"]:
-            adc = stored[-1]
+            adc = AdcConfig.of_stored(stored[-1])
         elif adc and content.get("learned_adc") and abs(adc.steering_deg or 0) == 90:
-            adc = replace(adc, pinned=stored[-1].pinned)  # a null that lies in no direction
+            adc = replace(adc, pinned=stored[-1]["filter"])  # a null that lies in no direction
         return Description(
             detector={"checkpoint": name},
             adc=adc,
@@ -112,16 +117,17 @@ class Description:
         constellation: Constellation | None,
         scenario: Scenario | None = None,
         *,
-        rule: StepRule | None = None,
         code: LDPCCode | None = None,
         seed: int = 0,
         into: nn.Module | None = None,
     ) -> Receiver:
         """Builds the receiver for a link that sends `code`. A live one is not changed.
 
+        It has an ADC only if that is a module of the user's. `build_adc` finishes either kind.
+
         Args:
             constellation: that of the link. A checkpoint can do without.
-            scenario, rule: for the ADC, as `AdcConfig.build` takes them.
+            scenario: picks among the constellations of a checkpoint.
             seed: for the initial weights.
             into: a detector or a `Receiver` that takes the checkpoint's weights, so that none is built.
         """
@@ -131,23 +137,21 @@ class Description:
         if self.estimator:
             with seeded(seed, "weights"):
                 parts["estimator"] = _estimator(self.estimator)
-        parts["adc"] = self.build_adc(scenario, rule, seed)
-        if rule and scenario and (model := self.adc_model(parts["adc"], scenario)):
-            parts["adc_model"] = model
+        if not self.keeps_adc:
+            parts["adc"] = own_module(self.adc, seed)
         if code is not None:
             parts["code"] = replace(receiver.code or code, **code.decoder | self.decoder)
         elif self.decoder and receiver.code is None:
             raise ValueError("decoder_iterations needs scenario.code_rate")
         return receiver.replaced(**parts, **self.options)
 
-    def build_adc(self, scenario: Scenario | None, rule: StepRule | None, seed: int) -> nn.Module | None:
-        """Builds the ADC. A user's own module is not yet fitted."""
-        if self.adc is None or self.adc.instance is not None:
-            return self.adc.instance if self.adc else None
-        if (own := self.adc.module) is None:
-            return self.adc.build(scenario, rule)
-        with seeded(seed, "weights"):
-            return live_object(own) if "live" in own else build("ADC", nn.Module, own)
+    def build_adc(
+        self, own: nn.Module | None, scenario: Scenario, rule: StepRule, device: torch.device
+    ) -> ADC | None:
+        """Follows the recipe in `scenario`, or else measures the `own` module that `build` gave."""
+        if own is not None:
+            return fitted_adc(own, scenario, device)
+        return None if self.adc is None else self.adc.build(scenario, rule).to(device)
 
     def adc_model(self, adc: Any, scenario: Scenario) -> SigmaDeltaADC | None:
         """Returns the model that the receiver fits of its finished `adc`, if it fits one."""
@@ -176,6 +180,14 @@ class Description:
         if constellation is not None:
             check_constellation(name, detector, constellation)
         return Receiver(detector)
+
+
+def own_module(adc: AdcConfig | None, seed: int) -> nn.Module | None:
+    """Builds the user's own converter, if the recipe names one. It is not yet measured."""
+    if adc is None or adc.module is None:
+        return None
+    with seeded(seed, "weights"):
+        return live_object(adc.module) if "live" in adc.module else build("ADC", nn.Module, adc.module)
 
 
 def _estimator(description: Mapping[str, Any]) -> nn.Module:

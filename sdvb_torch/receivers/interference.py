@@ -1,34 +1,28 @@
 """What a receiver takes the interference to be: as it was told, as each block shows it, or nothing."""
 
-import copy
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from sdvb_torch.detectors.front_end import interferers_power
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.inference.interference import estimated_interference
 from sdvb_torch.inference.whitening import LinearModel, differs_by_channel, noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
-Samples = TypeVar("Samples", bound=Observation | Block)
+Seen = TypeVar("Seen", bound=Observation | Block)
 MODES = ("known", "estimated", "ignored")
 
 
-def with_interference(samples: Samples, mode: str, constellation: object) -> Samples:
+def with_interference(samples: Seen, mode: str, constellation: object) -> Seen:
     if mode == "known":
         return samples
-    plain = copy.copy(samples)
-    plain.interference = plain.interference_power = None
+    plain = cast(Seen, samples.replaced(interference=None, interference_power=None))
     if mode == "ignored":
         return plain
     # The gain control knows their mean power, whoever they are.
-    plain.interference_power = float(
-        torch.as_tensor(interferers_power(samples.interference, samples.interference_power)).mean()
-    )
+    plain.interference_power = float(torch.as_tensor(samples.front_end.interferers_power).mean())
     # Symbols with a mean add up coherently.
     strongest = 1.0
     if isinstance(constellation, Constellation):
@@ -44,7 +38,7 @@ def with_interference(samples: Samples, mode: str, constellation: object) -> Sam
 
 def _beside_channel(observation: Observation, energy: float) -> Tensor | None:
     model, batch = observation.linear_model(), len(observation.samples)
-    count = observation.grid.count if isinstance(observation, WidebandObservation) else 1
+    count = observation.grid.count if observation.grid else 1
     samples, channel = (part.unflatten(0, (count, batch)).transpose(0, 1) for part in model[:2])
     noise, variances = model.noise_cov, model.error_variances
     model = model._replace(

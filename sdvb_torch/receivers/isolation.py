@@ -5,6 +5,8 @@ from typing import TypeVar
 
 from torch import Tensor, nn
 
+from sdvb_torch.detectors.front_end import Samples
+
 Inputs = TypeVar("Inputs")
 
 
@@ -27,7 +29,9 @@ def copied(inputs: Inputs) -> Inputs:
     """Returns an object with copies of its tensors."""
     twin = copy.copy(inputs)
     vars(twin).update({name: part.clone() for name, part in vars(inputs).items() if isinstance(part, Tensor)})
-    vars(twin).pop("_kept", None)  # what was computed from them
+    if isinstance(twin, Samples):
+        twin.front_end = twin.front_end.mapped(Tensor.clone, shared_too=True)
+        vars(twin).pop("_equations", None)  # they were computed from the originals
     return twin
 
 

@@ -3,10 +3,11 @@
 import os
 from dataclasses import replace
 
+import torch
 from torch import nn
 
+from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.measured import MeasuredADC
-from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.checkpoint import (
@@ -19,7 +20,6 @@ from sdvb_torch.receivers.checkpoint import (
 from sdvb_torch.receivers.description import Description
 from sdvb_torch.receivers.isolation import is_shipped
 from sdvb_torch.receivers.receiver import Receiver
-from sdvb_torch.receivers.stored_adcs import stored_adcs
 
 
 def load_receiver(
@@ -43,19 +43,24 @@ def load_receiver(
         and (isinstance(own, MeasuredADC) or not is_shipped(own))
     ):
         own.load_state_dict(content["adc_weights"], strict=False)
-        described = replace(described, adc=AdcConfig(instance=own))
-    elif described.adc and described.adc.module and scenario is None:
-        raise ValueError(f"{name_or_path} was trained behind your own ADC: give a scenario to measure it in")
-    elif described.adc and scenario is None:
-        if (last := stored_adcs(content)[-1]).step is None:
-            raise ValueError(f"{name_or_path} holds no step for its ADC: give a scenario, which sets one")
-        described = replace(described, adc=last)
-    if described.adc and described.adc.module:
+        described = replace(described, keeps_adc=True)
+    elif described.adc and described.adc.module:
+        if scenario is None:
+            raise ValueError(
+                f"{name_or_path} was trained behind your own ADC: give a scenario to measure it in"
+            )
         named_in(path, described.adc.module)
-    rule = StepRule(scenario) if scenario else None
-    receiver = described.build(None, scenario, rule=rule, seed=content["seed"], into=into)
-    if scenario and described.adc and described.adc.module:
-        receiver = receiver.fitted(scenario)
+    elif described.adc and scenario is None and content["adcs"][-1]["step"] is None:
+        raise ValueError(f"{name_or_path} holds no step for its ADC: give a scenario, which sets one")
+    receiver = described.build(None, scenario, seed=content["seed"], into=into)
+    if described.adc and not described.keeps_adc:
+        if scenario is None:
+            receiver = receiver.replaced(adc=SigmaDeltaADC.from_stored(content["adcs"][-1]))
+        else:
+            adc = described.build_adc(receiver.adc, scenario, StepRule(scenario), torch.device("cpu"))
+            receiver = receiver.replaced(
+                adc=adc, adc_model=described.adc_model(adc, scenario) or receiver.adc_model
+            )
     if isinstance(into, Receiver):
         restore_stages(receiver.replaced(adc_model=into.adc_model), content, path)
     watched(receiver.detector)

@@ -4,12 +4,13 @@ import copy
 import inspect
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.converter import ADC
 from sdvb_torch.converters.loop import warn_if_unstable
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.limits import Choice, Count, Flag
@@ -19,8 +20,9 @@ from sdvb_torch.detectors.abilities import Abilities, check_reads_priors
 from sdvb_torch.detectors.base import called
 from sdvb_torch.detectors.detection import Detection, in_groups
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.estimators.block import Block, Estimate
-from sdvb_torch.estimators.folds import detected_in_folds, remember_gram
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.estimate import Estimate, Learned
+from sdvb_torch.estimators.folds import Carried, detected_in_folds
 from sdvb_torch.inference.priors import Informed
 from sdvb_torch.inference.symbols import prior_moments
 from sdvb_torch.link.conditions import has_interferers
@@ -29,7 +31,7 @@ from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.calibration import TUNING_VECTORS, Calibrated, fitted_scale, remembered_scale
 from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.receivers.converted import Converted
-from sdvb_torch.receivers.interference import MODES, Samples, with_interference
+from sdvb_torch.receivers.interference import MODES, Seen, with_interference
 from sdvb_torch.receivers.isolation import copied, for_use_by
 from sdvb_torch.receivers.own_adc import fitted_adc
 from sdvb_torch.receivers.rounds import decoded
@@ -201,12 +203,12 @@ class Receiver(nn.Module, ReceiverSettings):
             hint = "; its `detect` takes samples that are converted already"
             raise TypeError(f"a Receiver takes Trials, not {type(trials).__name__}{hint}")
         converted = trials if isinstance(trials, Converted) else Converted(trials, self.adc)
-        if converted is not trials and converted.conversion and not getattr(self.adc, "is_classic", True):
+        if converted is not trials and converted.conversion and not cast(ADC, self.adc).is_classic:
             warn_if_unstable(converted.conversion, "this receiver's ADC")
         return self._calibrated(converted.trials)._received(converted, **options)
 
     def _calibrated(self, trials: Trials) -> Self:
-        scenario = getattr(trials, "scenario", None)
+        scenario = trials.scenario
         is_wanted = self.calibrates and self.code is not None and not isinstance(self.detector, Calibrated)
         if not (is_wanted and scenario and holds_data(trials.received)):
             return self
@@ -221,7 +223,7 @@ class Receiver(nn.Module, ReceiverSettings):
         is_genie = Abilities.of(self.detector).needs_sent
         if not self.needs_pilots:
             return self.detect(converted.observation(is_genie), **options)
-        trials, scenario = converted.trials, getattr(converted.trials, "scenario", None)
+        trials, scenario = converted.trials, converted.trials.scenario
 
         def detect(covariance: Tensor | None, rows: Tensor | slice = slice(None)) -> Detection:
             sent = converted.trials.indices[rows] if is_genie else None
@@ -256,15 +258,13 @@ class Receiver(nn.Module, ReceiverSettings):
         samples = self.as_told(samples)
         if samples.prior_llrs is not None and self.code is not None:
             raise ValueError("a receiver with a code takes its priors from the decoder: leave prior_llrs out")
-        seen: Any = samples
-        if isinstance(samples, Block):
-            seen = samples = samples.carrying(getattr(self.detector, "constellation", None))
-            if self.estimator is not None:
-                samples = samples.carried() if self.reestimates else samples
-                seen = samples.observation(self.estimated(samples))
-                seen.sent = sent
-        if self.rounds > 1 and isinstance(seen, Observation):
-            seen = seen.keeping_equations()
+        seen: Any = samples.carrying(getattr(self.detector, "constellation", None))
+        block, carried = seen, None
+        if self.estimator is not None:
+            estimate = self.estimated(block.replaced(learned=Learned()) if self.reestimates else block)
+            seen = block.observation(estimate).replaced(sent=sent)
+        if self.rounds > 1 and Abilities.of(self.detector).reads_equations:
+            seen = seen.with_equations()
         detection = self._detected(seen, **options)
         if self.estimator is not None:
             detection.channel = seen.channel
@@ -273,17 +273,21 @@ class Receiver(nn.Module, ReceiverSettings):
         if not detection.is_soft:
             raise ValueError(f"{self._name} gives hard decisions only, and a decoder needs LLRs: use KBest")
         feeds_posterior = Abilities.of(self.detector).takes_posterior
-        if self.reestimates and isinstance(samples, Block):
-            remember_gram(samples, seen)
-            seen = samples
+        if self.reestimates:
+            seen, carried = block, Carried.of_first_round(estimate, seen)
         again = partial(self._detected_again, detection.constellation, options)
-        return decoded(detection, seen, again, self.code, self.rounds, feeds_posterior, self.reestimates)
+        return decoded(detection, seen, carried, again, self.code, self.rounds, feeds_posterior)
 
     def _detected_again(
-        self, alphabet: Constellation, options: dict[str, Any], seen: Any, posteriors: Tensor | None
-    ) -> Detection:
-        if posteriors is None:
-            return self._detected(seen, **options)
+        self,
+        alphabet: Constellation,
+        options: dict[str, Any],
+        seen: Any,
+        carried: Carried | None,
+        posteriors: Any,
+    ) -> tuple[Detection, Carried | None]:
+        if carried is None:
+            return self._detected(seen, **options), None
 
         def detect(fold: Observation) -> Detection:
             if Abilities.of(self.detector).ignores_interference:  # and with it the estimate's error
@@ -294,26 +298,25 @@ class Receiver(nn.Module, ReceiverSettings):
             prior_moments(Informed(alphabet, llrs)) for llrs in (posteriors, seen.prior_llrs)
         )
         return detected_in_folds(
-            seen, (from_parts(means), variances.sum(-1)), self.estimated, detect, before.sum(-1)
+            seen, carried, (from_parts(means), variances.sum(-1)), self.estimated, detect, before.sum(-1)
         )
 
-    def as_told(self, samples: Samples) -> Samples:
+    def as_told(self, samples: Seen) -> Seen:
         # With this receiver's own view of the ADC and of the interference.
         if self.adc_model is not None:
             if samples.adc is None:
                 raise ValueError("adc_model stands for the samples' ADC, but they passed none")
-            samples = copy.copy(samples)
-            samples.adc = self.adc_model
+            samples = cast(Seen, samples.replaced(adc=self.adc_model))
         return with_interference(samples, self.interference, getattr(self.detector, "constellation", None))
 
     def estimated(self, block: Block) -> Estimate:
         assert self.estimator is not None
-        return called(self.estimator, self.estimator, for_use_by(self.estimator, block))
+        return called(self.estimator, for_use_by(self.estimator, block))
 
     def _detected(self, seen: Observation | Block, **options: Any) -> Detection:
         if seen.prior_llrs is not None:
             check_reads_priors(self.detector)
-        detection = called(self.detector, self.detector, for_use_by(self.detector, seen), **options)
+        detection = called(self.detector, for_use_by(self.detector, seen), **options)
         if not isinstance(detection, Detection) or detection.indices.shape != (
             *seen.vector_shape,
             seen.users,

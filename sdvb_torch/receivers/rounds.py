@@ -2,47 +2,47 @@
 
 import copy
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.detectors.front_end import Samples
 from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.folds import Carried
 from sdvb_torch.inference.belief_propagation import MAX_LLR
 from sdvb_torch.link.ofdm import Grid
 from sdvb_torch.receivers.code import LDPCCode
 
-Samples = TypeVar("Samples", Observation, Block)
+# From the samples with their prior LLRs, what the round before has carried over, and the posterior LLRs.
+Again = Callable[[Any, Carried | None, Tensor | None], tuple[Detection, Carried | None]]
 
 
 @torch.no_grad()
 def decoded(
     first: Detection,
     samples: Samples,
-    detect: Callable[[Samples, Tensor | None], Detection],
+    carried: Carried | None,
+    detect: Again,
     code: LDPCCode,
     rounds: int,
     feeds_posterior: bool,
-    reestimates: bool,
 ) -> Detection:
     """Returns the `first` pass, with the `information` and the `channel` of each channel's last round.
 
-    `detect` gets the samples with their prior LLRs, and if it `reestimates` the decoder's posterior ones.
+    Only rounds that estimate again have something `carried`, and get the decoder's posterior LLRs.
     """
-    _check_fit(first, code, getattr(samples, "grid", None))
+    _check_fit(first, code, samples.grid)
     llrs, result = _codewords(first.llrs, code), copy.copy(first)
     if rounds == 1:
         result.information = code.decode(llrs)
         return result
     # A codeword whose checks hold is settled: it is decoded no more, and a misled detector cannot undo it.
     shape, llrs = llrs.shape[:-1], llrs.flatten(0, -2)
-    information, priors = (
-        llrs.new_empty(len(llrs), code.information, dtype=torch.bool),
-        torch.empty_like(llrs),
-    )
+    information = llrs.new_empty(len(llrs), code.information, dtype=torch.bool)
+    priors = torch.empty_like(llrs)
     per_channel, messages = shape[1:].numel(), None
     rows, words = (torch.arange(count, device=llrs.device) for count in (shape[0], len(llrs)))
     for done in range(1, rounds + 1):
@@ -60,11 +60,12 @@ def decoded(
         samples, rows = copy.copy(samples.of_channels(kept)), staying
         samples.prior_llrs = _by_symbol(priors.view(*shape, -1), rows, samples, code)
         posteriors = None
-        if reestimates:
+        if carried is not None:
+            carried = carried.of_channels(kept)
             of_words = priors.index_copy(0, words, decoding.llrs.index_select(0, open_))
             posteriors = _by_symbol(of_words.view(*shape, -1), rows, samples, code)
-        detection = detect(samples, posteriors)
-        llrs = _codewords(detection._beyond(samples.prior_llrs), code).flatten(0, -2)
+        detection, carried = detect(samples, carried, posteriors)
+        llrs = _codewords(detection.extrinsic_llrs(samples.prior_llrs), code).flatten(0, -2)
         llrs = llrs.index_select(0, places * per_channel + words % per_channel)
         if isinstance(samples, Block) and result.channel is not None and detection.channel is not None:
             result.channel = result.channel.index_copy(0, rows, detection.channel)

@@ -7,7 +7,7 @@ Where they are too rare to count, the rate is extrapolated from the margins of t
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.detectors.single_user import InterferenceFree
 from sdvb_torch.link.scenario import Trials
 from sdvb_torch.receivers.converted import Converted
+from sdvb_torch.receivers.margins import extrapolated_rate, narrow_decisions
 from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.receivers.tuning_trials import TuningTrials
 
@@ -35,10 +36,6 @@ _RUNAWAY_STEPS = 2.0  # a stable loop's errors stay below this
 _EXPLAINED = 3.0  # times the extrapolated rate
 _MOST_UNSEEN = 4  # wrong symbols: about one stall
 NEGLIGIBLE_RATE = 1e-8
-_KERNEL_MASS = 64.0  # the bandwidth widens until the narrow decisions add up to this
-_BANDWIDTHS = torch.logspace(-2, 0, 41, dtype=torch.float64, device="cpu")  # in units of the median margin
-_DEVIATIONS = torch.logspace(-1.2, 0, 512, dtype=torch.float64, device="cpu")  # likewise
-_KEPT_MARGINS = 1024  # of a block, the smallest
 _LEAST_SOFTNESS = 0.02  # of the minimum, in the logarithm of the error rate
 _LEANING = 0.05  # towards the default, for each lattice point; it fades as errors are counted
 _MOST_EXTRAPOLATED = 16  # errors; where there are more, they are counted well enough
@@ -63,8 +60,7 @@ class StepSearch:
         `fit` gives the receiver's model of an ADC, if it fits one. Each step needs its own, since a loop that
         runs away cannot be learned: a model from the default step would hide what a larger one gains.
         """
-        default = receiver.adc
-        assert isinstance(default, SigmaDeltaADC)
+        default = cast(SigmaDeltaADC, receiver.adc)
         self._trials, self._default, self._receiver = trials, default, receiver.uncoded()
         octaves = math.log2(HIGHEST_SIGMAS * trials.scenario.input_deviation / default.base_step)
         self._highest = PER_OCTAVE * max(round(octaves), 2)
@@ -122,7 +118,7 @@ class StepSearch:
             symbols = sum(block.symbols for block in blocks)
             # Below the default step, overloads explain them.
             stable_rate = sum(block.stable_errors for block in blocks) / symbols * (point >= 0)
-            counted = max(stable_rate - _EXPLAINED * _extrapolated_rate(blocks), 0.0)
+            counted = max(stable_rate - _EXPLAINED * _extrapolated(blocks), 0.0)
             level = max(counted, min(level * STALL_DECAY ** (point - last), _MOST_UNSEEN / symbols))
             unseen[point], last = level - counted, point
         return unseen
@@ -144,8 +140,7 @@ class StepSearch:
         return self._receivers[point]
 
     def _measure(self, trials: Trials, receiver: Receiver) -> _Errors:
-        adc = receiver.adc
-        assert isinstance(adc, SigmaDeltaADC)
+        adc = cast(SigmaDeltaADC, receiver.adc)
         converted = Converted(trials, adc)
         detection = receiver.shared(converted)
         wrong = detection.indices != trials.indices
@@ -158,7 +153,7 @@ class StepSearch:
         if grid := trials.grid:  # a runaway reaches every subcarrier of its OFDM symbol
             is_stable = is_stable.unflatten(1, (-1, grid.size)).all(-1).repeat_interleave(grid.count, 1)
         counts = (int(events.sum()) for events in (wrong, wrong.any(-1), wrong[is_stable]))
-        narrow = _narrow_decisions(detection.log_probs, trials.indices, ~wrong)
+        narrow = narrow_decisions(detection.log_probs, trials.indices, ~wrong)
         return _Errors._make([wrong.numel(), *counts, narrow])
 
 
@@ -169,29 +164,10 @@ def _counted_rate(blocks: list[_Errors]) -> float:
 def _error_rate(blocks: list[_Errors]) -> float:
     """Returns the counted rate, plus the extrapolated one while errors are few."""
     symbols = sum(block.symbols for block in blocks)
-    return _counted_rate(blocks) + 1 / (1 / _extrapolated_rate(blocks) + symbols / _MOST_EXTRAPOLATED)
+    return _counted_rate(blocks) + 1 / (1 / _extrapolated(blocks) + symbols / _MOST_EXTRAPOLATED)
 
 
-def _extrapolated_rate(blocks: list[_Errors]) -> float:
-    """Returns the error rate of Gaussian margins with as many narrow decisions."""
-    narrow, symbols = torch.stack([block.narrow for block in blocks]).sum(0), sum(b.symbols for b in blocks)
-    index = min(int((narrow < _KERNEL_MASS).sum()), len(narrow) - 1)
-    spreads = _BANDWIDTHS[index].square() + _DEVIATIONS.square()
-    expected = symbols * _BANDWIDTHS[index] * spreads.rsqrt() * (-0.5 / spreads).exp()
-    deviation = _DEVIATIONS[(expected - narrow[index]).abs().argmin()]
-    return math.erfc(math.sqrt(0.5) / float(deviation)) / 2
-
-
-def _narrow_decisions(log_probs: Tensor, sent: Tensor, counted: Tensor) -> Tensor:
-    """Counts narrow decisions with a Gaussian kernel.
-
-    Each margin is taken over the median one, so that the detector's confidence drops out.
-    """
-    by_point = log_probs.movedim(-1, 0).contiguous()
-    margins = by_point.gather(0, sent[None])[0] - by_point.scatter(0, sent[None], -math.inf).amax(0)
-    margins = margins[counted].clamp_min(0).cpu()
-    if not len(margins):
-        return torch.zeros_like(_BANDWIDTHS)
-    smallest = margins.topk(min(_KEPT_MARGINS, len(margins)), largest=False).values.double()
-    ratios = smallest / margins.median().clamp_min(1e-30)
-    return (-0.5 * (ratios / _BANDWIDTHS[:, None]).square()).exp().sum(-1)
+def _extrapolated(blocks: list[_Errors]) -> float:
+    return extrapolated_rate(
+        torch.stack([block.narrow for block in blocks]).sum(0), sum(b.symbols for b in blocks)
+    )

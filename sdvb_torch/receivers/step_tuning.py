@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.converters.converter import ADC
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.settings import declared
 from sdvb_torch.detectors.classic import MRC, ZF
@@ -22,7 +23,7 @@ from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.isolation import is_shipped
 from sdvb_torch.receivers.receiver import Receiver, as_receiver
-from sdvb_torch.receivers.step_search import StepSearch
+from sdvb_torch.receivers.step_search import ModelFit, StepSearch
 from sdvb_torch.receivers.tuning_trials import TuningTrials
 
 ANCHOR_DB = 6.0  # between the anchors, of which one is at 0 dB
@@ -57,11 +58,9 @@ def tuned_step(
     adc = _unscaled(scenario, receiver.adc, order, bits, steering)
 
     def factor_at(snr_db: float) -> float:
-        trials = search_trials(
-            replace(scenario, snr_db=snr_db), receiver, WHOLE_SEARCH, device, torch.complex64
-        )
-        default = adc.with_step(rule.step(trials.scenario, adc))
-        return StepSearch(trials, receiver.replaced(adc=default)).best()
+        link = replace(scenario, snr_db=snr_db)
+        default = receiver.replaced(adc=adc.with_step(rule.step(link, adc)))
+        return best_factor(default, link, WHOLE_SEARCH, device, torch.complex64)
 
     return interpolated(factor_at, scenario.snr_db) * rule.step(scenario, adc)
 
@@ -88,18 +87,24 @@ def search_channels(detector: type | None, estimates: bool, run_channels: int) -
     return max(size for size in (0, 1, 4, 16, WHOLE_SEARCH) if size * RUN_BLOCKS <= run_channels)
 
 
-def search_trials(
-    scenario: Scenario, receiver: Receiver, most: int, device: torch.device | str, dtype: torch.dtype
-) -> TuningTrials:
-    """Returns the trials of a search, in blocks of at `most` so many channels."""
+def best_factor(
+    receiver: Receiver,
+    scenario: Scenario,
+    most: int,
+    device: torch.device | str,
+    dtype: torch.dtype,
+    fit: ModelFit | None = None,
+) -> float:
+    """Searches the factor on the receiver's step, in blocks of at `most` so many channels."""
     vectors, subcarriers = scenario.vectors_per_channel, scenario.occupied_subcarriers
     if not receiver.needs_whole_blocks:  # many channels with few vectors tell the most
         wanted = -(-BLOCK_VECTORS // (most * subcarriers))
         vectors = wanted if most == WHOLE_SEARCH else min(wanted, vectors)
     channels = min(-(-BLOCK_VECTORS // (vectors * subcarriers)), most)
-    return TuningTrials(
+    trials = TuningTrials(
         replace(scenario, vectors_per_channel=vectors), "step tuning", channels, device, dtype
     )
+    return StepSearch(trials, receiver, fit).best()
 
 
 def _unscaled(
@@ -109,16 +114,13 @@ def _unscaled(
         if order is None or bits is None:
             raise ValueError("tuned_step needs order and bits, or a Receiver with an ADC")
         own = SigmaDeltaADC(order, bits, 1.0, scenario.steering, rows=scenario.rows)
-    if not (isinstance(own, SigmaDeltaADC) and is_shipped(own)):
+    if not (isinstance(own, ADC) and is_shipped(own) and (stored := own.stored())):
         name = getattr(own, "name", type(own).__name__)
         raise ValueError(f"tuned_step searches the step of a plain SigmaDeltaADC, not of {name}")
-    bits = own.bits if bits is None else bits
-    if own.lags is None:
-        kept = {"hardware": own.hardware, **own.planar_options}
-        aim = own.steering.item() if steering is None else steering
-        adc = SigmaDeltaADC(own.order if order is None else order, bits, 1.0, aim, **kept)
-    elif order in (None, own.order) and steering is None:
-        adc = SigmaDeltaADC.from_taps(own.taps, bits, 1.0, lags=own.lags, hardware=own.hardware)
-    else:
+    if "lags" in stored["filter"] and (order not in (None, stored["order"]) or steering is not None):
         raise ValueError("order and steering cannot act on the receiver's ADC, whose taps set its filter")
-    return adc
+    if steering is not None:
+        stored["filter"]["steering"] = steering
+    stored["order"] = stored["order"] if order is None else order
+    stored["bits"] = stored["bits"] if bits is None else bits
+    return SigmaDeltaADC.from_stored(stored)

@@ -17,7 +17,7 @@ from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.streams import Streams
 from sdvb_torch.core.tensors import from_parts, power
-from sdvb_torch.detectors.front_end import checked_covariance, checked_signals
+from sdvb_torch.detectors.arguments import checked_covariance, checked_signals
 from sdvb_torch.inference.interference import LEAST_VECTORS, estimated_interference
 from sdvb_torch.inference.linalg import checked_inverse_root
 from sdvb_torch.inference.whitening import LinearModel, total_covariance
@@ -72,10 +72,8 @@ def fit_taps(
         )
     if samples.shape[1] < (least := 2 * symbols.shape[-1] + HELD_OUT):
         raise ValueError(f"fitting taps needs {least} known vectors a channel, and not {samples.shape[1]}")
-    noise, antennas = (
-        checked_covariance("noise_cov", noise_cov, samples, [(), (samples.shape[-1],) * 2]),
-        samples.shape[-1],
-    )
+    noise = checked_covariance("noise_cov", noise_cov, samples, [(), (samples.shape[-1],) * 2])
+    antennas = samples.shape[-1]
     check_count("the number of antennas whose taps are fitted", antennas, 1, MOST_ANTENNAS)
     if noise is None:
         raise ValueError("fitting taps needs noise_cov")

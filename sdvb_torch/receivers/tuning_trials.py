@@ -1,7 +1,5 @@
 """Trials for fitting a receiver, from streams that no sweep evaluates on."""
 
-from dataclasses import replace
-
 import torch
 
 from sdvb_torch.core.streams import Streams
@@ -26,10 +24,7 @@ class TuningTrials:
         streams = Streams(0, [block], self.block_size, self._device, self._purpose, widened=True)
         if code is None:
             return self.scenario.draw_from(streams, dtype=self._dtype)
-        bits = streams.uniform(self.scenario.users, code.codewords, code.information).squeeze(2) < 0.5
-        return replace(
-            self.scenario.draw_from(streams, None, self._dtype, code.indices(bits)), information=bits
-        )
+        return code.sent(self.scenario, streams, None, self._dtype)
 
     def kept(self, block: int) -> Trials:
         """Draws the trials once, for several searches to share."""

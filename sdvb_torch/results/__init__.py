@@ -1,1 +1,1 @@
-"""What a run leaves: its settings, counts, folder, tables and plots. Nothing here simulates."""
+"""What a run leaves: its counts, folder, tables and plots. Nothing here simulates."""

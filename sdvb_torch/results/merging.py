@@ -7,6 +7,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sdvb_torch.config.identity import EXTENDING_KEYS, KIND, first_difference
 from sdvb_torch.results.counts.records import Place, Record
 from sdvb_torch.results.counts.sketch import Sketch, agree
 from sdvb_torch.results.counts.statistics import Tally
@@ -15,7 +16,6 @@ from sdvb_torch.results.folders.state import STATE_FILE, read_state
 from sdvb_torch.results.report.board import Board
 from sdvb_torch.results.report.results import Results
 from sdvb_torch.results.report.summary import publish
-from sdvb_torch.results.settings.identity import EXTENDING_KEYS, KIND, first_difference
 
 _SEED_KEYS = ("seed", "adc.hardware_seed")
 _SHARDS, _SEEDS = "merged shards", "pooled seeds"
@@ -136,7 +136,7 @@ def _merged(found: list[tuple[_Part, Record]]) -> Record:
     if len(groups) == 1:
         return groups[0]
     # A tuned step suits one converter, so the steps may differ.
-    whole = reduce(Record.merged_with, (replace(group, step=groups[0].step) for group in groups))
+    whole = reduce(Record.merged_with, (replace(group, adc=groups[0].adc) for group in groups))
     return replace(
         whole, tallies={name: Tally.across([g.tallies[name] for g in groups]) for name in whole.tallies}
     )

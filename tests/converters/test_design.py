@@ -63,7 +63,7 @@ def test_a_design_repeats_beats_the_orders_and_stays_clear_of_runaways():
     assert (adc.order, adc.taps.shape) == (6, (7,))
     again = sd.designed_adc(replace(WIDE, vectors_per_channel=1), 6, 1)
     assert torch.equal(adc.taps, again.taps) and adc.base_step == again.base_step
-    assert ser(WIDE, adc) < min(ser(WIDE, fixed(WIDE, order, 1)) for order in (1, 2)) / 1.5
+    assert ser(WIDE, adc, 6) < min(ser(WIDE, fixed(WIDE, order, 1), 6) for order in (1, 2)) / 1.5
     # Where noise is no concern, the step of least distortion has a floor, and the design's has none.
     quiet = replace(WIDE, snr_db=30)
     adc = sd.designed_adc(quiet, 6, 1)

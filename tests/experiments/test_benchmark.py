@@ -67,7 +67,7 @@ def test_the_help_names_every_section_and_another_is_refused(capsys):
 @pytest.mark.parametrize(("fitting", "best"), [(10**9, 1024), (100, 64)])
 def test_the_scan_ends_where_a_device_is_full_or_out_of_memory(fitting, best, monkeypatch):
     clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
-    monkeypatch.setattr(timing, "time", clock)
+    monkeypatch.setattr("sdvb_torch.core.devices.time", clock)
 
     def make(size):
         if size > fitting:

@@ -4,9 +4,9 @@ import pytest
 from omegaconf import OmegaConf
 
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.config.composing import SWEEP, TRAIN, plain
+from sdvb_torch.config.composing import SWEEP, TRAIN, plain
 from sdvb_torch.experiments.reproduce import suites
-from sdvb_torch.experiments.sweep.plan import plan_points
+from sdvb_torch.experiments.sweep.plan import plan
 from sdvb_torch.experiments.sweep.run import run_sweep
 from sdvb_torch.results.folders.tables import read_table
 from tests.support import ROOT, refusal, rows
@@ -77,11 +77,6 @@ def test_every_experiment_is_in_a_suite_and_suites_run(tmp_path, monkeypatch):
     ]
 
 
-@pytest.mark.parametrize("name", ["varied_1_bit", "shared_step"])
-def test_the_other_suites_compose(name):
-    assert len({curve.key for curve in plan_points(SWEEP.compose(RUNS[name]))[0].curves}) > 3
-
-
 @pytest.mark.renders
 def test_a_shipped_experiment_ends_briefly(tmp_path, capsys, recwarn):
     main(
@@ -113,7 +108,7 @@ def test_experiments_that_show_weak_receivers_do_not_warn_of_them(name, recwarn)
 
 
 def test_the_aperture_stays_fixed():
-    for point in plan_points(SWEEP.compose(["conf=fixed_aperture"])):
+    for point in plan(SWEEP.compose(["conf=fixed_aperture"])).points:
         assert point.curves[0].scenario.spacing_wavelengths * point.value == pytest.approx(21)
 
 

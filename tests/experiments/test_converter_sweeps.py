@@ -1,5 +1,6 @@
 """Designed filters, planar arrays, faulty hardware and own ADCs in sweeps, files and training."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +13,6 @@ from sdvb_torch.cli import main
 from sdvb_torch.converters import step_rule
 from sdvb_torch.converters.design import Design
 from sdvb_torch.converters.shaping import Shaping
-from sdvb_torch.experiments.sweep.steps import _read
 from tests.converters.test_own_adc import LloydMax
 from tests.support import QPSK, ROOT, SMALL, refusal, rows
 
@@ -105,10 +105,13 @@ def test_the_runs_filter_replaces_binomial_orders_but_no_baseline_and_no_filter_
     ]
 
 
-def test_stored_designs_open():
-    """Version 2 of steps.json, with a step and taps that no design would give."""
-    (found,) = _read(ROOT / "tests" / "data" / "steps_v2.json").values()
-    assert found.step == 0.75 and Shaping.from_json(found.filter).taps.tolist() == [[1, -0.5, 0.25j, 0, 0]]
+def test_a_shard_keeps_the_designs_that_an_earlier_release_stored():
+    stored = (ROOT / "tests" / "data" / "steps_v2.json").read_text()
+    Path("a").mkdir()
+    Path("a/steps.json").write_text(stored)
+    sweep("a", "shard.count=2", channels=32)
+    steps = json.loads(Path("a/steps.json").read_text())["steps"]
+    assert len(steps) == 2 and json.loads(stored)["steps"].items() <= steps.items()
 
 
 def test_taps_are_designed_on_drops_that_are_not_counted():

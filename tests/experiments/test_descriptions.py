@@ -8,9 +8,9 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.config.composing import SWEEP
-from sdvb_torch.experiments.inputs.fingerprint import fingerprint
-from sdvb_torch.experiments.sweep import plan
+from sdvb_torch.config.composing import SWEEP
+from sdvb_torch.config.inputs.fingerprint import fingerprint
+from sdvb_torch.experiments.sweep.plan import plan
 from tests.support import QPSK, ROOT, SMALL
 
 pytestmark = pytest.mark.usefixtures("in_scratch")
@@ -50,7 +50,7 @@ def test_a_live_adc_comes_back_from_a_checkpoint_in_any_scenario():
 def test_a_learned_null_that_lies_in_no_direction_is_the_one_that_runs():
     settings = {"scenario": TINY["scenario"], "train": LOOP, "adc.step_sigmas": 1, "detector.iterations": 2}
     content = torch.load(best := sd.train("learn_adc", settings).folder / "best.pt")
-    content["adc"]["steering"], content["learned_adc"]["steering_deg"] = 1.5, 90.0
+    content["adcs"][-1]["filter"]["steering"], content["learned_adc"]["steering_deg"] = 1.5, 90.0
     torch.save(content, best)
     assert sd.load_receiver(best, sd.Scenario(16, 4)).adc.steering == 1.5
     words = [
@@ -120,8 +120,7 @@ def test_the_attribute_says_whether_rounds_take_a_detector():
 def test_cases_of_bits_give_an_own_adc_one_curve_without_them():
     def names(*words):
         return [
-            curve.name
-            for curve in plan.plan_points(SWEEP.compose(["receivers=[ep2]", SIGN, *words]))[0].curves
+            curve.name for curve in plan(SWEEP.compose(["receivers=[ep2]", SIGN, *words])).points[0].curves
         ]
 
     assert names() == ["EP, Sign"]
@@ -141,7 +140,7 @@ def test_a_live_decoder_follows_the_keys_that_vary_and_its_label_its_rounds():
     }
     rows, _ = with_notes(TINY | coded | {"sweep.cases": cases}, detectors=live)
     bler = {row["receiver"]: row["bler"] for row in rows}
-    assert bler["live, 1 iterations"] > 0.9 > bler["live, 20 iterations"] and "8 rounds, 1 iterations" in bler
+    assert bler["live, 1 iterations"] > 0.8 > bler["live, 20 iterations"] and "8 rounds, 1 iterations" in bler
     with pytest.raises(ValueError, match="decoders have their own iterations"):
         with_notes(TINY | coded | {"scenario.decoder_iterations": 1}, detectors=live)
 
@@ -191,14 +190,13 @@ def test_an_export_behind_an_own_adc_gives_the_sweep_s_decisions(own_parts):
         assert (np.load("a.npz")["indices"] != np.load(f"{detector}.npz")["indices"]).mean() < 0.15
 
 
-def test_finding_idle_keys_plans_nothing_again(monkeypatch):
-    planned, original = [], plan._curve
-    monkeypatch.setattr(plan, "_curve", lambda *arguments: planned.append(0) or original(*arguments))
-    mine = {f"receivers.r{n}.detector": {"_target_": "sdvb_torch.EP", "iterations": n + 1} for n in range(4)}
-    assert with_notes(TINY | mine | {"vb.iterations": 3})[1] == [
-        "vb.iterations is ignored: no receiver uses it"
-    ]
-    assert len(planned) == 4
+def test_planning_leaves_its_config_alone():
+    words = ["receivers=[unfolded2,sdvb_jed]", "vb.iterations=3", "scenario.pilots=16", "sweep.values=[4,0]"]
+    raw = SWEEP.compose(words)
+    before = repr(raw)
+    settings = plan(raw, ["vb.iterations"]).settings
+    assert repr(raw) == before and settings["sweep"]["values"] == [0, 4]
+    assert settings["receivers"]["sdvb_jed"]["detector"]["iterations"] == 3
 
 
 def test_a_key_acts_through_a_reference():

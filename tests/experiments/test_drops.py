@@ -7,10 +7,10 @@ from omegaconf import OmegaConf
 from scipy.stats import norm
 
 import sdvb_torch as sd
-from sdvb_torch.experiments.config.composing import SWEEP, TRAIN
-from sdvb_torch.experiments.sweep.measuring import measure
-from sdvb_torch.experiments.sweep.plan import plan_curves, typed
-from sdvb_torch.experiments.sweep.runner import Runner
+from sdvb_torch.config.composing import SWEEP, TRAIN
+from sdvb_torch.experiments.sweep.count import Batch
+from sdvb_torch.experiments.sweep.plan import plan
+from sdvb_torch.experiments.sweep.prepare import Stages
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.experiments.training.data import Simulated
 from tests.support import SMALL, SMALL_SWEEP, rows, sweep
@@ -33,14 +33,15 @@ def coverage(path, make, axes, count, files=40):
     settings = {"antennas": 4, "users": count, "channel_axes": axes, "normalization": "none"}
     settings |= {"channel_file": path, "snr_db": SNR_DB, "vectors_per_channel": 50}
     raw = SWEEP.compose(["receivers=[single_user]", *(f"scenario.{k}={v}" for k, v in settings.items())])
-    config, (curve,), hits = typed(raw), plan_curves(raw, {}), 0
+    raw.sweep["values"] = [SNR_DB]
+    config, (curve,), hits = plan(raw).config, plan(raw).curves, 0
     for seed in range(files):
         curve.scenario.channel_file = f"{path}{seed}.npy"
         np.save(curve.scenario.channel_file, make(np.random.default_rng(seed)))
         source = Source.of(curve, config, torch.device("cpu"))
-        blocks = list(range(-(-source.available // source.block_size)))
-        (outcome,) = measure(blocks, [Runner.checked(curve, source)], source)
-        low, high = outcome.tallies(slice(source.available))["ser"].interval()
+        blocks = range(-(-source.available // source.block_size))
+        ((_, sums, _),) = Batch(source, blocks, {"": Stages()(curve, source)}, False).finish()
+        low, high = sums["ser"].tally(slice(source.available)).interval()
         hits += low <= truth <= high
     return hits / files
 

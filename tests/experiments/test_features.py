@@ -1,6 +1,5 @@
 """Every pair of features detects, unless docs/features.md lists it; then it gives the reason listed there."""
 
-import copy
 import itertools
 import re
 import warnings
@@ -13,7 +12,6 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.core.streams import Streams
 from tests.experiments.test_converter_sweeps import OWN, PLANE, quick_rules  # noqa: F401
 from tests.support import ROOT, rows
 
@@ -160,24 +158,6 @@ def test_a_pair_detects_or_gives_its_reason(first, second):
         assert float(row["ser"]) < (0.18 if first == "MRC" else 0.09) and float(row.get("bler") or 0) < 0.07
 
 
-@pytest.fixture
-def numbers_of_the_cpu(monkeypatch):
-    """Gives a GPU the CPU's random numbers, so that both meet the same trials."""
-    generator, draw = torch.Generator, Streams._draw
-
-    def on_the_cpu(streams, *arguments, **options):
-        twin = copy.copy(streams)
-        twin.device = torch.device("cpu")
-        return draw(twin, *arguments, **options).to(streams.device)
-
-    def init(streams, *arguments, original=Streams.__init__, **options):
-        original(streams, *arguments, **options)
-        streams._generators = [generator().manual_seed(each.initial_seed()) for each in streams._generators]
-
-    monkeypatch.setattr(Streams, "__init__", init)
-    monkeypatch.setattr(Streams, "_draw", on_the_cpu)
-
-
 ON_A_GPU = [
     *(("EP", feature) for feature in FEATURES),
     *(
@@ -193,7 +173,7 @@ ON_A_GPU = [
 
 @pytest.mark.cuda
 @pytest.mark.parametrize(("first", "second"), ON_A_GPU)
-def test_a_gpu_gives_the_results_of_the_cpu(first, second, numbers_of_the_cpu, monkeypatch):
+def test_a_gpu_gives_the_results_of_the_cpu(first, second, monkeypatch):
     if {first, second} & {"code", "rounds", "estimating again"}:
         pytest.importorskip("sionna")
     # Over 32 antennas, since eigenvalues take another path there; and an SNR with errors to compare.

@@ -6,14 +6,14 @@ from fractions import Fraction
 import pytest
 
 import sdvb_torch as sd
-from sdvb_torch.experiments.config.composing import SWEEP
-from sdvb_torch.experiments.sweep.plan import plan_points
+from sdvb_torch.config.composing import SWEEP
+from sdvb_torch.experiments.sweep.plan import plan
 from tests.support import QPSK, SMALL_SWEEP, refusal, run, sweep
 
 
 def curves(*words):
     command = SWEEP.read(words)
-    return plan_points(SWEEP.compose(command), command.chosen)[0].curves
+    return plan(SWEEP.compose(command), command.chosen).points[0].curves
 
 
 def test_a_case_does_not_name_a_setting_that_the_receiver_overrides():

@@ -3,7 +3,7 @@
 import pytest
 
 import sdvb_torch as sd
-from sdvb_torch.experiments.config.composing import SWEEP
+from sdvb_torch.config.composing import SWEEP
 from tests.support import refusal
 
 

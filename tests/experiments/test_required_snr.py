@@ -8,12 +8,12 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 import sdvb_torch as sd
-from sdvb_torch.experiments.sweep import grid, search
-from sdvb_torch.experiments.sweep.quota import ProbeQuota
+from sdvb_torch.config.schema import ShardConfig, StopConfig
+from sdvb_torch.experiments.sweep.ledger import Ledger
+from sdvb_torch.results.counts.quota import ProbeQuota
 from sdvb_torch.results.counts.records import Record
 from sdvb_torch.results.counts.statistics import Tally
 from sdvb_torch.results.report.bracketing import Bracketing
-from sdvb_torch.results.settings.schema import ShardConfig, StopConfig
 from tests.support import refusal, rows
 
 ONE_USER = {
@@ -147,13 +147,13 @@ def test_it_resumes_and_merges_to_the_same_counts(tmp_path, monkeypatch):
                 sd.merge(tmp_path / "shards")
     assert sd.merge(tmp_path / "shards").points == whole.points
 
-    def interrupted(self, record, bar=None):
-        grid.Grid._keep(self, record)
+    def interrupted(self, record, keep=Ledger.keep):
+        keep(self, record)
         if next(steps) % 23 == 22:
             raise KeyboardInterrupt
 
     steps, tries = iter(range(10**6)), 0
-    monkeypatch.setattr(search.Search, "_keep", interrupted)
+    monkeypatch.setattr(Ledger, "keep", interrupted)
     while (tries := tries + 1) < 50:
         try:
             resumed = required(tmp_path / "resumed", **TWO_BY_TWO)

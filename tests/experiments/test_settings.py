@@ -10,9 +10,9 @@ import pytest
 
 import sdvb_torch as sd
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.config.composing import SWEEP, plain
+from sdvb_torch.config.composing import SWEEP, plain
 from sdvb_torch.experiments.sweep.labels import filled
-from sdvb_torch.experiments.sweep.plan import plan_points
+from sdvb_torch.experiments.sweep.plan import plan
 from sdvb_torch.receivers.building import build_detector
 from sdvb_torch.receivers.checkpoint import checkpoint_path
 from tests.support import SMALL, SMALL_SWEEP, refusal, rows, snapshot, sweep
@@ -166,7 +166,7 @@ def test_other_traps_of_yaml(tmp_path):
 )
 def test_titles_and_labels_follow_the_settings(words, title, labels):
     config = SWEEP.compose(["sweep.cases=[]", *words.split()])
-    points = plan_points(config)
+    points = plan(config).points
     assert (
         filled(config.plot.title, [curve for point in points for curve in point.curves])
         == f"{title}, tuned steps"

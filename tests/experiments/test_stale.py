@@ -10,7 +10,7 @@ import torch
 import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.converters.step_rule import StepRule
-from sdvb_torch.experiments.sweep.runner import Runner
+from sdvb_torch.experiments.sweep.prepare import Preparer
 from tests.support import SMALL_SWEEP, refusal, rows, snapshot, sweep
 from tests.training.test_loop import TINY
 
@@ -105,12 +105,13 @@ def test_restarted_shards_set_their_merger_aside_too(tmp_path):
 @pytest.fixture
 def simulated(monkeypatch):
     """The keys of the receivers that were called."""
-    called, timed = set(), Runner.timed
-    monkeypatch.setattr(
-        Runner,
-        "timed",
-        lambda self, *a, **k: called.add(self.curve.family) or timed(self, *a, **k),
-    )
+    called, finished = set(), Preparer._finished
+
+    def noted(self, *arguments):
+        called.add(arguments[-1].family)
+        return finished(self, *arguments)
+
+    monkeypatch.setattr(Preparer, "_finished", noted)
     return called
 
 

@@ -9,7 +9,7 @@ import filelock
 import pytest
 
 from sdvb_torch.cli import main
-from sdvb_torch.experiments.sweep import grid
+from sdvb_torch.experiments.sweep import ledger
 from sdvb_torch.results.counts.records import Record
 from tests.support import ROOT, SDVB, SMALL_SWEEP, on_each_device, refusal, snapshot, sweep, wait_until
 
@@ -92,8 +92,8 @@ def test_a_full_disk_loses_nothing(writes, tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch:
-        patch.setattr(grid, "SAVE_SECONDS", 0)
-        patch.setattr(grid, "SAVING_SHARE", float("inf"))
+        patch.setattr(ledger, "SAVE_SECONDS", 0)
+        patch.setattr(ledger, "SAVING_SHARE", float("inf"))
         patch.setattr(Path, "write_text", until_full)
         assert "No space left" in refusal("sweep", *SMALL_SWEEP, f"output_dir={tmp_path / 'a'}")
     assert sweep(tmp_path / "a") == sweep(tmp_path / "b")

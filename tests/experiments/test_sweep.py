@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.core.streams import Streams
-from sdvb_torch.experiments.sweep.quota import Quota
+from sdvb_torch.results.counts.quota import Quota
 from sdvb_torch.results.report import plots
 from tests.support import SMALL_SWEEP, refusal, rows, snapshot, sweep
 

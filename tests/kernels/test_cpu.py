@@ -4,10 +4,11 @@ import threading
 
 import pytest
 import torch
+from scipy.stats import kstest
 
 import sdvb_torch as sd
 from sdvb_torch.core.backends import load_kernel
-from sdvb_torch.core.streams import stream_seed
+from sdvb_torch.core.streams import random_pairs
 from sdvb_torch.inference import tree, whitening
 from sdvb_torch.kernels.cpu import peak, random
 from sdvb_torch.kernels.cpu import threads as kernel_threads
@@ -38,22 +39,34 @@ def test_the_sector_kernel_takes_phases_of_many_turns():
     )
 
 
-@pytest.mark.parametrize("is_like_torch", [True, False])
-def test_streams_give_the_numbers_of_torch(is_like_torch, monkeypatch):
-    assert random._is_like_torch()
-    monkeypatch.setattr(random, "_is_like_torch", lambda: is_like_torch)
-    streams, generator = sd.Streams(5, [3], 16), torch.Generator().manual_seed(stream_seed(5, "trials", 3))
-    # Small draws in between go through torch. 624 x 16 words end where the generator's block does.
-    for size, dtype in itertools.product(
-        (624, 3, 1000, 513), (torch.float32, torch.float64, torch.complex64)
-    ):
-        expected = torch.rand(16, size, dtype=dtype, generator=generator)
-        assert torch.equal(streams.uniform(size, dtype=dtype), expected)
-        expected = torch.randn(16, size, dtype=dtype, generator=generator)
-        found = streams.normal(size, dtype=dtype)
-        torch.testing.assert_close(found, expected, rtol=1e-6, atol=3e-6)
-        is_fused = is_like_torch and size > 3 and dtype != torch.float64
-        assert torch.equal(found, expected) != is_fused
+def test_the_streams_are_splitmix64_and_the_kernel_agrees():
+    def splitmix(state):
+        state = (state ^ state >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        state = (state ^ state >> 27) * 0x94D049BB133111EB % 2**64
+        return state ^ state >> 31
+
+    assert (
+        splitmix((1234567 + 0x9E3779B97F4A7C15) % 2**64) == 6457827717110365317
+    )  # its published first output
+    keys = torch.tensor([0, -5, 2**62])
+    words = [splitmix((splitmix(key % 2**64) + 7 * 0x9E3779B97F4A7C15) % 2**64) for key in keys.tolist()]
+    expected = [[((word >> shift) % 2**23 + 0.5) / 2**23 for shift in (0, 32)] for word in words]
+    assert random_pairs(keys, 6, 2, 0.0, torch.float32)[:, 1].tolist() == expected
+    for count, variance in itertools.product((1, 17, 1300), (0.0, 0.5)):
+        found, exact = (
+            run(keys, -(2**40), count, variance, torch.float32) for run in (random.run, random_pairs)
+        )
+        torch.testing.assert_close(found, exact, rtol=0, atol=5e-6 * variance)
+
+
+def test_draws_are_normal_and_independent_between_channels_blocks_and_draws():
+    streams = sd.Streams(0, range(4), 8)
+    rows = torch.cat(
+        [each.normal(2**14, dtype=torch.float32) for each in (streams, streams, streams.apart())]
+    )
+    assert kstest(rows.flatten(), "norm").pvalue > 0.01
+    assert (rows.corrcoef() - torch.eye(len(rows))).abs().max() < 4.7 * 2**-7
+    assert abs(float((rows[:, 1:] * rows[:, :-1]).mean())) < 4 * rows.numel() ** -0.5
 
 
 @pytest.mark.parametrize("order", ORDERS)

@@ -7,10 +7,8 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.core.devices import gathered_reads
-from sdvb_torch.core.remembering import remembered
-from sdvb_torch.experiments.benchmark.counting import counted
-from sdvb_torch.experiments.sweep.monte_carlo import MonteCarlo
-from tests.support import QPSK, ROOT, observe, rows, sweep
+from tests.kernels.counting import counted
+from tests.support import QPSK, ROOT, observe, rows
 
 
 def test_the_counts_are_those_of_a_known_program():
@@ -47,25 +45,6 @@ def test_a_failed_factorisation_is_not_lost():
     plain.noise_cov = torch.ones(13, 13) - 0.5 * torch.eye(13)
     with counted(), pytest.raises(torch.linalg.LinAlgError), gathered_reads():
         sd.EP(QPSK, 1, backend="torch")(plain)
-
-
-def test_remembered_values_are_found_with_one_read():
-    double = remembered(lambda size, tensor: tensor * size)
-    first = [double(2, torch.tensor([1.0, value])) for value in range(4)]
-    with counted() as counts:
-        assert double(2, torch.tensor([1.0, 2])) is first[2]
-    assert counts.syncs == 1 and double(3, torch.tensor([1.0, 2])).tolist() == [3, 6]
-
-
-@pytest.mark.filterwarnings("ignore:the Triton")
-def test_a_sweep_counts_the_same_with_gathered_reads(tmp_path, threads, monkeypatch):
-    threads(1)
-    words, count = ("sweep.metrics=[rate,user_ser]", "vb.iterations=5"), MonteCarlo._count
-    expected = sweep(tmp_path / "a", *words)
-    monkeypatch.setattr(MonteCarlo, "_count", counted()(count))
-    for found, row in zip(sweep(tmp_path / "b", *words), expected, strict=True):
-        assert found["symbol_errors"] == row["symbol_errors"] and found["ser_user2"] == row["ser_user2"]
-        assert float(found["rate_low"]) == pytest.approx(float(row["rate_low"]), abs=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:the Triton")

@@ -102,7 +102,7 @@ def test_launches_and_syncs_do_not_grow_with_the_batch():
     assert few[:2] == many[:2] and 0 < many[0] < 300 and many[1] == 0
     assert counts["ML, in torch alone"][1][2] < 400 * 1000e3
     (launches, syncs, _), (more_launches, more_syncs, _) = counts["batch"]
-    assert 11 < syncs == more_syncs <= 25 and more_launches - launches == 3 * 4  # each block has four draws
+    assert syncs == more_syncs <= 2 and more_launches == launches
 
 
 @pytest.mark.parametrize("fault", ["wrong", "broken", "missing"])
@@ -123,6 +123,7 @@ def test_each_variant_is_checked_and_falls_back_once_with_a_warning(fault, monke
         return SimpleNamespace(run=kernel, variant=lambda gram, *_: {"SIZE": 16 if len(gram[0]) <= 8 else 32})
 
     small, large = (observe(None, users=users)[0] for users in (3, 9))
+    monkeypatch.setattr(backends, "TRITON_KERNELS", ("ep",))
     expected = [sd.EP(QPSK, 3, backend="torch")(each).log_probs for each in (small, large, large, small)]
     monkeypatch.setattr(self_check, "_trusted", {})
     monkeypatch.setattr(self_check, "_module", module)

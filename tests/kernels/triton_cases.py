@@ -11,9 +11,9 @@ import pytest
 import torch
 
 import sdvb_torch as sd
-from sdvb_torch.experiments.benchmark import gpu
 from sdvb_torch.inference import belief_propagation
 from sdvb_torch.kernels.cuda import self_check
+from tests.kernels import counting
 from tests.kernels.gradient_cases import GRADIENT_CASES, assert_gradients_agree
 from tests.support import OFF_CENTRE, ORDERS, QPSK, SHAPED, assert_same_posterior, observe
 
@@ -23,7 +23,7 @@ CASES = [
     (0, 10, sd.Constellation.psk(2), {}),
     (1, 1, OFF_CENTRE, {"schedule": "sequential"}),
     (1, 3, sd.Constellation.qam(64), {"moments": "logistic"}),
-    (2, 2, QPSK, {"tolerance": 0.1, "iterations": 4}),
+    (2, 2, QPSK, {"tolerance": 0.03, "iterations": 4}),
 ]
 
 
@@ -170,7 +170,9 @@ def check_variants(device):
 
 def count():
     small = "scenario.antennas=16", "scenario.users=4", "adc.step_sigmas=1", "sweep.block_channels=2"
-    few, many = (gpu.detector_counts(size + 1) | {"batch": gpu.batch_counts(size, *small)} for size in (1, 4))
+    few, many = (
+        counting.detector_counts(size + 1) | {"batch": counting.batch_counts(size, *small)} for size in (1, 4)
+    )
     print(
         json.dumps(
             {

@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from contextlib import chdir, contextmanager
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import torch
@@ -13,14 +14,16 @@ from hypothesis import assume
 from hypothesis import strategies as st
 
 import sdvb_torch as sd
+from sdvb_torch.config.composing import SWEEP
+from sdvb_torch.config.overrides import Composed, assign
+from sdvb_torch.config.schema import ReceiverConfig, RunConfig
 from sdvb_torch.core import limits
 from sdvb_torch.core.settings import walk
-from sdvb_torch.experiments.config.composing import SWEEP
-from sdvb_torch.experiments.config.overrides import Composed, assign
-from sdvb_torch.experiments.sweep.checking import by_scenario, check_points
-from sdvb_torch.experiments.sweep.plan import plan_points, typed
-from sdvb_torch.experiments.sweep.steps import Steps
-from sdvb_torch.results.settings.schema import ReceiverConfig, RunConfig
+from sdvb_torch.experiments.sweep.checking import check_plan
+from sdvb_torch.experiments.sweep.count import start_workers
+from sdvb_torch.experiments.sweep.plan import plan
+from sdvb_torch.experiments.sweep.prepare import Preparer, Stages
+from sdvb_torch.experiments.sweep.source import by_source
 
 CPU, DROPS = torch.device("cpu"), 48
 DECLARED = {key: entry for key, entry, _ in walk(RunConfig()) if "." in key} | {
@@ -256,8 +259,8 @@ def built(link):
     """The source of its trials, and its runner with the finished receiver, as a sweep has them."""
     raw = config_of(link).config
     with unless_refused():
-        config, points = typed(raw), plan_points(raw)
-        check_points(points, config)
-        ((source, (runner,)),) = by_scenario(points[0], config, CPU)
-        Steps({}, None, {}).equip([runner], source)
-    return source, runner
+        check_plan(planned := plan(raw), stages := Stages())
+        ((source, (curve,)),) = by_source(planned.points[0].curves, planned.config, CPU)
+        with start_workers(CPU) as workers:
+            (receiver,) = Preparer(stages, workers).receivers(source, [curve], {})
+    return source, SimpleNamespace(curve=curve, receiver=receiver)

@@ -9,7 +9,7 @@ from tests.laws.links import built, links, module, one_of, unless_refused
 from tests.laws.test_laws import law, quick_rules  # noqa: F401
 
 pytest.importorskip("sionna")
-BLOCKS = [0, 1]
+BLOCKS = range(2)
 # What a remedy would be set by, and a long run, which every receiver gets a whole search for.
 UNSTATED = {"adc.step_rule": None, "stop.max_channels": 2048}
 CHOICES = ("adc.step", "adc.steering", "calibrate", "delay_taps", "first_delay", "decoder_schedule")

@@ -71,9 +71,9 @@ def law(examples, *strategies):
 
 
 def received(source, runner, block=0):
-    trials = source.draw([block])
+    trials = source.draw(range(block, block + 1))
     with unless_refused():
-        return trials, runner.timed(Converted(trials, runner.receiver.adc))[0]
+        return trials, runner.receiver.shared(Converted(trials, runner.receiver.adc))
 
 
 def noiseless(trials, scenario):
@@ -94,7 +94,7 @@ def test_every_key_can_be_drawn():
 @law(40, links(estimates=False, coded=False))
 def test_the_measured_snr_is_the_stated_one(link, said):
     source, _ = built(link | {"receivers.r.quantized": False})
-    scenario, trials = source.scenario, source.draw(list(range(2 if source.available else 40)))
+    scenario, trials = source.scenario, source.draw(range(2 if source.available else 40))
     signal, occupancy = (
         noiseless(trials, scenario),
         scenario.occupied_subcarriers / (scenario.subcarriers or 1),
@@ -103,7 +103,7 @@ def test_the_measured_snr_is_the_stated_one(link, said):
         source,
         scenario=replace(scenario, interferer_db=None, interferer_deg=-45.0, interferer_spread_deg=0.0),
     )
-    noise = quiet.draw(list(range(2 if source.available else 40))).received - signal
+    noise = quiet.draw(range(2 if source.available else 40)).received - signal
     ratios = power(signal).flatten(1).mean(1) / occupancy / power(noise).mean()
     # A file is taken whole, so only its symbols and noise scatter.
     margin = 0.08 if source.available else 0.02 + 4 * ratios.std() / ratios.mean() / len(ratios) ** 0.5
@@ -285,7 +285,7 @@ def assert_alike(first, second):
 def test_exchanging_users_exchanges_their_results(link, said):
     assume(link["scenario.users"] > 1 and link["receivers.r.detector"]["_target_"] != "sdvb_torch.KBest")
     source, runner = built(link)
-    trials, receiver, scenario = source.draw([0]).of_channels(slice(8)), runner.receiver, source.scenario
+    trials, receiver, scenario = source.draw(range(1)).of_channels(slice(8)), runner.receiver, source.scenario
     converted = Converted(trials, receiver.adc)
     if receiver.needs_pilots:
         seen = converted.block(scenario.column_cov if receiver.knows_covariance else None)

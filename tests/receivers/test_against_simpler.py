@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import sdvb_torch as sd
-from sdvb_torch.experiments.config.composing import SWEEP
-from sdvb_torch.experiments.config.shipped import CONF
-from sdvb_torch.experiments.sweep.plan import plan_curves
+from sdvb_torch.config.composing import SWEEP
+from sdvb_torch.config.shipped import CONF
+from sdvb_torch.experiments.sweep.plan import plan
 from sdvb_torch.receivers.calibration import best_scale
 
 CHANNELS = {
@@ -44,7 +44,9 @@ def is_known_to_trail(detector, design):
 def shipped(constellation):
     """One of each kind. Networks hold for what they were trained on, and warn elsewhere."""
     names = [path.stem for path in sorted((CONF / "receivers").glob("*.yaml"))]
-    curves = plan_curves(SWEEP.compose([f"receivers=[{','.join(names)}]", "sweep.cases=[]"]), {})
+    curves = plan(
+        SWEEP.compose([f"receivers=[{','.join(names)}]", "sweep.cases=[]", "sweep.values=[12]"])
+    ).curves
     kinds = {
         repr((c.detector, c.estimator, c.options["knows_covariance"])): c
         for c in curves

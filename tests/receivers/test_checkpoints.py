@@ -61,7 +61,7 @@ def test_a_learned_adc_comes_with_its_checkpoint(learned, tmp_path):
     for other in swept(tmp_path / "b", live, **at_12_db).values():
         assert counts(other) == pytest.approx(counts(row))
     assert sd.load_receiver(path, SCENARIO).adc.base_step == pytest.approx(
-        torch.load(path)["adc"]["steps"][0]
+        torch.load(path)["adcs"][0]["step"]
     )
     main(["sweep", f"conf={tmp_path}/a/config.yaml", f"output_dir={tmp_path}/c"])
     assert sd.load_results(tmp_path / "c").rows == [row]
@@ -75,7 +75,7 @@ def test_the_user_may_set_another_and_is_told(key, value, learned, tmp_path):
     with pytest.warns(sd.ScenarioWarning, match=f"learned another ADC.*{name} is {value}"):
         row = of_checkpoint(tmp_path / "a", learned.folder / "best.pt", **{key: value})
         main(["sweep", f"conf={tmp_path}/a/config.yaml", f"output_dir={tmp_path}/b"])
-    assert row["step"] != pytest.approx(torch.load(learned.folder / "best.pt")["adc"]["steps"][0], rel=0.02)
+    assert row["step"] != pytest.approx(torch.load(learned.folder / "best.pt")["adcs"][0]["step"], rel=0.02)
     assert sd.load_results(tmp_path / "b").rows == [row]
 
 

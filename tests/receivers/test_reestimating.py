@@ -7,7 +7,8 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.core.tensors import power
-from sdvb_torch.estimators.folds import detected_in_folds
+from sdvb_torch.estimators.estimate import Learned
+from sdvb_torch.estimators.folds import Carried, detected_in_folds
 from sdvb_torch.inference.whitening import noise_diagonal
 from tests.support import QPSK
 from tests.training.support import Clipper
@@ -62,7 +63,7 @@ def sent(scenario, channels):
     ],
 )
 def test_it_loses_far_fewer_codewords(scenario, parts):
-    code, information, trials = sent(scenario, 24)
+    code, information, trials = sent(scenario, 40)
     once = (
         sd.Receiver(sd.EP(scenario.constellation, 4, 0.7), None, sd.LMMSEEstimator(), code, 8)
         .replaced(**parts)
@@ -85,8 +86,8 @@ def folds_of(block, moments, estimator):
         seen.append(observation)
         return sd.LMMSE(QPSK)(observation)
 
-    estimator(block := block.carried())
-    detected_in_folds(block, moments, estimator, detect)
+    carried = Carried.of_first_round(estimator(block.replaced(learned=Learned())))
+    detected_in_folds(block, carried, moments, estimator, detect)
     return seen[0]
 
 

@@ -68,7 +68,7 @@ def test_rounds_join_channels_of_single_and_double_precision(make):
 
 
 def test_the_loop_is_the_written_one_whitens_once_and_leaves_decoded_channels(monkeypatch):
-    trials, _, adc, code = link(-1.75)
+    trials, _, adc, code = link(-3)
     seen, detector, expected = sd.Observation.of(trials, adc), sd.EP(QPSK, 3, 0.7), []
     for channel in range(len(seen.samples)):
         priors, messages, one = None, None, slice(channel, channel + 1)
@@ -237,6 +237,12 @@ def test_a_later_round_gets_the_extrinsic_llrs_of_a_whole_detection(make, subcar
     observation.prior_llrs = llrs = 5 * torch.arange(sent.numel() * bits).double().cos().view(
         *sent.shape, bits
     )
-    lean = make(points)(observation.keeping_equations())
-    assert not lean.is_soft
-    torch.testing.assert_close(lean._beyond(llrs), make(points)(observation).llrs - llrs)
+    detection = make(points)(observation.with_equations())
+    extrinsic, quick = detection.extrinsic_llrs(llrs), detection.llrs
+    by_bit = [
+        detection.log_probs[..., None].where(is_set, -torch.inf).logsumexp(-2)
+        for is_set in (points.labels, ~points.labels)
+    ]
+    for found in (extrinsic + llrs, quick, detection.llrs):
+        torch.testing.assert_close(found, by_bit[0] - by_bit[1])
+    assert torch.equal(detection.indices, detection.log_probs.argmax(-1))

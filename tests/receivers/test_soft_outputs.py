@@ -159,7 +159,7 @@ def test_one_coded_user_has_the_error_rates_of_sionnas_own_chain(bits, ebn0_db, 
 
 def test_a_coded_sweep_stops_on_block_errors_resumes_and_shards(tmp_path, figures):
     pytest.importorskip("sionna")
-    words = *CODED, "sweep.values=[-6,0]", "calibrate=true"
+    words = *CODED, "sweep.values=[-6,1]", "calibrate=true"
     sweep(tmp_path / "a", *words, "stop.max_channels=12")
     low, high = whole = sweep(tmp_path / "a", *words)
     assert int(low["channels"]) < int(high["channels"]) < 60 and float(high["effective_errors"]) > 40

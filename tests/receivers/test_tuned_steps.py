@@ -65,7 +65,6 @@ def test_shards_share_the_steps(tmp_path, monkeypatch):
     sd.sweep("snr_sweep", [*shard, "shard.index=0"])
     assert len(json.loads((tmp_path / "steps.json").read_text())["steps"]) == 2
     monkeypatch.delattr(StepSearch, "best")
-    monkeypatch.setattr("sdvb_torch.experiments.sweep.run._records_of_other_shards", lambda folder: [])
     sd.sweep("snr_sweep", [*shard, "shard.index=1"])
     sd.merge(tmp_path)
     assert steps(rows(tmp_path)) == steps(rows(tmp_path / "shard-000"))

@@ -68,7 +68,7 @@ def test_incomplete_or_inconsistent_shards_are_refused(tmp_path):
 
 
 def test_a_launcher_without_its_extra_names_it(monkeypatch):
-    monkeypatch.setattr("sdvb_torch.experiments.config.composing.find_spec", lambda name: None)
+    monkeypatch.setattr("sdvb_torch.config.composing.find_spec", lambda name: None)
     assert "cluster extra" in refusal("sweep", "hydra/launcher=slurm", "--multirun")
 
 

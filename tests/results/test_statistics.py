@@ -4,9 +4,9 @@ import torch
 from scipy.stats import binomtest
 
 import sdvb_torch as sd
-from sdvb_torch.experiments.sweep.quota import Quota
+from sdvb_torch.config.schema import ShardConfig, StopConfig
+from sdvb_torch.results.counts.quota import Quota
 from sdvb_torch.results.counts.statistics import Tally
-from sdvb_torch.results.settings.schema import ShardConfig, StopConfig
 from tests.support import QPSK, observe
 
 

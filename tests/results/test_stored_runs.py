@@ -50,7 +50,7 @@ def test_old_shards_merge(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["rayleigh", "coded", "steered", "wideband", "from_file", "search"])
-def test_a_stored_config_means_what_it_meant(name, in_scratch):
+def test_a_stored_config_means_what_it_meant(old_streams, name, in_scratch):
     """Each relied on a default that has changed."""
     if name == "coded":
         pytest.importorskip("sionna")
@@ -65,7 +65,7 @@ def test_a_stored_config_means_what_it_meant(name, in_scratch):
 
 
 @pytest.mark.parametrize("version", ["run_v1", "run_v2", "run_v3"])
-def test_old_counts_are_set_aside_whole(version, tmp_path, capsys):
+def test_old_counts_are_set_aside_whole(old_streams, version, tmp_path, capsys):
     folder = shutil.copytree(DATA / version, tmp_path / "run")
     main(["sweep", f"conf={DATA / version / 'config.yaml'}", f"output_dir={folder}"])
     assert "was made by other code" in capsys.readouterr().out

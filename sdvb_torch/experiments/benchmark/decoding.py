@@ -16,10 +16,8 @@ OURS = {"flooding": 20, "layered": 12}  # iterations; 12 layered ones do no wors
 
 
 def _received(code: LDPCCode, ebn0_db: float, words: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    generator, snr = (
-        torch.Generator().manual_seed(0),
-        2 * code.information / code.length * 10 ** (ebn0_db / 10),
-    )
+    generator = torch.Generator().manual_seed(0)
+    snr = 2 * code.information / code.length * 10 ** (ebn0_db / 10)
     bits = (torch.rand(words, code.information, generator=generator) < 0.5).to(device)
     noise = torch.randn(words, code.length, generator=generator).to(device)
     return bits, 2 * snr * (2 * code.encode(bits) - 1.0) + 2 * snr**0.5 * noise

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import torch
 
+from sdvb_torch.config.building import choose_device
 from sdvb_torch.core.checks import check_choice
 from sdvb_torch.core.devices import gpu_model
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.experiments.benchmark.rows import HEADS, PEAK, Bench, cause_of, shown
 from sdvb_torch.experiments.benchmark.table import SECTIONS, WHOLE_SWEEPS
-from sdvb_torch.experiments.config.building import choose_device
 from sdvb_torch.files.atomic import write_text
 
 

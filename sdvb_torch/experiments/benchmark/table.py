@@ -32,6 +32,7 @@ from sdvb_torch.receivers.code import LDPCCode
 
 # Of 20 iterations at N = 128 and K = 16: two products with H, and about 120 for each truncated moment.
 SDVB_FLOP = 1.27e6
+TRAINING = "UnfoldedSDVB, forward and backward"
 SER_SNR_DB, PATHS = 2, (64, 256)
 LISTS = [f"KBest, {paths} paths" for paths in PATHS]
 # Each of our detectors, with Sionna's nearest one.
@@ -158,7 +159,7 @@ SECTIONS: dict[str, Sequence[Speed] | Sequence[Measurement]] = {
     ],
     "training": [
         _beside_ep(name, partial(problems.backpropagating, to_inputs), 64, "UnfoldedSDVB", _BACKWARD)
-        for name, to_inputs in ((gpu.TRAINING, False), (f"{gpu.TRAINING}, to the inputs too", True))
+        for name, to_inputs in ((TRAINING, False), (f"{TRAINING}, to the inputs too", True))
     ],
     "links": [
         _beside_ep(
@@ -200,7 +201,6 @@ SECTIONS: dict[str, Sequence[Speed] | Sequence[Measurement]] = {
         Measurement("BLERs", decoding.error_rates),
     ],
     "options": RACES,
-    "counts": [Measurement("a GPU's work", gpu.counted_work)],
     "sweeps": [
         Measurement("start-up", sweeps.start_up),
         Measurement("`snr_sweep`", sweeps.main_job),

@@ -1,11 +1,13 @@
 """Rates of several workloads, measured in turns."""
 
 import statistics
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
+
+from sdvb_torch.core.devices import Stopwatch
 
 # A scan of the batch size ends at a call this long, at so many units, or once the rate gains less than this.
 LONGEST_SECONDS, MOST_UNITS, LEAST_GAIN = 0.25, 2**21, 1.05
@@ -29,19 +31,13 @@ class Rates(dict[str, list[float]]):
 
 
 def seconds_of(call: Callable[[], object], device: torch.device) -> float:
-    """Times a call; on a GPU between two events, so that all that it has queued counts."""
-    if device.type != "cuda":
-        started = time.perf_counter()
+    """Times a call. On a GPU all that it has queued counts."""
+    wait = partial(torch.cuda.synchronize, device) if device.type == "cuda" else lambda: None
+    wait()
+    with Stopwatch(device) as watch:
         call()
-        return time.perf_counter() - started
-    start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
-    with torch.cuda.device(device):
-        torch.cuda.synchronize()
-        start.record()
-        call()
-        end.record()
-        end.synchronize()
-    return start.elapsed_time(end) / 1e3
+    wait()
+    return watch.seconds
 
 
 def measure(workloads: dict[str, Workload], device: torch.device, rounds: int) -> Rates:

@@ -6,12 +6,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from sdvb_torch.config.dotted import flattened
+from sdvb_torch.config.inputs.fingerprint import fingerprint
+from sdvb_torch.config.link_keys import ScenarioConfig
+from sdvb_torch.config.schema import SNR_KEYS
 from sdvb_torch.core.settings import Use, idle_settings, trained_settings, values_of
-from sdvb_torch.experiments.inputs.fingerprint import fingerprint
+from sdvb_torch.receivers.building import live_object
 from sdvb_torch.receivers.description import Description
 from sdvb_torch.receivers.receiver import ReceiverSettings
-from sdvb_torch.results.settings.dotted import flattened
-from sdvb_torch.results.settings.link_keys import ScenarioConfig
+from sdvb_torch.results.counts.records import Record
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +66,8 @@ class Curve(Description):
     @cached_property
     def front_end_key(self) -> str:
         """Curves with the same one share their ADC."""
-        adc = self.adc and [values_of(self.adc), self.adc.pinned, fingerprint(self.adc.instance)]
+        live = self.keeps_adc and fingerprint(live_object(self.detector).adc)
+        adc = self.adc and [values_of(self.adc), self.adc.pinned, live]
         return self.scenario_key + json.dumps([adc, self.tuned_for], sort_keys=True)
 
     @property
@@ -80,6 +84,12 @@ class Curve(Description):
         return [self.detector, self.estimator or {}, (self.adc and self.adc.module) or {}]
 
     @cached_property
+    def key_at_any_snr(self) -> str:
+        """Curves with the same one differ at most in their SNR, and in the ADC that it leads to."""
+        settings = {key: value for key, value in self.settings.items() if key not in SNR_KEYS}
+        return json.dumps([settings, self.keeps_adc], sort_keys=True)
+
+    @cached_property
     def key(self) -> str:
         """Curves with the same key get the same counts."""
         return json.dumps(self.settings, sort_keys=True) + self.front_end_key
@@ -90,3 +100,8 @@ class Point:
     value: Any
     curves: list[Curve]
     snr_db: float | None = None  # of a search's probe
+
+    def blank_record(self, curve: Curve) -> Record:
+        names = curve.name, curve.family, curve.case, curve.case_index
+        vectors = curve.scenario.vectors_per_channel
+        return Record(*names, self.value, vectors, search_channels=curve.search_channels, snr_db=self.snr_db)

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig, OmegaConf
 
+from sdvb_torch.config.composing import plain
+from sdvb_torch.config.dotted import defaults, flattened
+from sdvb_torch.config.keys import References, case_settings, warn_of_idle
 from sdvb_torch.core.settings import Harmless, Use, idle_settings
-from sdvb_torch.experiments.config.composing import plain
-from sdvb_torch.experiments.config.keys import References, case_settings, warn_of_idle
-from sdvb_torch.experiments.sweep.curve import Curve, Point
-from sdvb_torch.experiments.sweep.plan import SWEEPABLE
-from sdvb_torch.results.settings.dotted import defaults, flattened
-from sdvb_torch.results.settings.schema import SweepConfig
+from sdvb_torch.experiments.sweep.curve import Curve
+from sdvb_torch.experiments.sweep.plan import SWEEPABLE, Plan
 
 _ALWAYS_READ = ("quantized", "decoder_iterations", "inherits", "label", "color", "marker")  # of a receiver
 
@@ -31,14 +30,9 @@ class _Reading(NamedTuple):
         return value is None or is_read or self.acting.get(key) == value
 
 
-def warn_of_ignored(
-    raw: DictConfig,
-    config: SweepConfig,
-    points: list[Point],
-    chosen: Collection[str],
-    idle: Mapping[str, Any],
-) -> None:
+def check_keys(plan: Plan, idle: Mapping[str, Any]) -> None:
     """A key is ignored if no acting setting of any curve comes from it. `idle` is by `Curve.key`."""
+    raw, config, points, chosen = plan.stated, plan.config, plan.points, plan.chosen
     settings, references = flattened(plain(raw)), References(raw)
     cases = case_settings("sweep.cases", config.sweep.cases)
     axis = None if config.sweep.measure == "spectrum" else config.sweep.axis

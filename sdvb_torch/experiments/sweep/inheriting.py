@@ -1,7 +1,7 @@
 """What a curve takes from the checkpoint or the live receiver that its `detector` names.
 
 The choice depends on which keys the user set, which a stored config does not tell. So it is made once,
-and written to `receivers.<key>.inherits`.
+and stored as `receivers.<key>.inherits`.
 """
 
 import warnings
@@ -14,7 +14,6 @@ from omegaconf import DictConfig
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.core.checks import check_choice
 from sdvb_torch.core.settings import declared, part_of
-from sdvb_torch.experiments.config.overrides import assign
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.receivers.building import live_object
 from sdvb_torch.receivers.checkpoint import remembered_checkpoint, trained_for
@@ -30,21 +29,6 @@ _PARTS = {
     },
     **{name: [name] for name in ("estimator", *declared(ReceiverSettings))},
 }
-
-
-# These have defaults of their own, so a key of `vb` reaches them only where it is set.
-_VB_KEYS = {
-    "sdvb_torch.SDVBJED": ("iterations", "schedule", "moments"),
-    "sdvb_torch.LMMSEVB": ("iterations", "tolerance"),
-}
-
-
-def share_vb(raw: DictConfig, given: Collection[str]) -> None:
-    for family in raw.receivers:
-        detector = raw.receivers[family].get("detector") or {}
-        for name in _VB_KEYS.get(str(detector.get("_target_")), ()):
-            if f"vb.{name}" in given and name not in detector:
-                assign(raw, f"receivers.{family}.detector.{name}", f"${{vb.{name}}}")
 
 
 def inherited(curve: Curve, parts: Sequence[str]) -> Curve:
@@ -65,7 +49,7 @@ def _offer(curve: Curve, part: str) -> dict[str, Any]:
         return {"estimator": own.estimator}
     origins = curve.origins | dict.fromkeys(keys)
     if whole:
-        return {"adc": whole.adc, "origins": origins} if part == "adc" else {}
+        return {"adc": whole.adc, "keeps_adc": whole.keeps_adc, "origins": origins} if part == "adc" else {}
     if curve.adc is None or own.adc is None or not (names := part_of(AdcConfig, part)):
         return {}
     if own.adc.bits != curve.adc.bits and not trained_conditions(curve.detector).get("learned_adc"):
@@ -97,23 +81,27 @@ def _learned(detector: dict[str, Any], part: str) -> Description:
     return replace(described, adc=AdcConfig.among(conditions) if counts else None)
 
 
-def settle(
+def inherited_parts(
     raw: DictConfig, curves: Sequence[Curve], chosen: Collection[str], varied: Collection[str]
-) -> bool:
-    """From curves that have inherited nothing; `varied` has the cases' keys. True if any now inherits."""
-    is_changed = False
-    for family in (family for family in raw.receivers if raw.receivers[family].get("inherits") is None):
+) -> dict[str, list[str]]:
+    """Returns the parts by receiver, from curves that have inherited nothing.
+
+    `varied` has the cases' keys.
+    """
+    found = {}
+    for family in raw.receivers:
+        if (stated := raw.receivers[family].get("inherits")) is not None:
+            found[family] = list(stated)
+            continue
         mine = [curve for curve in curves if curve.family == family]
         offered = [part for part in _PARTS if any(inherited(curve, [part]) != curve for curve in mine)]
-        taken = [part for part in offered if not _is_set(part, family, raw, chosen, varied)]
         if offered:
-            assign(raw, f"receivers.{family}.inherits", taken)
-            is_changed |= bool(taken)
-        for part in (part for part in ("adc", "estimator") if part in offered and part not in taken):
+            found[family] = [part for part in offered if not _is_set(part, family, raw, chosen, varied)]
+        for part in (part for part in ("adc", "estimator") if part in offered and part not in found[family]):
             warnings.warn(
                 f"receivers.{family} runs with the {part} that you set, not with its own", stacklevel=1
             )
-    return is_changed
+    return found
 
 
 def _is_set(

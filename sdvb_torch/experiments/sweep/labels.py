@@ -7,12 +7,12 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
+from sdvb_torch.config.link_keys import ScenarioConfig
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.core.limits import listed
 from sdvb_torch.core.settings import Use
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.link.conditions import finds_steering
-from sdvb_torch.results.settings.link_keys import ScenarioConfig
 
 _ORDERS = {None: "unquantised", 0: "conventional ADC", 1: "1st order", 2: "2nd order"}
 _MODELS = {"rayleigh": "Rayleigh fading", "correlated": "correlated Rayleigh fading"}
@@ -80,7 +80,7 @@ def _filter(curve: Curve) -> str | None:
         return re.split("[.:]", str(adc.module.get("_target_") or adc.module.get("live")).split()[0])[-1]
     if adc.kind != "binomial":
         count = adc.order if adc.taps is None else len(adc.taps) - 1
-        is_designed = adc.kind == "designed" and adc.instance is None
+        is_designed = adc.kind == "designed" and adc.pinned is None
         return _counted(count, "designed " * is_designed + "tap")
     if adc.order and curve.scenario.rows > 1 and adc.order in _ORDERS:
         return f"{_ORDERS[adc.order]} {'both ways' if adc.along == 'both' else f'along {adc.along}'}"

@@ -1,52 +1,115 @@
 """A sweep config, unrolled into one fully resolved curve for each receiver, case and point."""
 
+import copy
 import json
 import math
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
+from sdvb_torch.config.composing import plain
+from sdvb_torch.config.dotted import escaped, flattened
+from sdvb_torch.config.inputs.sources import import_trusted
+from sdvb_torch.config.keys import References, case_settings, refuse_unknown, with_settings
+from sdvb_torch.config.overrides import assign
+from sdvb_torch.config.schema import SNR_KEYS, ReceiverConfig, SweepConfig
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.core.checks import check_count, is_number
 from sdvb_torch.core.settings import check_limits, declared
 from sdvb_torch.detectors.single_user import SingleUserBound
-from sdvb_torch.experiments.config.composing import plain
-from sdvb_torch.experiments.config.keys import References, case_settings, refuse_unknown, with_settings
-from sdvb_torch.experiments.config.modules import own_metrics
-from sdvb_torch.experiments.config.overrides import assign
-from sdvb_torch.experiments.inputs.sources import import_trusted
 from sdvb_torch.experiments.sweep.curve import Curve, Point
-from sdvb_torch.experiments.sweep.inheriting import inherited, settle, share_vb, trained_conditions
-from sdvb_torch.experiments.sweep.labels import as_it_ran, with_labels
+from sdvb_torch.experiments.sweep.inheriting import inherited, inherited_parts, trained_conditions
+from sdvb_torch.experiments.sweep.labels import as_it_ran, filled, with_labels
 from sdvb_torch.receivers.building import live_object
 from sdvb_torch.receivers.description import Description
 from sdvb_torch.receivers.receiver import ReceiverSettings, as_receiver
 from sdvb_torch.receivers.step_tuning import search_channels
+from sdvb_torch.results.own_metrics import own_metrics
 from sdvb_torch.results.report.style import check_plot, check_style
-from sdvb_torch.results.settings.dotted import escaped, flattened
-from sdvb_torch.results.settings.schema import ReceiverConfig, SweepConfig
 
 SWEEPABLE = ("scenario.", "adc.", "vb.", "receivers.", "calibrate")
 MAX_POINTS = 10_000
+Cases = list[tuple[str, dict[str, Any]]]  # their labels and settings
 
 
-def _as_objects(raw: DictConfig) -> SweepConfig:
-    config = cast(SweepConfig, OmegaConf.to_object(raw))
-    for family, settings in config.receivers.items():
-        try:
-            config.receivers[family] = OmegaConf.to_object(OmegaConf.merge(ReceiverConfig, escaped(settings)))
-        except ValueError as error:
-            raise ValueError(f"receivers.{family}: {error}") from None
-    return config
+# These have defaults of their own, so a key of `vb` reaches them only where it is set.
+_VB_KEYS = {
+    "sdvb_torch.SDVBJED": ("iterations", "schedule", "moments"),
+    "sdvb_torch.LMMSEVB": ("iterations", "tolerance"),
+}
 
 
-def typed(raw: DictConfig) -> SweepConfig:
+@dataclass(frozen=True)
+class Plan:
+    """A plan holds all that a sweep will count. It follows from the config alone, which it leaves as it is.
+
+    Attributes:
+        stated: the config with its references, and with all that follows from which keys the user `chose`.
+        points: in ascending order for a numeric axis.
+    """
+
+    config: SweepConfig
+    stated: DictConfig
+    chosen: Collection[str]
+    points: list[Point]
+
+    @property
+    def curves(self) -> list[Curve]:
+        return [curve for point in self.points for curve in point.curves]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """This is the config as a run stores it."""
+        settings, own = plain(self.stated), own_metrics(self.config.sweep.metrics)
+        if self.config.sweep.measure != "spectrum":
+            settings["sweep"]["values"] = [point.value for point in self.points]
+        settings["plot"]["title"] = filled(settings["plot"]["title"], self.curves)
+        settings["plot"]["own_metrics"] = [
+            {"name": m.name, "label": m.label, "falls": bool(m.falls)} for m in own
+        ]
+        return settings
+
+    @property
+    def links(self) -> dict[str, str]:
+        """These references vary between curves, such as a spacing that follows the antennas."""
+        return {
+            key: value
+            for key, value in flattened(OmegaConf.to_container(self.stated)).items()
+            if key.startswith(("scenario.", "adc."))
+            and isinstance(value, str)
+            and "${" in value
+            and len({repr(curve.settings[key]) for curve in self.curves if key in curve.settings}) > 1
+        }
+
+    def probe(self, value: Any, curve: Curve, snr_db: float) -> Point:
+        """Returns the `curve` of the point `value` at another SNR, which other settings may follow."""
+        point = {self.config.sweep.axis: value, SNR_KEYS[curve.scenario.ebn0_db is not None]: snr_db}
+        case = _cases(self.stated)[curve.case_index][1]
+        config = _as_objects(with_settings(self.stated, case | point, SWEEPABLE))
+        bare = _curve(config, curve.family, curve.case_index, point, case)
+        found = _completed(bare, config.receivers[curve.family].inherits or (), config)
+        return Point(value, [replace(found, name=curve.name, case=curve.case)], snr_db)
+
+
+def plan(raw: DictConfig, chosen: Collection[str] = ()) -> Plan:
+    """Unrolls a config, of which the user set the `chosen` keys."""
+    config, cases = _checked(raw), _cases(raw)
+    varied, wanted = {key for _, settings in cases for key in settings}, _wanted_points(config)
+    stated = _stating(raw, _implied(raw, {*chosen, *varied, config.sweep.axis}))
+    by_point = [_all_curves(stated, cases, point) for _, point in wanted]
+    parts = inherited_parts(stated, [curve for curves in by_point for curve in curves], chosen, varied)
+    stated = _stating(stated, {f"receivers.{family}.inherits": each for family, each in parts.items()})
+    by_point = [[_completed(c, parts.get(c.family, ()), config) for c in curves] for curves in by_point]
+    by_point = _in_their_cases(by_point, cases, varied - wanted[0][1].keys(), References(stated))
+    points = [Point(value, curves) for (value, _), curves in zip(wanted, by_point, strict=True)]
+    return Plan(config, stated, chosen, with_labels(points))
+
+
+def _checked(raw: DictConfig) -> SweepConfig:
     refuse_unknown(raw)
     import_trusted(raw.imports)
-    own = own_metrics(plain(raw.sweep)["metrics"])
-    raw.plot.own_metrics = [{"name": m.name, "label": m.label, "falls": bool(m.falls)} for m in own]
     config = _as_objects(raw)
     check_limits(config, but=("scenario", "adc"))  # those are checked as each curve has them
     check_count("shard.index", config.shard.index, 0, config.shard.count - 1)
@@ -59,9 +122,25 @@ def typed(raw: DictConfig) -> SweepConfig:
     return config
 
 
-def plan_points(raw: DictConfig, chosen: Collection[str] = ()) -> list[Point]:
-    """In ascending order for a numeric axis."""
-    axis, values = raw.sweep.axis, plain(raw.sweep)["values"]
+def _as_objects(raw: DictConfig) -> SweepConfig:
+    config = cast(SweepConfig, OmegaConf.to_object(raw))
+    for family, settings in config.receivers.items():
+        try:
+            config.receivers[family] = OmegaConf.to_object(OmegaConf.merge(ReceiverConfig, escaped(settings)))
+        except ValueError as error:
+            raise ValueError(f"receivers.{family}: {error}") from None
+    return config
+
+
+def _cases(raw: DictConfig) -> Cases:
+    return list(case_settings("sweep.cases", plain(raw.sweep)["cases"]).items())
+
+
+def _wanted_points(config: SweepConfig) -> list[tuple[Any, dict[str, Any]]]:
+    """Returns each point's value, and the keys that it sets."""
+    axis, values = config.sweep.axis, config.sweep.values
+    if config.sweep.measure == "spectrum":  # its values are angles
+        return [(None, {})]
     if not axis.startswith(SWEEPABLE):
         raise ValueError(f"sweep.axis must be a key under scenario, adc, vb or receivers; got {axis}")
     if any(is_number(value) and not math.isfinite(value) for value in values):
@@ -70,59 +149,61 @@ def plan_points(raw: DictConfig, chosen: Collection[str] = ()) -> list[Point]:
     values = list({json.dumps(value): value for value in values}.values())
     if all(is_number(value) for value in values):
         values.sort()
-    return _planned(raw, [(value, {axis: value}) for value in values], chosen)
+    if config.sweep.measure == "required_snr" and axis in SNR_KEYS:
+        values = [values[len(values) // 2]]  # where the search starts
+    return [(value, {axis: value}) for value in values]
 
 
-def plan_curves(raw: DictConfig, point: dict[str, Any], chosen: Collection[str] = ()) -> list[Curve]:
-    return _planned(raw, [(None, point)], chosen)[0].curves
+def _implied(raw: DictConfig, given: Collection[str]) -> dict[str, Any]:
+    """Returns the receivers' settings that follow from the keys that were `given`."""
+    implied = {}
+    for family in raw.receivers:
+        head, detector = f"receivers.{family}", raw.receivers[family].get("detector") or {}
+        for name in _VB_KEYS.get(str(detector.get("_target_")), ()):
+            if f"vb.{name}" in given and name not in detector:
+                implied[f"{head}.detector.{name}"] = f"${{vb.{name}}}"
+        # A receiver that is given another detector, but no other label, loses the label of the old one.
+        is_replaced = any(f"{head}.detector{part}" in given for part in ("", "._target_"))
+        if is_replaced and f"{head}.label" not in given and raw.receivers[family].get("label"):
+            implied[f"{head}.label"] = "{detector}, {order}"
+    return implied
 
 
-def _planned(
-    raw: DictConfig, wanted: list[tuple[Any, dict[str, Any]]], chosen: Collection[str]
-) -> list[Point]:
-    """What the receivers inherit is settled on the way, by the keys that are `chosen`."""
-    cases = list(case_settings("sweep.cases", plain(raw.sweep)["cases"]).items())
-    varied = {key for _, settings in cases for key in settings}
-    share_vb(raw, {*chosen, *varied, raw.sweep.axis})
-    _relabel(raw, {*chosen, *varied, raw.sweep.axis})
-    by_point = [_all_curves(raw, cases, point) for _, point in wanted]
-    if settle(raw, [curve for curves in by_point for curve in curves], chosen, varied):
-        return _planned(raw, wanted, chosen)
+def _stating(raw: DictConfig, settings: dict[str, Any]) -> DictConfig:
+    stated = copy.deepcopy(raw)
+    for key, value in settings.items():
+        assign(stated, key, value)
+    return stated
 
-    # A receiver that no case touches, such as an unquantised one when cases set the bits, is one curve.
-    varied, references = varied - wanted[0][1].keys(), References(raw)
+
+def _in_their_cases(
+    by_point: list[list[Curve]], cases: Cases, varied: set[str], references: References
+) -> list[list[Curve]]:
+    """A receiver that no case touches, such as an unquantised one when cases set the bits, is one curve."""
     touched = {c.family for curves in by_point for c in curves if _is_touched(c, varied, references)}
 
     def in_its_case(curve: Curve) -> Curve:
         label, asked = cases[curve.case_index]
         curve = replace(curve, case=label if curve.family in touched else "")
-        curve = as_it_ran(curve, {key: value for key, value in asked.items() if key in varied})
-        return _with_step_rule(curve, raw)
+        return as_it_ran(curve, {key: value for key, value in asked.items() if key in varied})
 
-    kept = (
+    return [
         [in_its_case(c) for c in curves if c.family in touched or not c.case_index] for curves in by_point
-    )
-    return with_labels([Point(value, curves) for (value, _), curves in zip(wanted, kept, strict=True)])
+    ]
 
 
-def _with_step_rule(curve: Curve, raw: DictConfig) -> Curve:
-    """Fills in the default. A network keeps the step that it was trained with."""
+def _completed(curve: Curve, parts: Sequence[str], config: SweepConfig) -> Curve:
+    """Gives a curve the `parts` that it inherits, and the default rule for its step."""
+    curve = inherited(curve, parts)
+    if curve.detector_class is SingleUserBound:  # it gets the samples in front of the ADC
+        return replace(curve, adc=None, keeps_adc=False)
     if (adc := curve.adc) is None:
         return curve
-    channels = search_channels(curve.detector_class, curve.estimates, raw.stop.max_channels)
-    if adc.step_rule is None:
-        is_fixed = raw.sweep.measure == "spectrum" or trained_conditions(curve.detector) or not channels
+    channels = search_channels(curve.detector_class, curve.estimates, config.stop.max_channels)
+    if adc.step_rule is None:  # a network keeps the step that it was trained with
+        is_fixed = config.sweep.measure == "spectrum" or trained_conditions(curve.detector) or not channels
         adc = replace(adc, step_rule="distortion" if is_fixed else "tuned")
     return replace(curve, adc=adc, search_channels=max(channels, 1) * adc.is_tuned)
-
-
-def _relabel(raw: DictConfig, given: Collection[str]) -> None:
-    """A receiver that is given another detector, but no other label, loses the label of the old one."""
-    for family in raw.receivers:
-        head = f"receivers.{family}"
-        is_replaced = any(f"{head}.detector{part}" in given for part in ("", "._target_"))
-        if is_replaced and f"{head}.label" not in given and raw.receivers[family].get("label"):
-            assign(raw, f"{head}.label", "{detector}, {order}")
 
 
 def _is_touched(curve: Curve, keys: Collection[str], references: References) -> bool:
@@ -130,23 +211,9 @@ def _is_touched(curve: Curve, keys: Collection[str], references: References) -> 
     return any(key in reaching or key.startswith(("scenario.", f"receivers.{curve.family}.")) for key in keys)
 
 
-def varying_links(raw: DictConfig, curves: list[Curve]) -> dict[str, str]:
-    """The references, such as a spacing that follows the antennas, that no one value could stand for."""
-    return {
-        key: value
-        for key, value in flattened(OmegaConf.to_container(raw)).items()
-        if key.startswith(("scenario.", "adc."))
-        and isinstance(value, str)
-        and "${" in value
-        and len({repr(curve.settings[key]) for curve in curves if key in curve.settings}) > 1
-    }
-
-
-def _all_curves(
-    raw: DictConfig, cases: list[tuple[str, dict[str, Any]]], point: dict[str, Any]
-) -> list[Curve]:
+def _all_curves(raw: DictConfig, cases: Cases, point: dict[str, Any]) -> list[Curve]:
     """Each receiver in each case. Settings rank: the point, the receiver's own, the case, and the rest."""
-    configs = [_with(raw, {**settings, **point}) for _, settings in cases]
+    configs = [_as_objects(with_settings(raw, settings | point, SWEEPABLE)) for _, settings in cases]
     return [
         _curve(config, family, index, point, cases[index][1])
         for family in raw.receivers
@@ -163,10 +230,6 @@ def _own_adc(given: dict[str, Any], common: Any) -> dict[str, Any]:
     if common.shaping == "designed" and common.order > 2 and given.get("order") in (1, 2):
         return {key: value for key, value in given.items() if key != "order"}  # that named a binomial filter
     return given
-
-
-def _with(raw: DictConfig, settings: dict[str, Any]) -> SweepConfig:
-    return _as_objects(with_settings(raw, settings, SWEEPABLE))
 
 
 def _curve(
@@ -193,7 +256,7 @@ def _curve(
     decoder = {k: v for k, v in live.decoder.items() if f"scenario.decoder_{k}" not in (*point, *case)}
     if receiver.decoder_iterations is not None:
         decoder["iterations"] = receiver.decoder_iterations
-    curve = Curve(
+    return Curve(
         name=receiver.label or family,
         family=family,
         case="",
@@ -207,10 +270,6 @@ def _curve(
         options=vars(ReceiverSettings(**live.options | given)),
         decoder=decoder,
     )
-    curve = inherited(curve, receiver.inherits or ())
-    if curve.detector_class is SingleUserBound:  # it gets the samples in front of the ADC
-        return replace(curve, adc=None)
-    return curve
 
 
 def _adc(config: SweepConfig, family: str, point: Collection[str]) -> tuple[AdcConfig, dict[str, str | None]]:

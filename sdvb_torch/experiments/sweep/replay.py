@@ -11,51 +11,52 @@ from torch import Tensor
 from sdvb_torch.converters.converter import in_sequence
 from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.experiments.sweep.measuring import by_channel, receptions
-from sdvb_torch.experiments.sweep.runner import Runner
+from sdvb_torch.experiments.sweep.count import receptions
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.isolation import is_shipped
+from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.results.counts.records import Record
 from sdvb_torch.results.counts.sketch import GROUPS, INPUTS, Sketch, agree
+from sdvb_torch.results.counts.sums import by_channel
 
 
-def runs_own_code(runner: Runner, source: Source) -> bool:
-    is_ours = is_shipped(runner.receiver) and all(metric.is_shipped for metric in source.metrics)
+def runs_own_code(receiver: Receiver, source: Source) -> bool:
+    is_ours = is_shipped(receiver) and all(metric.is_shipped for metric in source.metrics)
     return not is_ours or source.scenario.channels.source.runs_own_code
 
 
-def sketch_of(runner: Runner, source: Source, twice: bool = False) -> Sketch:
+def sketch_of(name: str, receiver: Receiver, source: Source, twice: bool = False) -> Sketch:
     """Before calibration. If made `twice`, outputs that do not repeat are left out, with a warning."""
-    sketch = _sketch(runner, source)
-    if twice and not agree(sketch, _sketch(runner, source)):
+    sketch = _sketch(name, receiver, source)
+    if twice and not agree(sketch, _sketch(name, receiver, source)):
         warnings.warn(
-            f"{runner.curve.name} gives other outputs for the same inputs, as if it drew random numbers: its "
+            f"{name} gives other outputs for the same inputs, as if it drew random numbers: its "
             "counts do not repeat, and a change in its code may go unnoticed. Seed a generator in each call",
             RuntimeWarning,
             stacklevel=1,
         )
-        return {name: sketch[name] for name in INPUTS}
+        return {row: sketch[row] for row in INPUTS}
     return sketch
 
 
-def has_changed(record: Record, runner: Runner, source: Source) -> bool:
+def has_changed(record: Record, receiver: Receiver, source: Source) -> bool:
     stored = record.sketch
-    if stored is None or agree(stored, sketch_of(runner, source)):
+    if stored is None or agree(stored, sketch_of(record.receiver, receiver, source)):
         return False
-    return not agree(stored, sketch_of(runner, source, twice=True))
+    return not agree(stored, sketch_of(record.receiver, receiver, source, twice=True))
 
 
-def _sketch(runner: Runner, source: Source) -> Sketch:
-    ((_, reception, _),) = receptions(source.draw([0]), [runner], source)
+def _sketch(label: str, receiver: Receiver, source: Source) -> Sketch:
+    ((_, reception, _),) = receptions(source.draw(range(1)), {label: receiver}, source.scenario)
     detection, shape = reception.detection, reception.detection.indices.shape[:2]
     by_vector = {
         "samples": in_sequence(reception.samples),
         "outputs": _outputs(detection),
     }
-    if runner.receiver.rounds > 1:  # later rounds run other code, and the first block may never reach them
-        informed = Converted(reception.trials, runner.receiver.adc, _fixed_priors(detection.llrs))
-        by_vector["outputs with priors"] = _outputs(runner.receiver.uncoded().shared(informed))
+    if receiver.rounds > 1:  # later rounds run other code, and the first block may never reach them
+        informed = Converted(reception.trials, receiver.adc, _fixed_priors(detection.llrs))
+        by_vector["outputs with priors"] = _outputs(receiver.uncoded().shared(informed))
     of_channels = {"channel": reception.trials.known_channel, "estimate": detection.channel}
     for metric in (metric for metric in source.metrics if not metric.is_shipped):
         of_channels[f"metric {metric.name}"] = (by_channel(metric, reception) or [None])[0]

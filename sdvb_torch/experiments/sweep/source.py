@@ -3,25 +3,27 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from sdvb_torch.config.building import build_scenario, code_for, file_channels, working_dtype
+from sdvb_torch.config.schema import SweepConfig
 from sdvb_torch.converters.design import MOST_COLUMNS
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.streams import Streams, stream_seed
-from sdvb_torch.experiments.config.building import build_scenario, code_for, file_channels, working_dtype
-from sdvb_torch.experiments.config.modules import own_metrics
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.counts.metrics import metrics_for
-from sdvb_torch.results.settings.schema import SweepConfig
+from sdvb_torch.results.own_metrics import own_metrics
 
 # A block holds about this many vectors, unless that takes more numbers than BLOCK_ELEMENTS.
-BLOCK_VECTORS, BLOCK_ELEMENTS = 1600, 2**22
+BLOCK_VECTORS, BLOCK_ELEMENTS = 2048, 2**24
+MOST_CHANNELS = 1024
 HELD_OUT_SHARE, LEAST_TAP_COLUMNS = 4, 8  # taps get one drop in so many, and need this many columns each
 
 
@@ -55,11 +57,11 @@ class Source:
         own = file_channels(curve.scenario, config.seed)
         scenario, order, block_size = build_scenario(curve.scenario, own), None, config.sweep.block_channels
         most, slices = max(1, BLOCK_ELEMENTS // scenario.elements_per_channel), own.slices if own else 1
-        wanted = min(most, 256, max(1, BLOCK_VECTORS // scenario.symbol_vectors))
+        wanted = min(most, MOST_CHANNELS, max(1, BLOCK_VECTORS // scenario.symbol_vectors))
         if block_size is None:
             block_size = 2 ** (max(wanted // slices, 1).bit_length() - 1)
-        elif not 1 <= block_size <= 64 * most:
-            raise ValueError(f"sweep.block_channels must lie in [1, {64 * most}] here, got {block_size}")
+        elif not 1 <= block_size <= 16 * most:
+            raise ValueError(f"sweep.block_channels must lie in [1, {16 * most}] here, got {block_size}")
         held_out = None
         if own is not None:
             generator = torch.Generator().manual_seed(stream_seed(config.seed, "order"))
@@ -103,7 +105,7 @@ class Source:
     def metric(self, name: str) -> Metric:
         return next(metric for metric in self.metrics if metric.name == name)
 
-    def draw(self, blocks: list[int], part: int = 0) -> Trials:
+    def draw(self, blocks: range, part: int = 0) -> Trials:
         """Each drop's slices of that part, side by side. Both precisions get the same random numbers."""
         rows, slices = None, self.parts[part]
         if self.order is not None:
@@ -111,22 +113,30 @@ class Source:
             positions = torch.tensor(blocks)[:, None] * self.block_size + torch.arange(self.block_size)
             drops = self.order[positions.flatten() % len(self.order)]
             rows = (drops[:, None] * self.slices + torch.tensor(slices)).flatten()
-        layout = (
-            [block * len(self.parts) + part for block in blocks],
-            self.block_size * len(slices),
-            self.device,
-        )
-        streams = Streams(self.seed, *layout, widened=True)
+        count = len(self.parts)
+        numbers = range(blocks.start * count + part, blocks.stop * count, blocks.step * count)
+        streams = Streams(self.seed, numbers, self.block_size * len(slices), self.device, widened=True)
         if self.code is None:
             return self.scenario.draw_from(streams, rows, self.dtype)
-        shape = self.scenario.users, self.code.codewords, self.code.information
-        bits = Streams(self.seed, *layout, "bits").uniform(*shape).squeeze(2) < 0.5
-        trials = self.scenario.draw_from(streams, rows, self.dtype, self.code.indices(bits))
-        return replace(trials, information=bits)
+        return self.code.sent(self.scenario, streams, rows, self.dtype)
 
     def first_matrices(self, count: int) -> Iterator[Trials]:
         """Trials in the sweep's own order, until they hold at least `count` matrices."""
         for block, part in ((block, part) for block in itertools.count() for part in range(len(self.parts))):
-            yield (trials := self.draw([block], part))
+            yield (trials := self.draw(range(block, block + 1), part))
             if (count := count - len(trials.channel)) <= 0:
                 return
+
+
+def by_source(
+    curves: list[Curve], config: SweepConfig, device: torch.device
+) -> Iterator[tuple[Source, list[Curve]]]:
+    """Groups the curves that see the same trials."""
+
+    def key(curve: Curve) -> tuple[str, int]:
+        holds_out = curve.scenario.channel_file and curve.adc and curve.adc.needs_design
+        return curve.scenario_key, curve.adc.order if holds_out and curve.adc else 0
+
+    for _, group in groupby(sorted(curves, key=key), key):
+        members = list(group)
+        yield Source.of(members[0], config, device), members

@@ -4,49 +4,43 @@ from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import DictConfig
 from scipy.special import stdtrit
 from torch import Tensor
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.config.inputs.digests import input_digests
+from sdvb_torch.config.schema import SweepConfig
 from sdvb_torch.converters.converter import sampled
 from sdvb_torch.core.checks import is_number
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.settings import Use
 from sdvb_torch.core.tensors import power
-from sdvb_torch.experiments.config.composing import plain
-from sdvb_torch.experiments.inputs.digests import input_digests
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.labels import filled
-from sdvb_torch.experiments.sweep.plan import plan_curves
+from sdvb_torch.experiments.sweep.plan import Plan
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.channel import array_response, spatial_frequency
 from sdvb_torch.link.conditions import has_paths
 from sdvb_torch.link.scenario import Scenario
-from sdvb_torch.receivers.own_adc import fitted_adc
+from sdvb_torch.receivers.building import live_object
+from sdvb_torch.receivers.description import own_module
 from sdvb_torch.results.folders.run_folder import RunFolder, folder_for
 from sdvb_torch.results.folders.tables import SPECTRUM_FILE, write_table
 from sdvb_torch.results.report.board import Board
 from sdvb_torch.results.report.results import Results
-from sdvb_torch.results.settings.schema import SweepConfig
 
 
 @plain_arithmetic()
-def measure_spectrum(raw: DictConfig, config: SweepConfig, device: torch.device) -> Results:
+def measure_spectrum(plan: Plan, device: torch.device) -> Results:
     """At the angles `sweep.values`, over `stop.max_channels` channels, for each receiver's ADC."""
+    config, settings = plan.config, plan.settings
     if not all(is_number(angle) and -90 <= angle <= 90 for angle in config.sweep.values):
         raise ValueError("sweep.values must be angles from -90 to 90 degrees for a spectrum")
-    curves = [curve for curve in plan_curves(raw, {}) if curve.adc is not None]
+    curves = [curve for curve in plan.curves if curve.adc is not None]
     if not curves or config.shard.count > 1:
         raise ValueError("a spectrum needs a receiver with an ADC, and is not sharded")
-    settings, inputs = (
-        plain(raw),
-        {
-            "device type": device.type,
-            **input_digests((curve.scenario for curve in curves), (curve.modules[-1] for curve in curves)),
-        },
-    )
-    settings["plot"]["title"] = filled(settings["plot"]["title"], curves)
+    inputs = input_digests((curve.scenario for curve in curves), (curve.modules[-1] for curve in curves))
+    inputs["device type"] = device.type
+    settings["plot"]["title"] = filled(config.plot.title, curves)
     settings["plot"]["spans"] = settings["plot"]["spans"] or _sectors(curves)
     rows = [row for curve in curves for row in _spectrum(curve, config, device)]
     with RunFolder(folder_for(settings, inputs), settings, inputs).claimed() as folder:
@@ -94,15 +88,16 @@ def _spectrum(curve: Curve, config: SweepConfig, device: torch.device) -> list[d
 
     source = Source.of(curve, config, device)
     scenario, angles = source.scenario, sorted(config.sweep.values)
-    built = curve.build_adc(scenario, source.step_rule(), source.seed)
-    assert built is not None
-    adc = fitted_adc(built, scenario, device)
+    assert curve.adc is not None
+    curve.adc.check_untuned()
+    own = live_object(curve.detector).adc if curve.keeps_adc else own_module(curve.adc, source.seed)
+    adc: Any = curve.build_adc(own, scenario, source.step_rule(), device)
     beams, input_power = _beams(scenario, angles).to(device, source.dtype), 2 * scenario.input_deviation**2
 
     channels = min(config.stop.max_channels, source.available or config.stop.max_channels)
     total = squares = torch.zeros(len(angles), dtype=torch.float64, device=device)
     for block, first in enumerate(range(0, channels, source.block_size)):
-        parts = (source.draw([block], part) for part in range(len(source.parts)))
+        parts = (source.draw(range(block, block + 1), part) for part in range(len(source.parts)))
         noise = (
             power((sampled(adc, t.received, t.keys) - t.received) @ beams.mH).flatten(1, -2).mean(1).double()
             for t in parts
@@ -115,7 +110,7 @@ def _spectrum(curve: Curve, config: SweepConfig, device: torch.device) -> list[d
     margin = torch.exp(stdtrit(max(channels - 1, 1), 0.975) * deviation / mean)
     decibels = 10 * torch.stack([mean, mean / margin, mean * margin], dim=-1).log10()
     predictions: list[dict[str, float]] = [{}] * len(angles)
-    if isinstance(adc, SigmaDeltaADC):  # for errors that are white and uniform in their bins
+    if adc.stored():  # for errors that are white and uniform in their bins
         shaped = power(adc.shaping_like(beams).adjoint(beams)).sum(-1) * adc.step_like(beams) ** 2 / 6
         predictions = [
             {"power_db_predicted": level} for level in (10 * (shaped / input_power).log10()).tolist()

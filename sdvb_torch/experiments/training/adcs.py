@@ -11,35 +11,40 @@ from typing import Any
 import torch
 from torch import nn
 
+from sdvb_torch.config.schema import LoopConfig, TrainConfig
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.converter import ADC
 from sdvb_torch.converters.settings import AdcConfig, listed_taps, steering_angle
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.link.scenario import Scenario
-from sdvb_torch.receivers.description import Description
+from sdvb_torch.receivers.description import own_module
 from sdvb_torch.receivers.own_adc import fitted_adc
-from sdvb_torch.results.settings.schema import LoopConfig, TrainConfig
 
 
 def training_adcs(
     config: AdcConfig | None,
+    live: Any,
     scenarios: list[Scenario],
     rule: StepRule,
     run: TrainConfig,
     device: torch.device,
 ) -> tuple[AdcConfig | None, Sequence[nn.Module | None]]:
-    """Returns their description, and an ADC for each SNR. Those that learn share their parameters."""
+    """Returns their description, and an ADC for each SNR. Those that learn share their parameters.
+
+    `live` is the ADC that a live receiver brings, if any.
+    """
     settings = run.train
     if config is None:
         return None, [None] * len(scenarios)
     if config.module is not None:
-        own = copy.deepcopy(Description(detector={}, adc=config).build_adc(None, None, run.seed))
+        own = copy.deepcopy(own_module(config, run.seed) if live is None else live)
         assert own is not None
         return config, _own_adcs(own, scenarios, settings, device)
-    if config.instance is not None:  # a live receiver's own serves all SNRs
-        _thaw(config.instance.to(device), settings)
-        return config, [config.instance] * len(scenarios)
+    if live is not None:  # it serves all SNRs
+        _thaw(live.to(device), settings)
+        return config, [live] * len(scenarios)
     first = scenarios[0]
+    config.check_untuned()
     if settings.learn_taps:  # one filter serves all SNRs, and no rule may move its step as the taps change
         start = config.build(first, rule)
         taps = _listed_taps(start)

@@ -10,31 +10,31 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
+from sdvb_torch.config.building import (
+    build_scenario,
+    check_pilots,
+    file_channels,
+    training_conditions,
+    working_dtype,
+)
+from sdvb_torch.config.inputs.digests import file_digest
+from sdvb_torch.config.schema import TrainConfig
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.converters.steering import check_steering
 from sdvb_torch.converters.step_rule import StepRule
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.streams import Streams, stream_seed
 from sdvb_torch.detectors.detection import Detection
-from sdvb_torch.experiments.config.building import (
-    build_scenario,
-    file_channels,
-    training_conditions,
-    working_dtype,
-)
-from sdvb_torch.experiments.config.capture_options import capture_options
-from sdvb_torch.experiments.config.modules import check_pilots
-from sdvb_torch.experiments.inputs.capture import Capture, constellation_of
-from sdvb_torch.experiments.inputs.digests import file_digest
+from sdvb_torch.experiments.captures.capture import Capture, constellation_of
+from sdvb_torch.experiments.captures.options import capture_options
 from sdvb_torch.experiments.training.adcs import learning_keys, training_adcs
 from sdvb_torch.files.arrays import ArrayFile
 from sdvb_torch.files.captures import read_sent
-from sdvb_torch.link.scenario import Scenario, Trials, warn_if_snr_is_shifted
+from sdvb_torch.link.checks import warn_if_snr_is_shifted
+from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.description import Description
 from sdvb_torch.receivers.receiver import Receiver
-from sdvb_torch.results.settings.schema import TrainConfig
 
 MAX_BATCH_ELEMENTS = 2**28
 
@@ -83,21 +83,18 @@ class Simulated:
         config, settings = self._config, self._config.train
         check_pilots("this receiver", receiver, config.scenario)
         start = config.adc if config.quantized else None
-        if whole:
-            start = whole.adc and replace(whole.adc, instance=receiver.adc)
+        start, live = (whole.adc, receiver.adc) if whole else (start, None)
         if start and start.fits_taps and (keys := learning_keys(settings)):
             raise ValueError(f"{keys[0]} moves the converter, whose taps adc.fit_vectors fits only once")
         rule = StepRule(self.scenario)
         if self._rows is not None and start and start.needs_design:  # validation must not judge its own taps
             channels = cast(Tensor, self.scenario.channel)[self._rows["training"]]
             rule = StepRule(replace(self.scenario, channel=channels), is_held_out=True)
-        self.adc_config, adcs = training_adcs(start, self._scenarios, rule, config, self._device)
+        self.adc_config, adcs = training_adcs(start, live, self._scenarios, rule, config, self._device)
         self.scenario.channels.check()
-        if (
-            isinstance(adcs[0], SigmaDeltaADC)
-            and not {"steering", "feedback"} & dict(adcs[0].named_parameters()).keys()
-        ):
-            check_steering(self.scenario, adcs[0])
+        first: Any = adcs[0]
+        if first and first.stored() and not {"steering", "feedback"} & dict(first.named_parameters()).keys():
+            check_steering(self.scenario, first)
         self.conditions = training_conditions(config.scenario, self.adc_config, receiver.needs_pilots)
         self.conditions["snrs_db"] = settings.snrs_db
         if file := config.scenario.channel_file:

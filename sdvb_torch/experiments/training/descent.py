@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sdvb_torch.experiments.config.building import own_callable
-from sdvb_torch.results.settings.schema import LoopConfig
+from sdvb_torch.config.building import own_callable
+from sdvb_torch.config.schema import LoopConfig
 
 
 def _maker(settings: LoopConfig) -> Any:

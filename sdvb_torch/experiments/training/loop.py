@@ -18,30 +18,22 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from sdvb_torch.converters.adc import SigmaDeltaADC
-from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.config.building import choose_device
+from sdvb_torch.config.composing import plain
+from sdvb_torch.config.identity import digest
+from sdvb_torch.config.keys import refuse_unknown, warn_of_idle
 from sdvb_torch.core.devices import gpu_model
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.experiments.config.building import choose_device
-from sdvb_torch.experiments.config.composing import plain
-from sdvb_torch.experiments.config.keys import refuse_unknown, warn_of_idle
 from sdvb_torch.experiments.training.descent import Descent
 from sdvb_torch.experiments.training.processes import join
 from sdvb_torch.experiments.training.setting_up import cases_of, idle_keys, inputs_of
 from sdvb_torch.experiments.training.task import Task
 from sdvb_torch.experiments.training.validation import Validation
 from sdvb_torch.files.atomic import replacing
-from sdvb_torch.receivers.checkpoint import (
-    make_checkpoint,
-    read_checkpoint,
-    restore_stages,
-    stored_case,
-)
+from sdvb_torch.receivers.checkpoint import make_checkpoint, read_checkpoint, restore_stages, stored_case
 from sdvb_torch.receivers.loading import load_receiver
 from sdvb_torch.receivers.receiver import Receiver
-from sdvb_torch.receivers.stored_adcs import as_stored
 from sdvb_torch.results.folders.run_folder import RunFolder, folder_for, set_aside
-from sdvb_torch.results.settings.identity import digest
 
 SAVE_SECONDS = 30
 
@@ -99,7 +91,7 @@ class _Trainer:
         self.descent = Descent(task.parameters(), self.config.train)
         self.step, self.seconds, self.best = 0, 0.0, (math.inf, math.inf)
         if progress and (folder.path / "last.pt").exists():
-            self._resume(read_checkpoint(folder.path / "last.pt"), progress)
+            self._resume(read_checkpoint(folder.path / "last.pt"))
         elif progress and progress["step"]:  # there is nothing to continue from, and best.pt must not be lost
             task.processes.from_first(partial(set_aside, folder.path))
             progress = None
@@ -169,7 +161,7 @@ class _Trainer:
         cases = [stored_case(data.conditions, data.scenario.constellation) for data in task.data]
         content = make_checkpoint(task.receiver, config.detector, config.estimator, cases)
         content |= {
-            "adc": as_stored(task.adcs) if task.adcs else None,
+            "adcs": [adc.stored() for adc in task.adcs],
             "has_own_adc": task.is_whole or bool(config.train.data_file),
             "seed": config.seed,
             "command": self.command,
@@ -181,23 +173,17 @@ class _Trainer:
         # Through memory, so that a full disk gives an OSError.
         buffer = io.BytesIO()
         torch.save(_on_cpu(content), buffer)
-        steps = [getattr(level.receiver.adc, "base_step", None) for level in task.levels]
-        self.folder.save({"step": self.step, "adc_steps": steps})
+        self.folder.save({"step": self.step})
         with replacing(self.folder.path / name) as scratch:
             scratch.write_bytes(buffer.getvalue())
 
-    def _resume(self, content: dict[str, Any], progress: dict[str, Any]) -> None:
+    def _resume(self, content: dict[str, Any]) -> None:
         self.task.receiver.detector.load_state_dict(content["weights"])
         restore_stages(self.task.receiver, content, self.folder.path / "last.pt")
         for name, parameter in self.task.adc_parameters.items():
             parameter.data.copy_(content["adc_weights"][name])
         self.descent.optimizer.load_state_dict(content["optimizer"])
         self.step, self.seconds, self.best = content["step"], content["seconds"], tuple(content["best"])
-        for level, step in zip(self.task.levels, progress.get("adc_steps", ()), strict=False):
-            if isinstance(level.receiver.adc, SigmaDeltaADC):
-                level.receiver.adc.base_step = step
-        for adc, stored in zip(self.task.adcs, (content["adc"] or {}).get("filters", ()), strict=False):
-            adc.restore_filter(Shaping.from_json(stored))  # another processor might design other taps
         if self.is_first:
             print(f"continuing from step {self.step} in {self.folder.path}; restart=true starts again")
 

@@ -5,16 +5,16 @@ from typing import cast
 
 from omegaconf import DictConfig, OmegaConf
 
+from sdvb_torch.config.composing import plain
+from sdvb_torch.config.inputs.digests import file_digest, input_digests
+from sdvb_torch.config.keys import case_settings, with_settings
+from sdvb_torch.config.schema import TrainConfig
 from sdvb_torch.core.settings import Use, check_limits, idle_settings, part_of, walk
-from sdvb_torch.experiments.config.composing import plain
-from sdvb_torch.experiments.config.keys import case_settings, with_settings
-from sdvb_torch.experiments.inputs.digests import file_digest, input_digests
 from sdvb_torch.experiments.training.descent import takes_our_rate
 from sdvb_torch.experiments.training.task import Task
 from sdvb_torch.receivers.building import live_object
 from sdvb_torch.receivers.checkpoint import checkpoint_path
 from sdvb_torch.receivers.receiver import Receiver
-from sdvb_torch.results.settings.schema import TrainConfig
 
 _KEYS_OF_A_CASE = ("scenario.", "adc.", "quantized", "train.snrs_db")
 

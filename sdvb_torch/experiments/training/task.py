@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sdvb_torch.config.building import own_callable
+from sdvb_torch.config.schema import TrainConfig
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.core.settings import declared
 from sdvb_torch.core.streams import seeded
 from sdvb_torch.detectors.abilities import Abilities
 from sdvb_torch.detectors.detection import mapped
-from sdvb_torch.experiments.config.building import own_callable
 from sdvb_torch.experiments.training.adcs import learned_settings, learning_keys
 from sdvb_torch.experiments.training.data import Batch, Level, Recorded, Simulated
 from sdvb_torch.experiments.training.gradients import backpropagate, perturb
@@ -26,7 +27,6 @@ from sdvb_torch.receivers.checkpoint import checkpoint_path, load_weights, read_
 from sdvb_torch.receivers.description import Description
 from sdvb_torch.receivers.receiver import Receiver, ReceiverSettings
 from sdvb_torch.results.counts.metric import Reception
-from sdvb_torch.results.settings.schema import TrainConfig
 
 
 class Task:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import torch
 
-from sdvb_torch.experiments.config.modules import own_metrics
-from sdvb_torch.experiments.sweep.measuring import by_channel
 from sdvb_torch.experiments.training.data import Level
 from sdvb_torch.experiments.training.task import Task
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.counts.metrics import SHIPPED, metrics_for
+from sdvb_torch.results.counts.sums import by_channel
+from sdvb_torch.results.own_metrics import own_metrics
 
 
 class _Mean(NamedTuple):

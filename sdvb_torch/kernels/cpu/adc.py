@@ -38,12 +38,10 @@ def run(inputs: Tensor, shaping: Shaping, offsets: Tensor, step: Tensor, bits: i
 def _convert(part: int, parts: int, job: Job) -> None:
     groups, antennas, slots, _ = job.taps.shape
     vectors, width, step, top = len(job.inputs) // groups, tile_width(job.inputs), job.step, job.top
-    taps, offsets, lags, tiles = (
-        shared_pairs(job.taps),
-        shared_pairs(job.offsets),
-        job.lags,
-        -(-vectors // width),
-    )
+    taps = shared_pairs(job.taps)
+    offsets = shared_pairs(job.offsets)
+    lags = job.lags
+    tiles = -(-vectors // width)
     signal, error = new_pairs(job.inputs, (antennas,)), new_pairs(job.inputs, (antennas,))
     for index in share(part, parts, groups * tiles):
         group, tile = divmod(index, tiles)

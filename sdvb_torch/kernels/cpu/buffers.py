@@ -74,7 +74,7 @@ def _view(parts: int, shared: bool, width: int | None = None) -> Any:
 
 as_lanes, as_pairs = _view(1, shared=False), _view(2, shared=False)
 shared_lanes, shared_pairs = _view(1, shared=True), _view(2, shared=True)
-pairs_of_eight = _view(2, shared=False, width=8)
+lanes_of_sixteen = _view(1, shared=False, width=16)
 
 
 @intrinsic

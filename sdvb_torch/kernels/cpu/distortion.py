@@ -51,11 +51,9 @@ def run(probe: Probe, listeners: Tensor, shaping: Shaping, steps: Tensor, bits: 
 def _measure(part: int, parts: int, job: Job) -> None:
     like, width, (_, antennas, users, _) = job.noise, tile_width(job.noise), job.channels.shape
     trials, tries, vectors = job.seen.shape
-    symbols, noise, inputs = (
-        new_pairs(like, (users,)),
-        new_pairs(like, (antennas,)),
-        new_pairs(like, (antennas,)),
-    )
+    symbols = new_pairs(like, (users,))
+    noise = new_pairs(like, (antennas,))
+    inputs = new_pairs(like, (antennas,))
     totals, reach = new_lanes(like, (tries,)), job.lags[0] if len(job.lags) else 0
     errors = new_pairs(like, (reach + antennas, 2))  # zeros stand for antennas before the first
     for tile in share(part, parts, len(job.noise) // width):

@@ -7,12 +7,7 @@ import torch
 from torch import Tensor
 
 from sdvb_torch.inference.linalg import loading, raise_if_failed
-from sdvb_torch.inference.propagation import (
-    MAX_CONFIDENCE,
-    WHAT_FAILED,
-    Progress,
-    SymbolSettings,
-)
+from sdvb_torch.inference.propagation import MAX_CONFIDENCE, WHAT_FAILED, Progress, SymbolSettings
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.kernels.cpu.buffers import Buffer, both, new_lanes, new_pairs, tile_width
 from sdvb_torch.kernels.cpu.compiling import allocating, as_array, inlined, kernel, routine, share
@@ -121,11 +116,9 @@ def _detect(
     goes_on: bool,
 ) -> None:
     vectors, users, _ = matched.shape
-    width, symbols, staging = (
-        tile_width(matched),
-        new_symbols(matched, users, users, alphabet),
-        new_pairs(matched, (users * users,)),
-    )
+    width = tile_width(matched)
+    symbols = new_symbols(matched, users, users, alphabet)
+    staging = new_pairs(matched, (users * users,))
     per_channel, loaded = vectors // len(grams), -1
     for tile in share(part, parts, -(-vectors // width)):
         first = tile * width

@@ -73,10 +73,8 @@ def run(
     (batch, vectors, antennas), users = problem.samples.shape, problem.channel.shape[-1]
     for_channel, for_taps, taps = wanted.channel, wanted.taps, problem.shaping.taps
     tiling, new = Tiling.of(problem.samples), problem.samples.new_zeros
-    on_samples, on_settings = (
-        new(batch * vectors, antennas),
-        new(batch * vectors, 1 + 2 * len(problem.controls)),
-    )
+    on_samples = new(batch * vectors, antennas)
+    on_settings = new(batch * vectors, 1 + 2 * len(problem.controls))
     rows = tiling.tiles if tiling.shared else batch * vectors
     on_channel = new(rows * for_channel, (antennas + users) * users)
     on_taps = new(tiling.tiles * for_taps, taps.numel())
@@ -201,11 +199,9 @@ def _reverse_symbols(
     match(pulls.matched, tile.channel, pulls.residual, np.int64(0))
     on_gamma = on_step = on_feedback = zero_like(gamma)
     for k in range(users - 1, -1, -1):
-        energy, symbol, matched = (
-            real(tile.gram[k, k]),
-            tape.symbols[iteration, k],
-            tape.matched[iteration, k],
-        )
+        energy = real(tile.gram[k, k])
+        symbol = tape.symbols[iteration, k]
+        matched = tape.matched[iteration, k]
         precision = join(gamma * energy, gamma * energy)
         evidence = 2.0 * fma(gamma, matched, memory * precision * symbol), 2.0 * precision
         mean, variance = symbol_moments(alphabet, tile.priors, k, *evidence)
@@ -225,10 +221,8 @@ def _reverse_symbols(
         pulls.matched[k] = gamma * on_linear
         pulls.symbols[k] += fma(step, on_retreat, memory * precision * on_linear)
         on_gamma += fma(on_precision, energy, both(on_linear * matched))
-        on_step, on_feedback = (
-            on_step + both(on_retreat * (symbol - mean)),
-            fma(real(precision), along_symbol, on_feedback),
-        )
+        on_step = on_step + both(on_retreat * (symbol - mean))
+        on_feedback = fma(real(precision), along_symbol, on_feedback)
         if len(pulls.channel.array):
             row = (antennas + k) * users
             pulls.channel[row + k] += join(fma(on_spread, both(variance), on_precision * gamma), 0.0 * gamma)
@@ -255,10 +249,8 @@ def _reverse_errors(
     job: Job, tile: Tile, tape: Tape, pulls: Pulls, iteration: int, on_spread: Value, rule: np.ndarray
 ) -> Value:
     """Takes the tile's u and e back to the iteration's start, and returns the pull on ln gamma."""
-    gamma, on_log_deviation = (
-        job.controls[iteration, 1] * real(tape.status[iteration]),
-        zero_like(tile.errors[0]),
-    )
+    gamma = job.controls[iteration, 1] * real(tape.status[iteration])
+    on_log_deviation = zero_like(tile.errors[0])
     for index in range(len(job.stretches) - 1, -1, -1):
         stretch = stretch_at(job, index, gamma)
         on_log_deviation += _reverse_stretch(job, tile, tape, pulls, iteration, stretch, on_spread, rule)

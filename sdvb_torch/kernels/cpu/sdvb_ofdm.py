@@ -33,10 +33,8 @@ from sdvb_torch.kernels.cpu.transposing import read_pairs, write_pairs
 def run(problem: Problem, settings: Settings) -> History:
     grid, (stacked, _, users) = problem.grid, problem.channel.shape
     assert grid is not None
-    slots, tiling = (
-        len(problem.controls) if settings.trace else 1,
-        Tiling.of(problem.samples[: stacked // grid.count]),
-    )
+    slots = len(problem.controls) if settings.trace else 1
+    tiling = Tiling.of(problem.samples[: stacked // grid.count])
     output = problem.samples.new_empty(slots, stacked, problem.samples.shape[1], 2 * users + 1)
     job = new_job(problem, settings, output)
     rows = np.array(grid.occupied + grid.guards, np.int64)
@@ -77,11 +75,9 @@ def _iterate(
 ) -> None:
     """The occupied `rows` come first, and `tiles` lie as they do."""
     (_, antennas, users, _), size = job.channel.shape, len(rows)
-    vectors, zero, scratch = (
-        len(job.samples) // size,
-        splat(job.samples, 0.0),
-        new_pairs(job.samples, (2, size)),
-    )
+    vectors = len(job.samples) // size
+    zero = splat(job.samples, 0.0)
+    scratch = new_pairs(job.samples, (2, size))
     occupied, none = job.output.shape[1] // vectors, np.int64(0)
     for at, tile in enumerate(tiles):
         if at < occupied:

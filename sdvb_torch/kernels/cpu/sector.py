@@ -31,11 +31,9 @@ def _sum(
 ) -> None:
     (batch, antennas, users, _), paths, width = channel.shape, gains.shape[1], tile_width(gains)
     rows = new_matrix(gains, -(-antennas // (2 * REACH)) * 2 * REACH, users)
-    centers, strides, offsets = (
-        new_pairs(gains, (paths,)),
-        new_pairs(gains, (paths,)),
-        new_pairs(gains, (paths, REACH)),
-    )
+    centers = new_pairs(gains, (paths,))
+    strides = new_pairs(gains, (paths,))
+    offsets = new_pairs(gains, (paths, REACH))
     for b in share(part, parts, batch):
         for block in range(-(-users // width)):
             first, count = b * users + block * width, min(width, users - block * width)

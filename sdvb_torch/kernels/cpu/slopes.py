@@ -21,13 +21,7 @@ from sdvb_torch.kernels.cpu.lanes import (
     where,
     zero_like,
 )
-from sdvb_torch.kernels.cpu.moments import (
-    Alphabet,
-    Cut,
-    logit_of,
-    mirror_sign,
-    standard_moments,
-)
+from sdvb_torch.kernels.cpu.moments import Alphabet, Cut, logit_of, mirror_sign, standard_moments
 
 # Quadrature ends where the density has fallen by exp(-this).
 _decay = by_precision(lambda bits: 22.0 if bits == 32 else 48.0)

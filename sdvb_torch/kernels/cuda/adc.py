@@ -68,11 +68,9 @@ def _convert(
         re, im = tl.load(inputs + at, live, 0.0), tl.load(inputs + at + 1, live, 0.0)
         for slot in range(1, slots):
             lag = tl.load(lags + slot)
-            fed, tap, past = (
-                tl.where(live, antenna - lag, -1) >= 0,
-                taps + 2 * ((own - lag) * slots + slot),
-                errors + at - 2 * lag,
-            )
+            fed = tl.where(live, antenna - lag, -1) >= 0
+            tap = taps + 2 * ((own - lag) * slots + slot)
+            past = errors + at - 2 * lag
             tap_re, tap_im = tl.load(tap, fed, 0.0), tl.load(tap + 1, fed, 0.0)
             past_re, past_im = tl.load(past, fed, 0.0), tl.load(past + 1, fed, 0.0)
             re -= tap_re * past_re - tap_im * past_im

@@ -126,10 +126,8 @@ def _search(
             )
             new_codes = tl.minimum(first + rows - 1, size - 1) * PATHS + columns
             codes = tl.where(rows > 0, new_codes, tl.gather(codes, columns, 0))
-        costs, choices = (
-            kept,
-            tl.where(index == layer, (codes // PATHS)[None, :], _of_paths(choices, codes % PATHS)),
-        )
+        costs = kept
+        choices = tl.where(index == layer, (codes // PATHS)[None, :], _of_paths(choices, codes % PATHS))
 
     is_path = costs < INFINITY
     costs -= tl.min(costs, 0)

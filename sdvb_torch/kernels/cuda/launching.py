@@ -9,7 +9,7 @@ import torch
 import triton
 from torch import Tensor
 
-from sdvb_torch.core.devices import constant, rehearsals
+from sdvb_torch.core.devices import constant
 from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.inference.tree import Tree
 
@@ -32,9 +32,6 @@ class Launch(NamedTuple):
     options: dict[str, Any]
 
     def start(self, device: torch.device) -> None:
-        if rehearsals:
-            rehearsals[-1].launched(self)
-            return
         with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
             self.kernel[(self.programs,)](
                 **self.arguments, **self.constants, **{"enable_fp_fusion": True} | self.options

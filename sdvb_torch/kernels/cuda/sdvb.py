@@ -213,12 +213,10 @@ def _detect(
     columns, own = (users + 3) // 4 * 4, tl.minimum(thread, total - 1) // vectors
     channel, gram, batch = channel + own, gram + own, total // vectors
     samples, residual, errors = samples + thread, residual + thread, errors + thread
-    symbols, matched, retreats, output = (
-        symbols + thread,
-        matched + thread,
-        retreats + thread,
-        output + thread,
-    )
+    symbols = symbols + thread
+    matched = matched + thread
+    retreats = retreats + thread
+    output = output + thread
 
     zero = tl.zeros([BLOCK], tl.float32)
     spread, previous, running = zero, zero, thread < total
@@ -278,10 +276,8 @@ def _detect(
             s_re, s_im = get(symbols, k, pitch)
             energy = tl.load(gram + 2 * k * (columns + 1) * batch)
             precision = symbol_gamma * energy
-            z_re, z_im = (
-                symbol_gamma * z_re + memory * precision * s_re,
-                symbol_gamma * z_im + memory * precision * s_im,
-            )
+            z_re = symbol_gamma * z_re + memory * precision * s_re
+            z_im = symbol_gamma * z_im + memory * precision * s_im
             new_re, new_im, uncertainty = symbol_moments(
                 alphabet, size, point_logs + k * size * log_pitch, log_pitch, z_re, z_im, precision
             )

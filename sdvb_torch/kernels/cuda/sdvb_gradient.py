@@ -326,10 +326,8 @@ def _reverse(
     on_half_step = on_spread
     for undone in range(iterations):
         iteration = iterations - 1 - undone
-        control, evidence = (
-            controls + 4 * iteration,
-            output + thread + 2 * iteration * (2 * users + 1) * pitch,
-        )
+        control = controls + 4 * iteration
+        evidence = output + thread + 2 * iteration * (2 * users + 1) * pitch
         record = tape + thread + 2 * iteration * (2 * antennas + users) * pitch
         retreats = factors + thread + 2 * iteration * (2 * columns + antennas) * pitch * for_channel
         on_matched, gamma = retreats + 2 * columns * pitch, tl.load(evidence + 4 * users * pitch)

@@ -13,9 +13,9 @@ import torch
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.hardware import HardwareErrors
 from sdvb_torch.converters.loop import torch_loop
-from sdvb_torch.core.devices import gathered_reads, rehearsals
+from sdvb_torch.core.devices import gathered_reads
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.core.streams import Streams
+from sdvb_torch.core.streams import Streams, random_pairs
 from sdvb_torch.inference import (
     belief_propagation,
     list_search,
@@ -41,6 +41,10 @@ _trusted: dict[tuple[object, ...], bool] = {}
 def _adc() -> SigmaDeltaADC:
     # A small step, so that closed and open bins both occur.
     return SigmaDeltaADC(2, 2, 1.5 * _SCENARIO.input_deviation, _SCENARIO.steering, backend="torch")
+
+
+def _counters(variant: Variant, device: torch.device) -> Arguments:
+    return Streams(0, [0], 3, device, "check").keys(), 2**40 + 1, 100, 0.5, torch.float32
 
 
 def _conversion(variant: Variant, device: torch.device) -> Arguments:
@@ -127,6 +131,7 @@ def _each(**constants: tuple[Any, ...]) -> list[Variant]:
 
 
 DEFINITIONS = {
+    "random": Definition(random_pairs, _counters, 1e-5, _each(BLOCK=(256,))),
     "adc": Definition(torch_loop, _conversion, 1e-5, _each(BLOCK=(128,))),
     "sdvb": Definition(variational.run, _ascent, 2e-3, _each(LOGISTIC=(False, True), BLOCK=(64,))),
     "sdvb_gradient": Definition(variational_gradient.run, _descent, 5e-3, _each(BLOCK=(64,))),
@@ -180,9 +185,6 @@ def run(name: str, is_forced: bool, device: torch.device, *arguments: Any) -> An
         return definition(*arguments)
     if (variant := _module(name).variant(*arguments)) is None and is_forced:
         raise ValueError(f"{subject} does not take this size or precision; use backend='auto' or 'torch'")
-    if variant is not None and rehearsals:
-        _module(name).run(variant, *arguments)
-        return rehearsals[-1].stand_in(name, definition, *arguments)
     if variant is None or not (
         is_forced or _passes(lambda: check(name, variant, device), f"{subject} {variant} on {device}")
     ):

@@ -59,19 +59,15 @@ def _search(
 ) -> None:
     vector, index, point = tl.program_id(0).to(tl.int64), tl.arange(0, LAYERS), tl.arange(0, POINTS)
     is_point, radius = point < size, tl.load(radii + vector)
-    point_re, point_im = (
-        tl.load(points + 2 * point, is_point, 0.0),
-        tl.load(points + 2 * point + 1, is_point, 0.0),
-    )
+    point_re = tl.load(points + 2 * point, is_point, 0.0)
+    point_im = tl.load(points + 2 * point + 1, is_point, 0.0)
     best = tl.load(choices + vector * layers + index, index < layers, 0).to(tl.int32)
     # At each layer, the child on the path and its cost. Those before it have been visited, and -1 is none.
     path, costs = tl.full([LAYERS], -1, tl.int32), tl.zeros([LAYERS], tl.float64)
     layer, spent = tl.full([], 0, tl.int32), tl.full([], 0, tl.int32)
     while (layer >= 0) & (spent <= max_nodes):
-        row, target = (
-            triangles + 2 * (vector // vectors * layers + layer) * layers,
-            targets + 2 * (vector * layers + layer),
-        )
+        row = triangles + 2 * (vector // vectors * layers + layer) * layers
+        target = targets + 2 * (vector * layers + layer)
         above, here = index < layer, index == layer
         a, b = tl.load(row + 2 * index, above, 0.0), tl.load(row + 2 * index + 1, above, 0.0)
         x, y = tl.load(points + 2 * path, above, 0.0), tl.load(points + 2 * path + 1, above, 0.0)

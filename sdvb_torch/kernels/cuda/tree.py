@@ -48,10 +48,8 @@ def _column(matrix: tl.tensor, is_picked: tl.tensor) -> tl.tensor:
 def _sort(covariances: tl.tensor, orders: tl.tensor, users: tl.tensor, SIZE: tl.constexpr) -> None:
     channel, index = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
     is_open = index < users
-    at, inside = (
-        covariances + 2 * ((channel * users + index[:, None]) * users + index[None, :]),
-        is_open[:, None] & is_open[None, :],
-    )
+    at = covariances + 2 * ((channel * users + index[:, None]) * users + index[None, :])
+    inside = is_open[:, None] & is_open[None, :]
     re, im = tl.load(at, inside, 0.0), tl.load(at + 1, inside, 0.0)
     for layer in range(users):
         variances = _column(re, index[:, None] == index[None, :])

@@ -46,10 +46,11 @@ class Reception:
             found = {name: tensor for name in axes if (tensor := getattr(owner, name)) is not None}
             return {name: tensor.narrow(axes[name], user, 1) for name, tensor in found.items()}
 
+        soft = dict.fromkeys(("_log_probs", "_evidence", "_prior_llrs"), 2)
         shared = {"indices": 2, "channel": -1, "information": 1}
         trials, detection = copy.copy(self.trials), copy.copy(self.detection)
         vars(trials).update(narrowed(trials, shared | {"known_channel": -1, "pilots": -1}))
-        vars(detection).update(narrowed(detection, shared | {"_log_probs": 2, "estimate": 2}))
+        vars(detection).update(narrowed(detection, shared | {"estimate": 2} | soft))
         return replace(self, trials=trials, detection=detection, user=user)
 
     def isolated(self) -> "Reception":

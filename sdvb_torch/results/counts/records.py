@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from sdvb_torch.converters.converter import StoredADC
 from sdvb_torch.results.counts.sketch import Sketch
 from sdvb_torch.results.counts.statistics import Tally
 
@@ -20,10 +22,9 @@ class Record:
     value: Any
     vectors_per_channel: int
     tallies: dict[str, Tally] = field(default_factory=dict)  # by metric; empty until something is counted
-    step: float | None = None
-    search_channels: int = 0  # of a block in the search for that step
+    adc: StoredADC | None = None
+    search_channels: int = 0  # of a block in the search for its step
     step_sigmas: float | None = None
-    filter: dict[str, Any] | None = None  # the taps, unless they are binomial
     adc_gain: float | None = None  # of a user's own ADC, as measured
     scale: float | None = None  # of a calibrated detector's log-probabilities
     true_snr_db: float | None = None  # where the channels keep their path gain
@@ -49,6 +50,10 @@ class Record:
         return repr(self.value if self.snr_db is None else (self.value, self.snr_db)), *self.search[1:]
 
     @property
+    def step(self) -> float | None:
+        return self.adc["step"] if self.adc else None
+
+    @property
     def channels(self) -> int:
         return self.tallies["ser"].channels if self.tallies else 0
 
@@ -69,16 +74,14 @@ class Record:
             raise ValueError(f"the run's state is damaged ({error})") from None
 
     def merged_with(self, other: Record) -> Record:
-        if (
-            self.step is not None
-            and other.step is not None
-            and abs(self.step - other.step) > 1e-6 * self.step
-        ):
-            raise ValueError(
-                f"{self.receiver} at {self.value} has the ADC step {self.step} there and {other.step} here"
-            )
-        if self.filter and other.filter and self.filter != other.filter:
-            raise ValueError(f"{self.receiver} at {self.value} has other taps there than here")
+        if self.adc and other.adc:
+            if not math.isclose(self.adc["step"], other.adc["step"], rel_tol=1e-6):
+                raise ValueError(
+                    f"{self.receiver} at {self.value} has the ADC step {self.step} there "
+                    f"and {other.step} here"
+                )
+            if self.adc["filter"] != other.adc["filter"]:
+                raise ValueError(f"{self.receiver} at {self.value} has other taps there than here")
         return replace(
             self,
             tallies=added(self.tallies, other.tallies),

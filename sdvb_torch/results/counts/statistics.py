@@ -6,7 +6,7 @@ Channels are independent, the symbols within one are not. So the sampling unit i
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import reduce
@@ -36,10 +36,37 @@ class Tally:
 
     @classmethod
     def of(cls, units: int, sums: np.ndarray) -> Tally:
-        """From one sum for each channel."""
-        values = sums[sums != 0].tolist()
-        squares, negative = sum(v * v for v in values), sum(v < 0 for v in values)
-        return cls(units, len(sums), sum(values), squares, max(values, default=0), len(values), negative)
+        """Tallies one whole number for each channel."""
+        return next(cls(units).growing(sums, [0]))
+
+    def growing(self, sums: np.ndarray, starts: Sequence[int]) -> Iterator[Tally]:
+        """Yields this tally with one more stretch of `sums` each time.
+
+        The stretches begin at the `starts`.
+        """
+        if sums.dtype != object and len(sums) * int(abs(sums).max()) ** 2 >= 2**63:
+            sums = sums.astype(object)  # Python's integers cannot overflow
+        parts = (np.ones(len(sums), int), sums, sums * sums, (sums != 0).astype(int), (sums < 0).astype(int))
+        before = self.channels, self.total, self.squares, self.nonzero, self.negative
+        channels, totals, squares, nonzero, negative = (
+            [first + more for more in np.add.reduceat(part, starts).cumsum().tolist()]
+            for part, first in zip(parts, before, strict=True)
+        )
+        worst = np.maximum.accumulate(np.maximum.reduceat(sums, starts)).tolist()
+        for n, t, s, w, z, m in zip(channels, totals, squares, worst, nonzero, negative, strict=True):
+            yield Tally(
+                self.units,
+                n,
+                t,
+                s,
+                max(w, self.worst),
+                z,
+                m,
+                self.is_mean,
+                self.offset,
+                self.factor,
+                self.stake,
+            )
 
     def __add__(self, other: Tally) -> Tally:
         """Of the kind of `other`, which is the newer one."""
@@ -108,10 +135,8 @@ class Tally:
             return TAIL ** (1 / self.channels), 1.0
         if self.total == 0:
             return 0.0, 1 - TAIL ** (1 / self.channels)
-        variance, shift = (
-            self._variance() * self._widening,
-            min(1.0, self._unseen(self.nonzero, 1)) / self.channels,
-        )
+        variance = self._variance() * self._widening
+        shift = min(1.0, self._unseen(self.nonzero, 1)) / self.channels
         low = _beta_quantile(self.mean, variance, TAIL)
         high = _beta_quantile(self.mean + shift * (1 - self.mean), variance + shift**2, 1 - TAIL)
         return float(min(low, self.mean)), float(max(high, self.mean))

@@ -7,7 +7,6 @@ import os
 import platform
 import re
 import time
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import reduce
@@ -20,17 +19,12 @@ from typing import Any
 import filelock
 import yaml
 
+from sdvb_torch.config.identity import EXTENDING_KEYS, added_receivers, digest, first_difference
 from sdvb_torch.core.migrations import CONFIG_VERSION
 from sdvb_torch.core.own_code import code_digest
 from sdvb_torch.files.atomic import write_text
 from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED
 from sdvb_torch.results.folders.state import FORMAT, STATE_FILE, VERSION, read_state
-from sdvb_torch.results.settings.identity import (
-    EXTENDING_KEYS,
-    added_receivers,
-    digest,
-    first_difference,
-)
 from sdvb_torch.version import __version__
 
 SET_ASIDE = "set-aside"
@@ -91,7 +85,6 @@ class RunFolder:
             "links": dict(links or {}),
         }
         self.state |= {"gpu": gpu} if gpu else {}
-        self.has_moved = False  # to another model of GPU
         self.progress: Any = None
         self.earlier_config: dict[str, Any] | None = None
 
@@ -143,14 +136,6 @@ class RunFolder:
             print(f"{self.path} was made by other code of sdvb_torch, so it starts again")
             set_aside(self.path)
             return
-        before, now = earlier.get("gpu"), self.state.get("gpu")
-        if before and now and before != now:
-            self.has_moved = True
-            warnings.warn(
-                f"{self.path} ran on {before} and continues on {now}, whose random numbers differ: "
-                "its results stay valid, but are not those of an uninterrupted run",
-                stacklevel=1,
-            )
         self.progress, self.earlier_config = earlier["progress"], earlier["config"]
 
     def start_from_shorter_run(self, extends: Callable[[Mapping[str, Any]], bool]) -> None:
@@ -165,7 +150,7 @@ class RunFolder:
                 free = [*EXTENDING_KEYS, *added_receivers(state, self.state)]
                 if first_difference(state, self.state, free) or not extends(state["config"]):
                     continue
-                if all(state.get(key) == self.state.get(key) for key in ("gpu", "links", "code")):
+                if all(state.get(key) == self.state.get(key) for key in ("links", "code")):
                     counts = (record["tallies"].get("ser", {}) for record in state["progress"] or ())
                     shorter.append((sum(tally.get("channels", 0) for tally in counts), path, state))
         if shorter and (longest := max(shorter, key=lambda found: found[0]))[0]:

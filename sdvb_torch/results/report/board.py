@@ -33,11 +33,9 @@ class Board:
     """Written afresh by each run: TensorBoard discards points whose steps go backwards."""
 
     def __init__(self, folder: Path, config: dict[str, Any]) -> None:
-        self._folder, self._axis, self._values = (
-            folder / "tensorboard",
-            config["sweep"]["axis"],
-            config["sweep"]["values"],
-        )
+        self._folder = folder / "tensorboard"
+        self._axis = config["sweep"]["axis"]
+        self._values = config["sweep"]["values"]
         self._steps, scale = integer_steps(self._values)
         self._short_axis = self._axis.rpartition(".")[2]
         self._unit = self._short_axis + scale

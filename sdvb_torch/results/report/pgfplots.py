@@ -10,10 +10,8 @@ from sdvb_torch.results.report.series import Series
 def plot_data(series: Sequence[Series]) -> str:
     """The column x, and for each curve its values, `_low` and `_high`; nan where a point had no errors."""
     names: list[str] = []
-    ends, taken = (
-        ["", "_low", "_high", *["_predicted"] * any(curve.has_prediction for curve in series)],
-        {"x", ""},
-    )
+    ends = ["", "_low", "_high", *["_predicted"] * any(curve.has_prediction for curve in series)]
+    taken = {"x", ""}
     for curve in series:
         name = re.sub(r"[^a-z0-9]+", "_", f"{curve.rows[0]['family']} {curve.variant}".lower()).strip("_")
         while not taken.isdisjoint(name + end for end in ends):

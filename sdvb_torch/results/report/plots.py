@@ -14,11 +14,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
+from sdvb_torch.config.plot_keys import PlotConfig
 from sdvb_torch.files.atomic import replacing, write_text
 from sdvb_torch.results.report.pgfplots import plot_data
 from sdvb_torch.results.report.series import Series
 from sdvb_torch.results.report.style import STYLES, axis_label, line_style, literal
-from sdvb_torch.results.settings.plot_keys import PlotConfig
 
 END_LABEL = "no errors at the next point"
 _END_MARK: dict[str, Any] = {"marker": r"$\downarrow$", "linestyle": "", "markeredgewidth": 0.2}

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from sdvb_torch.config.schema import SNR_KEYS
 from sdvb_torch.results.counts.records import Record
 from sdvb_torch.results.folders.tables import POINTS_FILE, RESULTS_FILE, Row, result_row, write_table
 from sdvb_torch.results.report.bracketing import Bracketing
 from sdvb_torch.results.report.runs import REQUIRED, Run
-from sdvb_torch.results.settings.schema import SNR_KEYS
 
 
 def searches_in(records: Sequence[Record]) -> list[list[Record]]:

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any, cast
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from sdvb_torch.config.dotted import escaped, unknown_key
+from sdvb_torch.config.plot_keys import PlotConfig
 from sdvb_torch.core.checks import check_number
 from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED, split_user
 from sdvb_torch.results.folders.tables import POINTS_FILE, Row, read_table
@@ -21,8 +23,6 @@ from sdvb_torch.results.report.runs import REQUIRED, SPECTRUM, Run, differing_se
 from sdvb_torch.results.report.series import published, series_of, shown
 from sdvb_torch.results.report.style import check_plot
 from sdvb_torch.results.report.typesetting import as_html, as_latex, as_text
-from sdvb_torch.results.settings.dotted import escaped, unknown_key
-from sdvb_torch.results.settings.plot_keys import PlotConfig
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sdvb_torch.config.dotted import flattened
+from sdvb_torch.config.identity import identity
+from sdvb_torch.config.user_yaml import read_yaml
 from sdvb_torch.core.checks import is_number
 from sdvb_torch.core.migrations import migrated_config
 from sdvb_torch.files.atomic import latest
@@ -19,9 +22,6 @@ from sdvb_torch.results.folders.tables import (
     Row,
     read_table,
 )
-from sdvb_torch.results.settings.dotted import flattened
-from sdvb_torch.results.settings.identity import identity
-from sdvb_torch.results.settings.user_yaml import read_yaml
 
 SPECTRUM, REQUIRED = "power_db", "required_snr_db"
 JOB_SUFFIX = ".job"  # a file in a launch folder that holds the path of one job's run

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from sdvb_torch.config.plot_keys import PlotConfig
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.counts.metrics import EACH_USER, split_user
 from sdvb_torch.results.folders.tables import Row
 from sdvb_torch.results.report.runs import Run
 from sdvb_torch.results.report.style import receiver_style
-from sdvb_torch.results.settings.plot_keys import PlotConfig
 
 
 @dataclass

@@ -9,11 +9,11 @@ from matplotlib.colors import is_color_like, to_rgb
 from matplotlib.legend import Legend
 from matplotlib.markers import MarkerStyle
 
+from sdvb_torch.config.dotted import sweep_setting
+from sdvb_torch.config.plot_keys import PlotConfig
 from sdvb_torch.core.checks import check_choice, check_number
 from sdvb_torch.core.settings import check_limits
 from sdvb_torch.results.counts.metrics import Described, metric_named
-from sdvb_torch.results.settings.dotted import sweep_setting
-from sdvb_torch.results.settings.plot_keys import PlotConfig
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -51,6 +51,7 @@ def _arithmetic() -> dict[str, tuple[str, str]]:
         "div.full": "rough(a / b)",
         "div.approx": "rough(a * flushed(1 / b))",
         "ex2.approx": "a == 0 ? 1 : rough(std::exp2(a))",
+        "sqrt.approx.ftz": "rough(std::sqrt(flushed(a)))",
         "rsqrt.approx.ftz": "rough(1 / std::sqrt(f64(flushed(a))))",
     }
     add("f32", single, "f32 " * 4)

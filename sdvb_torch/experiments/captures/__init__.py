@@ -1,0 +1,1 @@
+"""Recorded samples, as `sdvb detect` and training read them."""

@@ -1,1 +1,0 @@
-"""How a config is composed and checked, and the objects it describes."""

@@ -1,1 +1,0 @@
-"""A run's settings as they are stored, and what makes two runs the same."""
