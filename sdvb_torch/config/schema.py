@@ -79,7 +79,7 @@ class AxisConfig:
     """The value that `stop.metric` must reach, such as 0.01."""
     block_channels: int | None = setting(None)
     """The channels that a thread takes at once, and after which the stopping rule is asked; by default those
-    of up to 2,048 vectors."""
+    of up to 8,192 vectors, or 2,048 with pilots or a code."""
     trace_channels: int = setting(8, Count(0), SPECTRUM, SEARCH)
     """The channels behind the convergence curves. 0 turns those off."""
     metrics: list[Any] = setting(list, None, SPECTRUM)

@@ -21,9 +21,10 @@ from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.counts.metrics import metrics_for
 from sdvb_torch.results.own_metrics import own_metrics
 
-# A block holds about this many vectors, unless that takes more numbers than BLOCK_ELEMENTS.
-BLOCK_VECTORS, BLOCK_ELEMENTS = 2048, 2**24
-MOST_CHANNELS = 1024
+# A block holds up to so many vectors. With fewer, Python would take much of a quick receiver's time. Pilots and
+# a code make a receiver slow, and then a short run gains more by a small block.
+BLOCK_VECTORS, SLOW_BLOCK_VECTORS = 8192, 2048
+MOST_CHANNELS, MOST_SAMPLES, BLOCK_ELEMENTS = 1024, 2**21, 2**24  # these bound its memory
 HELD_OUT_SHARE, LEAST_TAP_COLUMNS = 4, 8  # taps get one drop in so many, and need this many columns each
 
 
@@ -57,7 +58,9 @@ class Source:
         own = file_channels(curve.scenario, config.seed)
         scenario, order, block_size = build_scenario(curve.scenario, own), None, config.sweep.block_channels
         most, slices = max(1, BLOCK_ELEMENTS // scenario.elements_per_channel), own.slices if own else 1
-        wanted = min(most, MOST_CHANNELS, max(1, BLOCK_VECTORS // scenario.symbol_vectors))
+        is_slow = curve.scenario.code_rate or curve.scenario.pilots or curve.scenario.pilot_file
+        vectors = min(SLOW_BLOCK_VECTORS if is_slow else BLOCK_VECTORS, MOST_SAMPLES // scenario.antennas)
+        wanted = min(most, MOST_CHANNELS, max(1, vectors // scenario.symbol_vectors))
         if block_size is None:
             block_size = 2 ** (max(wanted // slices, 1).bit_length() - 1)
         elif not 1 <= block_size <= 16 * most:
