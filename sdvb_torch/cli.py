@@ -89,8 +89,9 @@ def _parser() -> argparse.ArgumentParser:
         type=lambda text: text.split(","),
         default=[],
         help="parts of at most three minutes, with commas between them: kernels, detectors, searches, "
-        "training, links, antennas, decoders, errors, options, sweeps, long_sweeps, memory",
+        "training, links, antennas, decoders, errors, options, breadth, sweeps, long_sweeps, memory",
     )
+    benchmark.add_argument("--seed", type=int, default=0, help="of the links of the section breadth")
     benchmark.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     benchmark.add_argument("-o", "--output", type=Path, help="also write the report to this file")
     return parser

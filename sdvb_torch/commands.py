@@ -94,7 +94,7 @@ def _run_plain(options: argparse.Namespace) -> None:
     else:
         from sdvb_torch.experiments.benchmark.report import run_benchmark
 
-        run_benchmark(options.device, options.sections, options.quick, options.output)
+        run_benchmark(options.device, options.sections, options.quick, options.output, options.seed)
 
 
 def _as_job(task: Callable[[DictConfig, Job], None], job: Job) -> Callable[[DictConfig], None]:

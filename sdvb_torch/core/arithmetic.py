@@ -2,15 +2,19 @@
 
 Torch's own counter knows only real matrix products. Here a real sum, product, quotient, comparison or
 elementary function counts as one operation, a complex sum as two and a complex product as six.
-Copies and work on integers are free.
+Copies and work on integers are free. An operation without a rule is taken apart if torch can do that, and
+else counts one for each number that it reads or writes.
 """
 
 import math
+import re
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._decomp import decomposition_table
 from torch.utils._python_dispatch import TorchDispatchMode
 
 Rule = Callable[..., float]  # from an operator's result and arguments to its real operations
@@ -45,6 +49,10 @@ def _qr(result: Tensor, matrices: Tensor, *_: Any) -> float:
     )
 
 
+def _attention(result: Tensor, query: Tensor, key: Tensor, *_: Any) -> float:
+    return key.shape[-2] * (2 * (query.numel() + result.numel()) + 4 * query.shape[:-1].numel())
+
+
 # For real matrices, by Golub and Van Loan's leading terms. Complex ones take four times as many.
 _MATRIX_RULES: dict[str, Rule] = {
     **dict.fromkeys(("mm", "bmm", "mv", "dot", "vdot"), _product),
@@ -58,6 +66,11 @@ _MATRIX_RULES: dict[str, Rule] = {
     "linalg_inv_ex": _cubic(2),
     "linalg_solve_ex": _solving,
     "linalg_qr": _qr,
+    "linalg_eig": _cubic(25),
+    "linalg_lstsq": _qr,
+    "linalg_lu_solve": lambda result, matrices, *_: 2 * result.numel() * _side(matrices),
+    "cdist_forward": lambda result, first, *_: 3 * result.numel() * _side(first),
+    "scaled_dot_product_flash_attention_for_cpu": _attention,
     "linalg_eigh": _cubic(9),
     **dict.fromkeys(("linalg_svd", "linalg_pinv"), _cubic(21)),
 }
@@ -72,27 +85,59 @@ _REDUCTIONS = {
 _SCATTERS = ("index_add", "scatter_add", "scatter_reduce")
 _FREE = ("clone", "where", "conj_physical", "masked_fill", "neg", "isnan", "isinf", "isfinite")
 _FUSED = {"addcmul": 2, "addcdiv": 2, "lerp": 3, "logaddexp": 4}
-_UNKNOWN_KINDS = ("linalg", "attention", "rnn")
+_MOVES = re.compile(
+    "(new_)?(empty|zeros?|ones|full|fill|eye)(_like|_strided|_diagonal)?|(to_|.*_)?copy|arange|linspace|"
+    "scalar_tensor|lift_fresh|cat|stack|repeat(_interleave)?|flip|roll|constant_pad_nd|complex|tri[lu]|"
+    "diag_embed|index(_select|_put|_put_impl|_fill)?|unsafe_.*|gather|take|scatter|masked_s.*|embedding|"
+    "(select|slice|diagonal)_(scatter|backward)|nonzero|any|all|linalg_check_errors"
+)
+_READING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+@cache
+def _is_composite(operator: Any) -> bool:
+    kind = torch._C.DispatchKey.CompositeImplicitAutograd
+    return torch._C._dispatch_has_kernel(operator.name()) and operator.has_kernel_for_dispatch_key(kind)
 
 
 class Counter(TorchDispatchMode):
-    """Inside, `flops` grows with each call of torch. `unknown` has the costly operators without a rule."""
+    """Inside, `flops` grows with each call of torch. `unknown` has the operators without a rule.
+
+    `reads_data` says whether the course of the work has depended on any values.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.flops, self.unknown = 0.0, set[str]()
+        self.flops, self.unknown, self.reads_data = 0.0, set[str](), False
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = operator(*args, **(kwargs or {}))
-        first = result[0] if isinstance(result, tuple | list) and result else result
-        tensors = [each for each in (first, *args) if isinstance(each, Tensor)]
-        if isinstance(first, Tensor) and any(
-            each.is_floating_point() or each.is_complex() for each in tensors
-        ):
-            self.flops += self._operations(operator, first, args)
+        kwargs = kwargs or {}
+        self.reads_data |= not _READING.isdisjoint(operator.tags) and operator != torch.ops.aten.index.Tensor
+        if _is_composite(operator):  # under inference_mode, calls such as matmul arrive whole
+            with self:
+                return operator.decompose(*args, **kwargs)
+        result = operator(*args, **kwargs)
+        if operator.is_view:
+            return result
+        results = result if isinstance(result, tuple | list) else (result,)
+        tensors = [each for each in (*results, *args) if isinstance(each, Tensor)]
+        if not any(each.is_floating_point() or each.is_complex() for each in tensors):
+            return result
+        first = results[0] if results else None
+        if (count := self._operations(operator, first, args) if isinstance(first, Tensor) else 0) is None:
+            count = self._without_rule(operator, args, kwargs, tensors)
+        self.flops += count
         return result
 
-    def _operations(self, operator: Any, result: Tensor, arguments: Any) -> float:
+    def _without_rule(self, operator: Any, args: Any, kwargs: Any, tensors: list[Tensor]) -> float:
+        if operator in decomposition_table and not operator._schema.is_mutable:
+            with self:
+                if decomposition_table[operator](*args, **kwargs) is not NotImplemented:
+                    return 0
+        self.unknown.add(operator.overloadpacket.__name__.strip("_"))
+        return sum(each.numel() * (1 + each.is_complex()) for each in tensors)
+
+    def _operations(self, operator: Any, result: Tensor, arguments: Any) -> float | None:
         name = operator.overloadpacket.__name__.strip("_")
         complexes = sum(
             each.is_complex() if isinstance(each, Tensor) else isinstance(each, complex) for each in arguments
@@ -107,12 +152,10 @@ class Counter(TorchDispatchMode):
             return parts * _REDUCTIONS[name] * arguments[0].numel()
         if name in _SCATTERS:
             return parts * arguments[3].numel()
-        if name in ("topk", "sort"):  # comparisons, with a heap of those that are kept
-            return arguments[0].numel() * math.log2(max(result.shape[-1], 2))
+        if name in ("topk", "sort", "unique2"):  # comparisons, with a heap of those that are kept
+            return arguments[0].numel() * math.log2(max(result.shape[-1] if result.ndim else 0, 2))
         if name.startswith("fft"):
             return 5 * result.numel() * sum(math.log2(result.shape[axis]) for axis in arguments[1])
         if name.endswith(("backward_data", "_backward")):
             return parts * result.numel()
-        if any(kind in name for kind in _UNKNOWN_KINDS):
-            self.unknown.add(name)
-        return 0
+        return 0 if _MOVES.fullmatch(name) else None

@@ -23,7 +23,11 @@ _DEFAULTS: dict[str, Stored] = {
         "decoder_schedule": "flooding",
     },
 }
-_DETECTOR_DEFAULTS = {"sdvb_torch.KBest": {"soft": "max"}, "sdvb_torch.JED": {"soft": "sum"}}
+_DETECTOR_DEFAULTS: dict[str, Stored] = {
+    "sdvb_torch.EP": {"stop_llr": None},
+    "sdvb_torch.KBest": {"soft": "max"},
+    "sdvb_torch.JED": {"soft": "sum"},
+}
 # A run's config lists every key, which a file that a user wrote does not.
 _IN_EVERY_RUN = {"name", "seed", "device", "output_dir", "scenario", "adc"}
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from sdvb_torch.converters.converter import ADC
 from sdvb_torch.core.checks import check_amplitudes
 from sdvb_torch.core.devices import is_host, placed, refuse_if
+from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import as_complex, converted, holds_data
 from sdvb_torch.inference.whitening import noise_diagonal
 
@@ -67,12 +68,16 @@ def checked_covariance(name: str, given: Any, like: Tensor, shapes: list[tuple[i
         allowed = " or ".join(str(list(shape)) if shape else "a variance" for shape in shapes)
         raise ValueError(f"{name} must be {allowed}, got {list(values.shape)}")
     if not _is_plain_variance(values):
-        matrix = values.detach() if values.ndim > 1 else values.detach()[..., None, None]
-        refuse_if(~matrix.isfinite(), ValueError(f"{name} contains NaN or infinity"))
-        refuse_if(noise_diagonal(matrix) < 0, ValueError(f"{name} has a negative variance"))
-        is_skew = (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max()
-        refuse_if(is_skew, ValueError(f"{name} must be a real variance or a Hermitian matrix"))
+        _check_hermitian(name, values.detach() if values.ndim > 1 else values.detach()[..., None, None])
     return placed(values, like) if values.ndim > 1 else placed(values.real, like.real)
+
+
+@remembered
+def _check_hermitian(name: str, matrix: Tensor) -> None:
+    refuse_if(~matrix.isfinite(), ValueError(f"{name} contains NaN or infinity"))
+    refuse_if(noise_diagonal(matrix) < 0, ValueError(f"{name} has a negative variance"))
+    is_skew = (matrix - matrix.mH).abs().max() > 1e-4 * matrix.abs().max()
+    refuse_if(is_skew, ValueError(f"{name} must be a real variance or a Hermitian matrix"))
 
 
 def checked_interference(root: Any, samples: Tensor) -> Tensor | None:

@@ -184,7 +184,7 @@ def _folded(observation: Observation) -> Observation:
 @outside_graphs
 def _needs_double(detector: Detector, observation: Observation) -> Tensor | None:
     """For each channel, or None if none does."""
-    limit, noise, adc = detector._single_limit_db, observation.noise_cov, observation.adc
+    limit, noise, adc = detector._single_limit_db, observation.front_end.noise_cov, observation.adc
     if limit is None or noise is None or not holds_data(observation.channel):
         return None
     limit = limit if observation.prior_llrs is None else min(limit, PROPAGATION_LIMIT_DB)

@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from functools import cache
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -50,9 +51,10 @@ class Detection:
     estimate: Tensor | None = None
     information: Tensor | None = None
     # A QAM's few levels tell all about its many points. So where these are set, `log_probs` wait until they
-    # are asked for: the evidence's four numbers [B, T, K, 4], and any prior LLRs.
+    # are asked for: both parts of the evidence, [B, T, 2 K, 2], and any prior LLRs.
     _evidence: Tensor | None = None
     _prior_llrs: Tensor | None = None
+    _finished: Callable[[], Tensor] | None = None  # gives the evidence, if that above served decisions alone
 
     def __init__(
         self,
@@ -105,18 +107,48 @@ class Detection:
         ):
             return cls(evidence.logits(prior), plain)
         detection = cls.hard(decisions(evidence, prior), plain.like(evidence.linear))
-        detection._evidence = torch.cat([evidence.linear, evidence.precision.expand_as(evidence.linear)], -1)
+        detection._evidence = torch.cat([evidence.linear, evidence.precision.expand_as(evidence.linear)], -2)
         detection._prior_llrs = llrs
         return detection
 
+    @classmethod
+    def of_decided(cls, early: Tensor, finished: Callable[[], Tensor], prior: Constellation) -> "Detection":
+        # From evidence [B, T, 2 K, 2] that is good for decisions, and what gives that for soft outputs.
+        indices = cls.of_evidence(Evidence(*early.chunk(2, -2)), prior).indices
+        detection = cls.hard(indices, prior.like(early))
+        detection._evidence, detection._finished = early, cache(finished)
+        return detection
+
+    def __copy__(self) -> "Detection":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._unpacked()
+        return vars(self)
+
+    @property
+    def _is_lazy(self) -> bool:
+        return self._evidence is not None and self._log_probs is None
+
+    def _whole_evidence(self) -> Tensor:
+        if self._finished is not None:
+            self._evidence, self._finished = self._finished(), None
+        return cast(Tensor, self._evidence)
+
     def _unpacked(self) -> tuple[Evidence, Constellation] | None:
-        if self._evidence is None or self._log_probs is not None:
+        if not self._is_lazy:
             return None
-        return Evidence(*self._evidence.chunk(2, -1)), informed(self.constellation, self._prior_llrs)
+        return Evidence(*self._whole_evidence().chunk(2, -2)), informed(self.constellation, self._prior_llrs)
 
     def extrinsic_llrs(self, prior_llrs: Tensor) -> Tensor:
         # What the samples add to the LLRs that the detector was given.
-        is_binary = (found := self._unpacked()) and len(self.constellation) == 4
+        is_binary = (
+            (found := self._unpacked())
+            and len(self.constellation) == 4
+            and labelled_levels(self.constellation)
+        )
         # No other bit's prior bears on a bit of QPSK.
         return level_llrs(found[0], self.constellation) if found and is_binary else self.llrs - prior_llrs
 
@@ -127,7 +159,7 @@ class Detection:
 
     @property
     def has_nan(self) -> Tensor:
-        found = self.log_probs if self._unpacked() is None else self._evidence
+        found = self._evidence if self._is_lazy else self.log_probs
         return cast(Tensor, found).sum().isnan()
 
     @property
@@ -142,15 +174,15 @@ class Detection:
 
     @log_probs.setter
     def log_probs(self, log_probs: Tensor) -> None:
-        self._log_probs = log_probs
+        self._log_probs, self._finished = log_probs, None
 
     def scaled(self, scale: float, prior_llrs: Tensor | None = None) -> "Detection":
         """Returns the log-probabilities times `scale`, and normalised again.
 
         The part that comes from any `prior_llrs` is not scaled. Without them, the decisions stay.
         """
-        result = copy.copy(self)
-        if (found := self._unpacked()) and (prior_llrs is None) == (self._prior_llrs is None):
+        found, result = self._unpacked(), copy.copy(self)
+        if found and (prior_llrs is None) == (self._prior_llrs is None):
             result._evidence = scale * cast(Tensor, self._evidence)
             if prior_llrs is not None:
                 result.indices = decisions(found[0].scaled(scale), found[1])
@@ -186,7 +218,7 @@ class Detection:
     @property
     def llrs(self) -> Tensor:
         """These are ln P(1) / P(0), [B, T, K, bits], computed on each access."""
-        if found := self._unpacked():
+        if (found := self._unpacked()) and labelled_levels(self.constellation):
             return level_llrs(*found)
         by_point = self.log_probs.movedim(-1, 0).contiguous()
         return torch.stack(label_llrs(by_point, self.constellation.bits_per_symbol), -1)
@@ -200,11 +232,14 @@ class Detection:
 def mapped(function: Callable[..., Tensor], *detections: Detection) -> Detection:
     """`function` gets the axis of the channels, and the detections' tensors of one kind."""
     result = copy.copy(detections[0])
-    is_lazy = all(detection._unpacked() for detection in detections)
+    is_lazy = all(detection._is_lazy for detection in detections)
     soft = ("_evidence", "_prior_llrs") if is_lazy else ("log_probs",) if result.is_soft else ()
     for name in ("indices", *soft, "exact", "estimate", "channel", "information"):
         if getattr(detections[0], name) is not None:
             setattr(result, name, function(0, *(getattr(detection, name) for detection in detections)))
+    if is_lazy and any(detection._finished for detection in detections):
+        parts = [copy.copy(detection) for detection in detections]
+        result._finished = cache(lambda: function(0, *(part._whole_evidence() for part in parts)))
     layers = zip(*(detection.layer_logits for detection in detections), strict=True)
     result.layer_logits = tuple(function(0, *layer) for layer in layers)
     if traces := [detection.trace for detection in detections if detection.trace]:

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_choice, check_count
-from sdvb_torch.core.tensors import from_parts, power, real_parts
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.inference.linalg import real_matrix
 from sdvb_torch.link.constellation import Constellation
 
 
@@ -23,11 +24,19 @@ class _Layer(nn.Module):
         nn.init.normal_(self.output.weight, std=1e-3)
 
     def forward(self, step: Tensor, memory: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        features = torch.cat([real_parts(step).flatten(-2), memory], dim=-1).to(self.sharpness.dtype)
-        output = self.output(self.hidden(features).relu()).to(memory.dtype)
-        scores, update = output.split([step.shape[-1] * len(points), memory.shape[-1]], dim=-1)
-        closeness = 2 * real_parts(step) @ real_parts(points).T - power(points)
-        return scores.view_as(closeness) + self.sharpness * closeness, memory + update
+        """Returns scores [K, M, V] and the new memory, from `step` [V, 2 K] and `memory` [width, V].
+
+        The V vectors lie along the last axis, where torch's sums over the points vectorise.
+        """
+        (users, count), dtype = (step.shape[1] // 2, len(points)), step.dtype
+        first, second = (layer.weight.to(dtype) for layer in (self.hidden, self.output))
+        hidden = torch.addmm(self.hidden.bias.to(dtype)[:, None], first[:, : 2 * users], step.T)
+        hidden = hidden.addmm_(first[:, 2 * users :], memory).relu_()
+        output = torch.addmm(self.output.bias.to(dtype)[:, None], second, hidden)
+        scores, parts = output[: users * count].view(users, count, -1), step.T.view(users, 2, -1)
+        nearness = torch.baddbmm(scores, (2 * self.sharpness * points).expand(users, -1, -1), parts)
+        scores = nearness - self.sharpness * points.square().sum(-1, keepdim=True)
+        return scores, memory + output[users * count :]
 
 
 class DetNet(Detector):
@@ -78,15 +87,15 @@ class DetNet(Detector):
         gram, matched = observation.normal_equations()
         # A unit mean diagonal keeps the learned steps valid at every SNR.
         scale = 1 / gram.diagonal(dim1=-2, dim2=-1).real.mean(-1).clamp_min(1e-20)[:, None, None]
-        gram, matched, points = gram * scale, matched * scale, self.constellation.like(matched).points
+        gram, matched = real_matrix(gram * scale), real_parts(matched * scale).flatten(-2)
+        points, shape = real_parts(self.constellation.like(matched).points), matched.shape[:2]
 
-        estimate, memory = torch.zeros_like(matched), matched.real.new_zeros(*matched.shape[:2], self.memory)
-        history = []
+        estimate, memory = torch.zeros_like(matched), matched.new_zeros(self.memory, shape.numel())
+        identity, history = torch.eye(2 * self.users, dtype=gram.dtype, device=gram.device), []
         for layer in self.layers:
             assert isinstance(layer, _Layer)
-            step = estimate + layer.matched_step * matched - layer.gram_step * estimate @ gram.mT
-            scores, memory = layer(step, memory, points)
-            weights = scores.movedim(-1, 0).softmax(0).movedim(0, -1)
-            estimate = from_parts(weights @ real_parts(points))
-            history.append(scores)
+            step = torch.baddbmm(layer.matched_step * matched, estimate, identity - layer.gram_step * gram)
+            scores, memory = layer(step.flatten(0, 1), memory, points)
+            estimate = (points.T @ scores.softmax(1)).flatten(0, 1).T.unflatten(0, shape)
+            history.append(scores.permute(2, 0, 1).unflatten(0, shape))
         return Detection(history[-1], self.constellation, layer_logits=history[:-1] if self.training else ())

@@ -4,6 +4,8 @@ from functools import partial
 
 from sdvb_torch.core.backends import BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
+from sdvb_torch.core.graphs import outside_graphs
+from sdvb_torch.core.tensors import holds_data, is_transformed, needs_gradient
 from sdvb_torch.detectors.abilities import of_our_forward
 from sdvb_torch.detectors.base import PROPAGATION_LIMIT_DB, Detector, built_in
 from sdvb_torch.detectors.detection import Detection
@@ -17,9 +19,12 @@ from sdvb_torch.inference.propagation import (
     Progress,
     SymbolSettings,
 )
+from sdvb_torch.inference.propagation_gradient import trained_cavities
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.whitening import NormalEquations
 from sdvb_torch.link.constellation import Constellation
+
+STOP_LLR = 6.0
 
 
 class EP(Detector):
@@ -37,8 +42,8 @@ class EP(Detector):
         temper: a factor on a cavity's logits before its moments are matched. Below 1, a few undamped
             passes do the work of many damped ones.
         start: the sites' first precision, over that of the prior.
-        stop_llr: a vector stops once its weakest LLR is above this. That is checked after 5, 10, 20 ...
-            passes.
+        stop_llr: a vector is decided once its weakest LLR is above this, which is checked after 5, 10, 20 ...
+            passes. Its other passes run only if soft outputs are asked for. None decides after all of them.
     """
 
     reads_priors = of_our_forward()
@@ -54,7 +59,7 @@ class EP(Detector):
         *,
         temper: float = 1.0,
         start: float = INITIAL_PRECISION,
-        stop_llr: float | None = None,
+        stop_llr: float | None = STOP_LLR,
     ) -> None:
         super().__init__(constellation)
         self.iterations = check_count("iterations", iterations, 1, MAX_ITERATIONS)
@@ -68,14 +73,30 @@ class EP(Detector):
     def forward(self, observation: Observation) -> Detection:
         prior = observation.prior(self.constellation)
         equations, settings = observation.equations(self.backend), self._settings()
-        if self.stop_llr is None:
-            evidence = cavities(equations, prior, settings, self.backend)
-        else:
-            propagate = partial(propagated, backend=self.backend)
-            evidence = early_stop.run(
-                propagate, equations.to(prior.points.dtype), prior, settings, self.stop_llr
+        if self.stop_llr is None or observation.needs_soft or not self._may_stop(equations, prior):
+            return Detection.of_evidence(
+                self._final(cavities(equations, prior, settings, self.backend)), prior
             )
-        return Detection.of_evidence(self._final(evidence), prior)
+        return self._stopping(equations, prior, self.stop_llr)
+
+    @outside_graphs
+    def _may_stop(self, equations: NormalEquations, prior: Constellation) -> bool:
+        """Stopping pays where decisions may be all that is wanted."""
+        is_plain = not llrs_of(prior) and not needs_gradient(equations, self._settings())
+        return (
+            is_plain
+            and self.iterations > early_stop.FIRST_STRETCH
+            and holds_data(equations.matched)
+            and not is_transformed(equations.matched)
+        )
+
+    @outside_graphs
+    def _stopping(self, equations: NormalEquations, prior: Constellation, llr: float) -> Detection:
+        propagate = partial(propagated, backend=self.backend)
+        stopped = early_stop.Stopped(
+            propagate, equations.to(prior.points.dtype), prior, self._settings(), llr
+        )
+        return Detection.of_decided(stopped.cavities, stopped.finished, prior)
 
     def _settings(self) -> SymbolSettings:
         return SymbolSettings(self.iterations, self.damping, self.start, temper=self.temper)
@@ -100,4 +121,5 @@ def propagated(
 def cavities(
     equations: NormalEquations, prior: Constellation, settings: SymbolSettings, backend: str
 ) -> Evidence:
-    return propagated(equations, prior, settings, backend=backend).cavity
+    trained = trained_cavities(equations, prior, settings, backend)
+    return trained or propagated(equations, prior, settings, backend=backend).cavity

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Generic, Self, TypeVar, cast
 
 from torch import Tensor
@@ -14,7 +15,7 @@ from sdvb_torch.core.devices import refuse_if
 from sdvb_torch.core.graphs import outside_graphs
 from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.arguments import check_adc, checked_covariance, checked_interference
-from sdvb_torch.inference.whitening import differs_by_channel, summed_noise, variance_if_white
+from sdvb_torch.inference.whitening import differs_by_channel, noise_diagonal, summed_noise, variance_if_white
 
 Value = TypeVar("Value")
 
@@ -23,7 +24,13 @@ Value = TypeVar("Value")
 class FrontEnd:
     """The front end is what a receiver is told of all that lies between the users' signals and its samples.
 
-    `Observation` documents the first five fields.
+    `Observation` documents the first five fields. Behind an estimator, the error of the channel's estimate is
+    further noise. It is kept apart from `noise_cov`, since a detector is far quicker if it knows its form.
+
+    Attributes:
+        error_cov: its covariance at the symbols' energy.
+        error_root: F, if that is F F^H with few columns. It then stands in for the covariance.
+        error_share: a number, if it is that multiple of R + D Cov(e) D^H.
     """
 
     adc: ADC | None = None
@@ -31,7 +38,9 @@ class FrontEnd:
     interference: Tensor | None = None
     interference_power: float | None = None
     symbol_energy: float | None = None
-    noise_at_signs: Tensor | None = None  # less than `noise_cov`, where the channel is an estimate
+    error_cov: Tensor | None = None
+    error_root: Tensor | None = None
+    error_share: Tensor | None = None
 
     @classmethod
     def checked(cls, samples: Tensor, by_channel: bool, adc: Any, noise_cov: Any, **told: Any) -> "FrontEnd":
@@ -52,18 +61,57 @@ class FrontEnd:
         return model_of(self.adc)
 
     @property
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: part for name in self.__match_args__ if isinstance(part := getattr(self, name), Tensor)}
+
+    @property
     def differs_by_channel(self) -> bool:
-        return any(isinstance(part, Tensor) and differs_by_channel(part) for part in vars(self).values())
+        return any(differs_by_channel(part) for part in self._tensors.values())
 
     def mapped(self, function: Callable[[Tensor], Tensor], shared_too: bool = False) -> "FrontEnd":
         """Applies a function to the tensors with an entry for each channel, and perhaps to the others."""
-        tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
         changed: dict[str, Any] = {
-            name: function(t) for name, t in tensors.items() if shared_too or differs_by_channel(t)
+            name: function(t) for name, t in self._tensors.items() if shared_too or differs_by_channel(t)
         }
         return replace(self, **changed) if changed else self
 
-    def known_noise(self, owner: str) -> Tensor:
+    @cached_property
+    def whole_noise(self) -> Tensor | None:
+        """This is the noise with the estimate's error."""
+        root = self.error_root
+        error = root @ root.mH if self.error_cov is None and root is not None else self.error_cov
+        if self.noise_cov is None or error is None:
+            return self.noise_cov
+        antennas = next((part.shape[-1] for part in (self.noise_cov, error) if part.ndim > 1), 1)
+        return summed_noise(self.noise_cov, error, antennas)
+
+    @property
+    def is_error_apart(self) -> bool:
+        """Whether the error has a form that need not be added to the noise."""
+        return self.error_root is not None or self.error_share is not None
+
+    @property
+    def error_variances(self) -> Tensor | float:
+        """These are the error's at each antenna, [..., N or 1]."""
+        if self.error_root is not None:
+            return power(self.error_root).sum(-1)
+        return 0.0 if self.error_cov is None else noise_diagonal(self.error_cov)
+
+    def with_error_times(self, factor: Tensor) -> "FrontEnd":
+        """Scales the error's covariance by a number, or by one for each channel."""
+        cov, root, each = self.error_cov, self.error_root, factor[..., None, None] if factor.ndim else factor
+        return replace(
+            self,
+            error_cov=None if cov is None else cov * (each if cov.ndim > 1 else factor),
+            error_root=None if root is None else root * each.sqrt(),
+        )
+
+    def with_noise(self, noise_cov: Tensor | None) -> "FrontEnd":
+        """Returns one whose `whole_noise` is that."""
+        return FrontEnd(self.adc, noise_cov, self.interference, self.interference_power, self.symbol_energy)
+
+    def known_noise(self, owner: str = "detector needs Observation") -> Tensor:
+        """Returns the noise without the estimate's error."""
         if self.noise_cov is None:
             raise ValueError(f"this {owner}(noise_cov=...): a variance or an [N, N] matrix")
         return self.noise_cov
@@ -100,19 +148,28 @@ class _Told(Generic[Value]):
         samples.front_end = replace(samples.front_end, **{self._name: cast(Any, value)})
 
 
+class _WholeNoise(_Told[Tensor | None]):
+    def __get__(self, samples: "Samples | None", kind: type) -> Tensor | None:
+        return samples.front_end.whole_noise if samples else None
+
+    def __set__(self, samples: "Samples", value: Tensor | None) -> None:
+        samples.front_end = samples.front_end.with_noise(value)
+
+
 @dataclass(init=False, eq=False)
 class Samples:
     """These are samples with their front end: what an `Observation` and a `Block` share, wideband or not."""
 
     samples: Tensor
     adc: _Told[ADC | None] = _Told()
-    noise_cov: _Told[Tensor | None] = _Told()
+    noise_cov: _WholeNoise = _WholeNoise()
     interference: _Told[Tensor | None] = _Told()
     interference_power: _Told[float | None] = _Told()
     symbol_energy: _Told[float | None] = _Told()
     prior_llrs: Tensor | None = None
-    # These two are no arguments of the constructors, so `dataclasses.replace` must not take them for fields.
+    # These are no arguments of the constructors, so `dataclasses.replace` must not take them for fields.
     front_end = FrontEnd()
+    needs_soft = False  # whether more than decisions will be read, so that no detector should put that off
     grid = cast(Any, None)  # the subcarriers, if the samples are OFDM symbols
 
     @property

@@ -1,7 +1,6 @@
 """LMMSE-VB and LMMSE-QVB: D. H. N. Nguyen, Atzeni, Tolli and Swindlehurst, arXiv 2205.11649, and
 L. V. Nguyen, Swindlehurst and D. H. N. Nguyen, DOI 10.1109/TSP.2024.3429009."""
 
-import itertools
 from functools import partial
 
 import torch
@@ -17,12 +16,13 @@ from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.front_end import bin_settings
 from sdvb_torch.detectors.observation import Observation
-from sdvb_torch.inference.linalg import checked_inverse_root, loading
+from sdvb_torch.inference.banded_precision import BandedPrecision
+from sdvb_torch.inference.linalg import loading
 from sdvb_torch.inference.symbols import Evidence
-from sdvb_torch.inference.truncated import bin_sides, gaussian_moments
+from sdvb_torch.inference.truncated import bin_sides
 from sdvb_torch.link.constellation import Constellation
 
-MATRIX_ELEMENTS = 2**22  # of the vectors that are detected together
+MATRIX_ELEMENTS = 2**21  # of the vectors that are detected together
 
 
 class LMMSEVB(Detector):
@@ -33,7 +33,7 @@ class LMMSEVB(Detector):
 
     Each iteration forms W, then updates each antenna's e and each user's s in turn. No ADC gives
     LMMSE-VB, at a cost of K^3 an iteration. Order 0 gives LMMSE-QVB, and orders 1 and 2 its
-    extension through D, at a cost of N^3. Nothing is trained, and `noise_cov` is not read.
+    extension through D, at a cost of N K^2. Nothing is trained, and `noise_cov` is not read.
 
     Args:
         iterations: at most.
@@ -52,10 +52,12 @@ class LMMSEVB(Detector):
     def forward(self, observation: Observation) -> Detection:
         samples, channel = observation.samples, observation.channel
         antennas, users = channel.shape[1:]
-        size = elements_at_once(samples.device, MATRIX_ELEMENTS) // (
-            max(antennas, users) * (users if observation.adc is None else antennas)
+        bins = bin_settings(samples, observation.adc)
+        elements = max(antennas, users) * max(users, bins[0].reach)
+        size, detect = (
+            elements_at_once(samples.device, MATRIX_ELEMENTS) // elements,
+            partial(self._detect, *bins),
         )
-        detect = partial(self._detect, *bin_settings(samples, observation.adc))
         return Detection(in_chunks(detect, size, samples, channel), self.constellation)
 
     def _detect(
@@ -76,10 +78,10 @@ class LMMSEVB(Detector):
             floor = floor + torch.finfo(floor.dtype).eps ** 2 * strengths.sum(-1) + 1e-30
             level = (power(residual).mean(-1) + floor)[:, None, None]
             if shaping.lags:
-                weight = _precision_matrix(level, shaping, error_variances, channel, variances)
-                moved, error_variances = _update_errors(weight, shaping, residual, errors, half_step, sides)
+                weight = BandedPrecision(level, shaping, error_variances, channel, variances)
+                moved, error_variances = weight.updated_errors(residual, errors, half_step, sides)
                 residual, errors = residual + shaping.apply(moved - errors), moved
-                filters = channel.mH @ weight
+                filters = weight.filters
             else:
                 system = gram * variances[:, None] / level + torch.eye(len(gram[0]), device=gram.device)
                 filters = torch.linalg.solve(system, channel.mH / level)
@@ -109,34 +111,3 @@ class LMMSEVB(Detector):
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices @ vectors[..., None])[..., 0]
-
-
-def _precision_matrix(
-    level: Tensor, shaping: Shaping, error_variances: Tensor, channel: Tensor, variances: Tensor
-) -> Tensor:
-    antennas = channel.shape[1]
-    covariance = (channel * variances[:, None]) @ channel.mH
-    covariance.diagonal(dim1=-2, dim2=-1).add_(level[:, 0])
-    columns = shaping.columns(antennas)
-    for (left, row), (right, column) in itertools.product(enumerate(shaping.lags), repeat=2):
-        band = covariance[:, row:, column:].diagonal(dim1=-2, dim2=-1)
-        band.add_((columns[:, left] * columns[:, right].conj() * error_variances)[:, : band.shape[-1]])
-    root = checked_inverse_root(covariance, "the residual's covariance")
-    return root.mH @ root
-
-
-def _update_errors(
-    weight: Tensor, shaping: Shaping, residual: Tensor, errors: Tensor, half_step: Tensor, sides: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The means and variances of e, antenna after antenna."""
-    pull = shaping.adjoint(_times(weight, residual))
-    columns = shaping.adjoint(shaping.adjoint(weight.conj()).mH)  # [:, i] is column i of D^H W D
-    precision, updates = columns.diagonal(dim1=-2, dim2=-1).real, []
-    for antenna, error in enumerate(errors.unbind(-1)):
-        center = real_parts(error - pull[:, antenna] / precision[:, antenna])
-        deviation = (2 * precision[:, antenna, None]).rsqrt()
-        mean, variance = gaussian_moments(center, deviation, half_step, sides[:, antenna])
-        pull = pull + columns[:, antenna] * (from_parts(mean) - error)[:, None]
-        updates.append((from_parts(mean), variance.sum(-1)))
-    means, variances = (torch.stack(column, -1) for column in zip(*updates, strict=True))
-    return means, variances

@@ -4,11 +4,12 @@ import torch
 from torch import nn
 
 from sdvb_torch.core.checks import check_count
-from sdvb_torch.core.tensors import from_parts, power
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.detectors.base import Detector, built_in
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference.eigen import batched_eigh
+from sdvb_torch.inference.linalg import real_matrix
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.link.constellation import Constellation
 
@@ -48,23 +49,29 @@ class OAMPNet2(Detector):
         gains = torch.where(heard, gains[:, None], 1e-12)
         # In this basis y = sqrt(gains) x + noise, one scalar channel for each eigenvalue.
         samples = (heard * (matched @ basis.conj()) * gains.rsqrt()).to(dtype)
-        gains, basis = gains.to(samples.real.dtype), basis.to(dtype)
-        amplitudes, noise = gains.sqrt(), heard.sum(-1, keepdim=True, dtype=gains.dtype)
+        # Real arithmetic, with both parts side by side, is about twice as fast in torch.
+        samples, basis = real_parts(samples).flatten(-2), real_matrix(basis.to(dtype))
+        gains = gains.to(samples.dtype)
+        amplitudes, total = gains.sqrt().repeat_interleave(2, -1), gains.sum(-1, keepdim=True)
+        noise, users = heard.sum(-1, keepdim=True, dtype=gains.dtype), gains.shape[-1]
 
-        estimate = torch.full_like(samples, prior.mean)
+        estimate = real_parts(matched.new_full(matched.shape, prior.mean, dtype=dtype)).flatten(-2)
         for layer in range(self.layers):
-            residual = samples - amplitudes * (estimate @ basis.conj())
-            error = (power(residual).sum(-1, keepdim=True) - noise) / gains.sum(-1, keepdim=True)
+            residual = torch.addcmul(samples, amplitudes, estimate @ basis, value=-1)
+            error = (residual.square().sum(-1, keepdim=True) - noise) / total
             # The estimate of v^2 is itself noisy: below its own deviation it means nothing.
-            error = torch.maximum(error, (noise + 1).sqrt() / gains.sum(-1, keepdim=True)).clamp_max(1e6)
-            filter_ = amplitudes / (error * gains + 1)
-            filter_ = filter_ / (filter_ * amplitudes).mean(-1, keepdim=True)
-            statistic = estimate + self.gamma[layer] * (filter_ * residual) @ basis.mT
-            leakage = (1 - self.theta[layer] * filter_ * amplitudes).square()
-            precision = 1 / (error * leakage + (self.theta[layer] * filter_).square()).mean(-1, keepdim=True)
-            evidence = Evidence.circular(statistic * precision, precision)
+            error = torch.maximum(error, (noise + 1).sqrt() / total).clamp_max(1e6)
+            shrinkage = 1 / (error * gains + 1)
+            shrinkage = shrinkage * (users / (shrinkage @ gains.mT))  # W is this times the amplitudes
+            filtered = torch.stack([shrinkage, shrinkage], -1).flatten(-2) * residual
+            statistic = estimate + filtered @ (self.gamma[layer] * basis * amplitudes).mT
+            passed = shrinkage * (self.theta[layer] * gains)
+            spread = torch.addcmul(error * (1 - passed).square(), passed, self.theta[layer] * shrinkage)
+            precision = 2 * users / spread.sum(-1, keepdim=True)
+            evidence = Evidence((statistic * precision).unflatten(-1, (-1, 2)), precision[..., None])
             if layer < self.layers - 1:
-                estimate = self.phi[layer] * (
-                    from_parts(evidence.moments(prior)[0]) - self.xi[layer] * statistic
-                )
-        return Detection(evidence.logits(prior), prior)
+                mean = evidence.moments(prior)[0].flatten(-2)
+                estimate = self.phi[layer] * (mean - self.xi[layer] * statistic)
+        return Detection.of_evidence(
+            evidence._replace(precision=evidence.precision.expand_as(evidence.linear)), prior
+        )

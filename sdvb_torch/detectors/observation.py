@@ -138,17 +138,20 @@ class Observation(Samples):
     def equations(self, backend: str = "auto") -> NormalEquations:
         return self._equations or self.linear_model().normal_equations(backend)
 
-    def for_reading_signs(self) -> Self:
-        noise = self.front_end.noise_at_signs
-        return self if noise is None else self.replaced(noise_cov=noise.to(self.known_noise()))
-
     def known_noise(self) -> Tensor:
-        return self.front_end.known_noise("detector needs Observation")
+        self.front_end.known_noise()
+        return cast(Tensor, self.noise_cov)
 
     def uniform_model(self) -> LinearModel:
         # With e taken as uniform in its bin, so that n - D e has the covariance R + (step^2 / 6) D D^H.
-        noises = self.front_end.disturbance(self.samples, self.known_noise())
-        return LinearModel(self.samples, self.channel, *noises, self.interference)
+        told, roots = self.front_end, self.interference
+        noise = told.known_noise() if told.is_error_apart else self.known_noise()
+        noise, shaping, variances = told.disturbance(self.samples, noise)
+        if told.error_share is not None:
+            noise, variances = (part * (1 + told.error_share) for part in (noise, variances))
+        elif told.error_root is not None:  # the error interferes
+            roots = told.error_root if roots is None else _side_by_side(told.error_root, roots)
+        return LinearModel(self.samples, self.channel, noise, shaping, variances, roots)
 
     def linear_model(self) -> LinearModel:
         """The uniform model, or behind a conventional ADC that of Bussgang for each antenna's input."""
@@ -163,7 +166,9 @@ class Observation(Samples):
     def input_power(self) -> Tensor:
         # At each antenna's ADC, [B, N]. Stacked subcarriers share their channel's, as they share its samples.
         signal = (self.symbol_energy or 1.0) * power(self.channel).sum(-1)
-        noise = (noise_diagonal(self.known_noise()) + self.front_end.interferers_power).expand_as(signal)
+        told = self.front_end
+        noise = noise_diagonal(told.known_noise()) + told.error_variances
+        noise = (noise + told.interferers_power).expand_as(signal)
         if grid := self._stack and self._stack.grid:
             signal = signal.unflatten(0, (grid.count, -1)).sum(0) / grid.size
         return signal + noise[: len(signal)]
@@ -197,3 +202,8 @@ class Observation(Samples):
             raise ValueError(f"samples and channel must not be empty; {shapes}")
         if sent is not None and sent.shape != (*samples.shape[:2], channel.shape[2]):
             raise ValueError(f"sent must have shape [B, T, K], not {list(sent.shape)}; {shapes}")
+
+
+def _side_by_side(*roots: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(*(root.shape[:-2] for root in roots))
+    return torch.cat([root.expand(*batch, -1, -1) for root in roots], -1)

@@ -3,6 +3,8 @@
 import math
 from functools import partial
 
+from torch import Tensor
+
 from sdvb_torch.converters.converter import model_of
 from sdvb_torch.core.backends import CPU_BACKENDS, find_kernel
 from sdvb_torch.core.checks import MAX_ITERATIONS, check_choice, check_count, check_number
@@ -15,8 +17,13 @@ from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.inference import bin_propagation, ofdm_propagation, pooled_propagation
 from sdvb_torch.inference.priors import llrs_of
 from sdvb_torch.inference.propagation import SymbolSettings
+from sdvb_torch.inference.whitening import noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.ofdm import Grid
+
+# Of one user's error at 1 bit, the share that lies in the rows' strengths; and the most that is felt of it,
+# in variances of the noise. The latter was chosen on twelve links with 1 to 4 users.
+ROW_SHARE, ROW_NOISES = 0.9, 6.0
 
 
 class SDEP(Detector):
@@ -26,8 +33,9 @@ class SDEP(Detector):
 
     Saturation and 1-bit converters are modelled exactly. Order 0 gives the EP detector for
     conventional few-bit ADCs, and no ADC gives `EP`. With white noise the cost is linear in N, also
-    beside interferers. Coloured noise takes a dense torch path, cubic in N for each vector. Under OFDM the
-    bins are in time, and those of an OFDM symbol share one variance; the cost is then quadratic in N.
+    beside interferers, and behind our estimators unless the channels fill over half of all directions.
+    Coloured noise takes a dense torch path, cubic in N for each vector. Under OFDM the bins are in time, and
+    those of an OFDM symbol share one variance; the cost is then quadratic in N.
 
     Args:
         iterations, damping: the passes over the bins, and the weight of their new sites.
@@ -69,14 +77,20 @@ class SDEP(Detector):
         if model_of(adc).is_unquantised:
             passes = min((self.iterations - self.warm_up) * self.symbol_iterations, MAX_ITERATIONS)
             return EP(self.constellation, passes, self.symbol_damping, self.backend)(observation)
-        observation = observation.for_reading_signs()
         stack, prior = observation._stack, observation.prior(self.constellation)
+        if model_of(adc).gives_signs_alone and not stack:
+            observation = _as_felt_in_signs(observation)
+        told = observation.front_end
+        if told.error_share is not None and stack:  # all OFDM symbols share one dense matrix anyway
+            observation = observation.replaced(noise_cov=told.whole_noise)
         bins, uniform = bin_settings(samples, adc, stack is not None), observation.uniform_model()
         if not stack and self.variances == "each" and uniform.noise_cov.ndim < 2:
             uniform = uniform.with_interferers_as_users()  # which keeps the noise white
         channel, noise = uniform.channel, uniform.whole_noise()
         interferers = channel.shape[-1] - observation.users
         problem = bin_propagation.BinProblem(samples, channel, noise, *bins, interferers)
+        if (share := observation.front_end.error_share) is not None:
+            problem = problem._replace(blur=share * problem.half_step**2 / 3)
         symbols = SymbolSettings(self.symbol_iterations, self.symbol_damping)
         settings = bin_propagation.BinSettings(self.iterations, self.damping, self.warm_up, symbols)
         model = model_of(adc)
@@ -112,3 +126,18 @@ class SDEP(Detector):
         kernel = None if noise.ndim > 1 else find_kernel("sdep", self.backend, *problem, *llrs_of(prior))
         evidence = (kernel or bin_propagation.run)(problem, prior, settings)
         return Detection.of_evidence(evidence, prior)
+
+
+def _as_felt_in_signs(observation: Observation) -> Observation:
+    """Keeps the part of an estimate's error that turns the signs of a conventional 1-bit ADC.
+
+    Signs do not tell how strong an antenna's row of H is, which with few users is much of the error. Nor does
+    that strength turn a sign, unless the noise helps. Counted in full, it would make the detector expect many
+    turned signs, and take each symbol for a strong one.
+    """
+    told = observation.front_end
+    if not isinstance(variances := told.error_variances, Tensor):
+        return observation
+    size, noise = variances.mean(-1), noise_diagonal(told.known_noise()).mean()
+    felt = 1 - ROW_SHARE / observation.users * size / (size + ROW_NOISES * noise)
+    return observation.replaced(front_end=told.with_error_times(felt))

@@ -37,7 +37,9 @@ class UnfoldedEP(EP):
     takes_any_constellation = True
 
     def __init__(self, constellation: Constellation, iterations: int = 6, backend: str = "auto") -> None:
-        super().__init__(constellation, check_count("iterations", iterations, 2), DAMPING, backend)
+        super().__init__(
+            constellation, check_count("iterations", iterations, 2), DAMPING, backend, stop_llr=None
+        )
 
         def between_passes(value: float) -> torch.Tensor:
             return torch.full((iterations - 1,), value, dtype=torch.float32)

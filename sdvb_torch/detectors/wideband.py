@@ -75,7 +75,7 @@ class WidebandObservation(Observation):
         narrow.sent = None if self.sent is None else grid.stacked(self.sent)
         narrow.prior_llrs = None if self.prior_llrs is None else grid.stacked(self.prior_llrs)
         narrow.front_end = self.front_end.mapped(lambda part: torch.cat([part] * grid.count))
-        narrow._equations = self._equations
+        narrow._equations, narrow.needs_soft = self._equations, self.needs_soft
         if grid.size > 1:
             narrow.adc, narrow._stack = behind_fft(self.adc), Stack(grid, taken(values, 0, grid.guards))
         return narrow
@@ -85,11 +85,13 @@ class WidebandObservation(Observation):
 
     def _apart(self) -> list[Self]:
         """Returns each channel alone if it has its own covariance, which its subcarriers then share."""
-        noises, is_own = self.noise_cov, self.front_end.model.is_conventional and len(self.samples) > 1
+        told = self.front_end
+        noises = told.noise_cov if told.is_error_apart else self.noise_cov
+        is_own = told.model.is_conventional and len(self.samples) > 1
         if noises is None or not (noises.ndim == 3 or (noises.ndim == 2 and is_own)):
             return []
-        each = enumerate(noises.expand(len(self.samples), -1, -1))
-        return [self.of_channels(slice(row, row + 1)).replaced(noise_cov=noise) for row, noise in each]
+        parts = (self.of_channels(slice(row, row + 1)) for row in range(len(self.samples)))
+        return [part.replaced(front_end=part.front_end.mapped(lambda own: own[0])) for part in parts]
 
     def equations(self, backend: str = "auto") -> NormalEquations:
         if self._equations or not (parts := [part.equations(backend) for part in self._apart()]):

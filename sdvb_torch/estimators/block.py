@@ -12,29 +12,30 @@ from sdvb_torch.converters.bussgang import MOST_PILOTS, SomePilots
 from sdvb_torch.converters.converter import ADC, sampled
 from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import check_count, check_number
+from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import holds_data, power
 from sdvb_torch.detectors.arguments import check_adc, checked_covariance, checked_llrs, checked_signals
 from sdvb_torch.detectors.front_end import FrontEnd, Samples
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.estimate import Estimate, Learned, OurEstimate
 from sdvb_torch.inference.beliefs import Beliefs
-from sdvb_torch.inference.channel_posterior import LEAST_SIGNAL, Rows
-from sdvb_torch.inference.toeplitz_fit import signal_covariance
+from sdvb_torch.inference.channel_posterior import LEAST_SIGNAL, UNSEEN_VARIANCE, Rows
+from sdvb_torch.inference.toeplitz_fit import Spectrum, signal_spectrum
 from sdvb_torch.inference.whitening import (
     as_matrix,
     kept_whitener,
     noise_diagonal,
-    summed_noise,
     suppressed,
     total_covariance,
     variance_if_white,
 )
 from sdvb_torch.link.scenario import Trials
 
-# Of one user's error at 1 bit, the share that lies in the rows' strengths; and the most that is felt of it,
-# in variances of the noise. The latter was chosen on twelve links with 1 to 4 users.
-ROW_SHARE, ROW_NOISES = 0.9, 6.0
+NEGLIGIBLE_ERROR = 1e-3  # of some rows together, over the noise of one
 HIGHEST_SNR_OF_SIGNS = 100.0  # above it, the distortion hides the noise
+
+
+_kept_product = remembered(lambda root: root @ root.mH)
 
 
 class Regression(NamedTuple):
@@ -111,9 +112,8 @@ class Block(Samples):
         self.front_end = FrontEnd.checked(
             self.samples, False, adc, noise_cov, symbol_energy=symbol_energy, **told
         )
-        square = (samples.shape[-1],) * 2
         # In double precision: its small eigenvalues tell where there is no signal.
-        exact = self.samples.new_empty((), dtype=torch.complex128)
+        exact, square = self.samples.new_empty((), dtype=torch.complex128), (samples.shape[-1],) * 2
         self.channel_cov = checked_covariance(
             "channel_cov", channel_cov, exact, [square, (self.users, *square)]
         )
@@ -201,7 +201,7 @@ class Block(Samples):
 
     def regression(self) -> Regression:
         """Sums up the pilots and any `beliefs`: `gram` is S^H S, and `matched` is Y^T conj(S)."""
-        fit = self._of_pilots()
+        fit = self._of_pilots(self.learned.of_pilots if self.learned else None)
         if self.beliefs is None:
             return fit
         gram = (torch.block_diag(*fit.gram) + self.beliefs.gram(self.terms()))[:, None]
@@ -234,9 +234,10 @@ class Block(Samples):
         share = math.pi / 2 * (1 - left / float(power(self._heard_pilots()).sum(-1).mean()))
         return min(max(share, 1e-3) / max(1 - share, 1e-9), HIGHEST_SNR_OF_SIGNS)
 
-    def _of_pilots(self) -> Regression:
-        pilots, samples = self.pilots.to(torch.complex128), self.linear_samples()[0]
-        matched = samples.to(pilots).mT @ pilots.conj()
+    def _of_pilots(self, matched: Tensor | None) -> Regression:
+        """Sums up the pilots. An earlier round may have `matched` them."""
+        pilots = self.pilots.to(torch.complex128)
+        matched = self.linear_samples()[0].to(pilots).mT @ pilots.conj() if matched is None else matched
         return Regression((pilots.mH @ pilots)[None], matched, len(pilots), pilots.real.new_ones(1))
 
     def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> OurEstimate:
@@ -246,12 +247,18 @@ class Block(Samples):
 
     def estimate_in(self, rows: Rows, means: Tensor, spreads: Tensor) -> OurEstimate:
         # From the means and variances [B, r, K L] of the rows of G.
-        columns, errors = rows.synthesis @ means, spreads.sum(-1)[:, None]
-        if self.beliefs is None:
-            return self.estimate_from(columns, (rows.synthesis * errors @ rows.synthesis.mH).squeeze(0))
-        estimate = self.estimate_from(columns, None)
-        errors = errors + self._missed_share * rows.variances.sum(-1)[:, None]
-        estimate.root = (rows.synthesis * errors.sqrt()).to(self.samples)
+        errors = spreads.sum(-1) + self._missed_share * rows.variances.sum(-1)
+        channel, first = self.estimate_from(rows.synthesis @ means, None).channel, 0
+        root = (rows.synthesis * errors[:, None].clamp_min(1e-300).sqrt()).to(channel).squeeze(0)
+        if self.beliefs is not None:  # only rounds give those, and they read the root alone
+            (estimate := OurEstimate(channel, None)).root = root
+            return estimate
+        estimate = OurEstimate(channel, _kept_product(root).clone())
+        if holds_data(errors):  # the weakest rows lie far below the noise
+            is_negligible = errors[:, :-1].cumsum(-1) * self.data_energy() < NEGLIGIBLE_ERROR
+            first = int(is_negligible.sum(-1).min())
+        if 2 * (root.shape[-1] - first) <= root.shape[-2]:
+            estimate.root = root[..., first:]
         return estimate
 
     @property
@@ -262,35 +269,26 @@ class Block(Samples):
         """Returns the data as any detector reads them. The estimate's error joins the noise."""
         if not isinstance(estimate, Estimate):
             raise TypeError(f"an estimator must return an sdvb_torch.Estimate, not {type(estimate).__name__}")
-        noise, antennas = self.noise_cov, self.samples.shape[-1]
-        at_signs = None
-        if noise is not None and estimate.error_cov is not None:
-            error = self.data_energy() * torch.as_tensor(estimate.error_cov, device=noise.device)
-            if self.front_end.model.gives_signs_alone and self.samples.ndim == 3:
-                at_signs = summed_noise(noise, self._felt_in_signs(error, noise), antennas)
-            noise = summed_noise(noise, error, antennas)
-        observation = self._through(estimate.channel, noise)
-        told = replace(self.front_end, noise_cov=observation.noise_cov, noise_at_signs=at_signs)
-        if isinstance(estimate, OurEstimate) and estimate.root is not None:  # the error then interferes
-            roots = [self.data_energy() ** 0.5 * estimate.root]
-            roots += [] if self.interference is None else [self.interference.expand(len(roots[0]), -1, -1)]
-            told = replace(told, interference=torch.cat(roots, -1), interference_power=None)
-        observation.front_end = told
-        return observation
+        observation, told = self._through(estimate.channel), self.front_end
+        ours = estimate if isinstance(estimate, OurEstimate) else OurEstimate(*estimate)
+        if told.noise_cov is not None and (ours.error_cov is not None or ours.root is not None):
+            energy, error = self.data_energy(), ours.error_cov if ours.root is None else None
+            if ours is not estimate:
+                batch, square = (len(self.samples),), (self.samples.shape[-1],) * 2
+                error = checked_covariance(
+                    "error_cov", error, self.samples, [(), square, batch, batch + square]
+                )
+            told = replace(
+                told,
+                error_cov=None if error is None else energy * error,
+                error_root=None if ours.root is None else energy**0.5 * ours.root,
+                error_share=None if ours.share is None else (energy * ours.share).to(self.samples.real),
+            )
+        observation.front_end, observation.needs_soft = told, self.needs_soft
+        return observation if observation.samples.dtype == self.samples.dtype else observation.in_double()
 
-    def _felt_in_signs(self, error: Tensor, noise: Tensor) -> Tensor:
-        """Returns the part of an estimate's error that turns the signs of a conventional 1-bit ADC.
-
-        Signs do not tell how strong an antenna's row of H is, which with few users is much of the error. Nor
-        does that strength turn a sign, unless the noise helps. Counted in full, it would make a detector
-        expect many turned signs, and take each symbol for a strong one.
-        """
-        size = noise_diagonal(error).mean(-1)
-        felt = 1 - ROW_SHARE / self.users * size / (size + ROW_NOISES * noise_diagonal(noise).mean())
-        return error * felt.view(*felt.shape, 1, 1) if error.ndim > 1 else error * felt.view(error.shape)
-
-    def _through(self, channel: Tensor, noise: Tensor | None) -> Observation:
-        return Observation(self.samples, channel, self.adc, noise, prior_llrs=self.prior_llrs)
+    def _through(self, channel: Tensor) -> Observation:
+        return Observation(self.samples, channel, prior_llrs=self.prior_llrs)
 
     def disturbance_cov(self) -> Tensor:
         """That of the pilots' samples, in complex128. Behind a loop it is R + (step^2 / 6) D D^H + F F^H.
@@ -300,6 +298,11 @@ class Block(Samples):
         total = total_covariance(self.samples.shape[-1], *self._disturbance())
         return total if self.interference is None else total + (root := self.interference.to(total)) @ root.mH
 
+    @property
+    def has_plain_disturbance(self) -> bool:
+        # Whether an estimate's error that follows the pilots' disturbance also follows the data's.
+        return not (self.front_end.model.is_conventional or self._missed_share) and self.interference is None
+
     def whitener(self) -> Tensor:
         # Without the interference.
         return kept_whitener(self.samples.shape[-1], *self._disturbance())
@@ -308,23 +311,29 @@ class Block(Samples):
         """`channel_cov` as [1, 1 or K, N, N]; or without one, the users' mean as learned, [B, 1, N, N]."""
         if self.channel_cov is not None:
             return self.channel_cov.view(1, -1, *self.channel_cov.shape[-2:])
+        return self._spectrum().covariances()[:, None]
+
+    def _spectrum(self) -> Spectrum:
+        """Learns the users' mean spatial spectrum from the whole block."""
         everything = torch.cat(self.linear_samples(), 1).flatten(1, -2).to(torch.complex128)
         total = total_covariance(everything.shape[-1], *self._disturbance(of_pilots=False))
         noise = as_matrix(self._known_noise(), everything.shape[-1])
         if self.interference is not None:  # or it would pass for a user
             root = self.interference.to(everything) / noise_diagonal(total).mean().sqrt()
             everything = suppressed(suppressed(everything.mT, root), root, adjoint=True).mT
-        learned = signal_covariance(everything, noise, total - noise, self.array_rows)
+        learned = signal_spectrum(everything, noise, total - noise, self.array_rows)
         sent = power(self.pilots.detach()).sum() + self.vector_shape[1] * self.users * self.data_energy()
-        return learned[:, None] / (sent / everything.shape[1])
+        return learned._replace(powers=learned.powers / (sent / everything.shape[1]))
 
     def rows(self) -> Rows:
         # Rounds keep those of their first estimate, since a fold is too short to learn a covariance from.
         if self.learned is None:
-            return self._found_rows()
+            return self._found_rows().strongest(UNSEEN_VARIANCE)
         return self.learned.rows or self._found_rows().strongest(LEAST_SIGNAL / float(self.data_energy()))
 
     def _found_rows(self) -> Rows:
+        if self.channel_cov is None and self.interference is None:
+            return Rows.of_spectrum(self.whitener(), self._spectrum(), self.users)
         rows = Rows.of(self.whitener(), self.covariances(), self.users)
         return rows if self.interference is None else rows.beside(self.interference.detach())
 
@@ -352,7 +361,7 @@ class Block(Samples):
     def _summed_cov(self) -> Tensor | None:
         """The sum of the users' covariances, or if only its size is known a variance."""
         if self.channel_cov is not None:
-            return self.channel_cov.expand(self.users, -1, -1).sum(0)
+            return self.channel_cov.sum(0) if self.channel_cov.ndim == 3 else self.users * self.channel_cov
         is_guessed = self.channel_power is None and self.front_end.model.gives_signs_alone
         power = self.users / self.samples.shape[-1] if is_guessed else self.channel_power
         return None if power is None else self.samples.new_full((), power, dtype=torch.float64)

@@ -25,6 +25,7 @@ class Learned(NamedTuple):
     """This is what our estimators find in one round and take into the next. Its tensors are [B, ...]."""
 
     rows: Rows | None = None  # the same for all folds of a channel
+    of_pilots: Tensor | None = None  # their part of the regression's `matched`
     errors: Tensor | None = None  # the variances of the estimate's error, of which the next inherits a part
     variances: Tensor | None = None  # those of the rows, where the covariance is learned
     # The sparse estimator's powers of the angles, and its verdict on itself.
@@ -44,7 +45,7 @@ class Learned(NamedTuple):
 class OurEstimate(Estimate):
     """This estimate says more than the two fields that any estimator gives."""
 
-    root: Tensor | None = (
-        None  # F [B, N, r], if the error's covariance is F F^H; that is far quicker to whiten
-    )
+    # The error's form, as `FrontEnd` has it, at a symbol energy of 1.
+    root: Tensor | None = None
+    share: Tensor | None = None
     learned = Learned()

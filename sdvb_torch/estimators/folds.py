@@ -43,7 +43,7 @@ def _learned_by(estimate: Estimate) -> Learned:
 
 
 def _gram_of(seen: Observation) -> Tensor | None:
-    if seen.noise_cov is None:
+    if seen.front_end.noise_cov is None:
         return None
     return seen.equations().gram.unflatten(0, (-1, len(seen.samples))).transpose(0, 1)
 

@@ -51,7 +51,7 @@ class JED(JointDetector):
     ) -> None:
         super().__init__(constellation)
         self.rounds = check_count("rounds", rounds, 0, 100)
-        self.inner = EP(constellation, iterations, damping, backend)
+        self.inner = EP(constellation, iterations, damping, backend, stop_llr=None)
         self.last = KBest(constellation, paths, backend=backend, soft=soft)
 
     @plain_arithmetic()

@@ -92,4 +92,5 @@ def row_posteriors(block: Block, fit: Regression, is_separable: bool = True) -> 
                 first := block.replaced(beliefs=None), first.regression(), is_separable
             ).spreads
         honest = settled.lerp(errors, inherited_share(worth))
-    return RowPosteriors(rows, means, honest, spreads, Learned(whole, honest, variances))
+    of_pilots = fit.matched if block.beliefs is None else earlier.of_pilots
+    return RowPosteriors(rows, means, honest, spreads, Learned(whole, of_pilots, honest, variances))

@@ -44,7 +44,8 @@ class LSEstimator(nn.Module):
         spreads = inverse.diagonal(dim1=1, dim2=2).real.flatten()
         error = None if block.noise_cov is None else spreads.sum() * block.disturbance_cov()
         estimate = block.estimate_from(fit.solved(inverse), error)
-        estimate.learned = Learned(errors=spreads.expand(len(matched), -1))
+        estimate.learned = Learned(of_pilots=matched, errors=spreads.expand(len(matched), -1))
+        estimate.share = spreads.sum() if block.has_plain_disturbance else None
         return estimate
 
 
@@ -55,7 +56,8 @@ def _with_beliefs(block: Block, fit: Regression, beliefs: Beliefs) -> Estimate:
         return block.estimate_from(columns, None)
     worth = beliefs.worth(fit.gram, beliefs.sure.new_zeros(1))[:, 0]
     spreads = inverse[:, 0].diagonal(dim1=1, dim2=2).real / worth
-    if (errors := (block.learned or Learned()).errors) is None:  # a user's estimator has wrapped ours
+    earlier = block.learned or Learned()
+    if (errors := earlier.errors) is None:  # a user's estimator has wrapped ours
         errors = (
             _inverse(block.replaced(beliefs=None).regression().gram).diagonal(dim1=1, dim2=2).real.flatten()
         )
@@ -66,7 +68,7 @@ def _with_beliefs(block: Block, fit: Regression, beliefs: Beliefs) -> Estimate:
     estimate = block.estimate_from(
         columns, spreads.sum(1)[:, None, None] * block.disturbance_cov() + of_symbols
     )
-    estimate.learned = Learned(errors=spreads)
+    estimate.learned = Learned(of_pilots=earlier.of_pilots, errors=spreads)
     return estimate
 
 

@@ -17,10 +17,10 @@ from sdvb_torch.detectors.lmmse import LMMSE
 from sdvb_torch.estimators.base import JointDetector
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.estimators.lmmse import LMMSEEstimator
-from sdvb_torch.inference.bins import Bins
 from sdvb_torch.inference.channel_posterior import covariance_roots
 from sdvb_torch.inference.joint_variational import Controls, JointAscent
 from sdvb_torch.inference.truncated import MOMENTS
+from sdvb_torch.inference.variational_problem import Settings
 from sdvb_torch.inference.whitening import noise_diagonal
 from sdvb_torch.link.constellation import Constellation
 
@@ -74,10 +74,11 @@ class SDVBJED(JointDetector):
 
     def ascent(self, block: Block) -> JointAscent:
         samples = torch.cat([block.pilot_samples, block.samples], 1)
-        bins = Bins(samples, *bin_settings(samples, block.adc), self.schedule, self.moments)
-        return JointAscent(
-            samples, block.pilots, _prior_roots(block).to(samples), bins, self.constellation.like(samples)
+        settings = Settings(
+            self.constellation.like(samples), 0.0, self.schedule, self.moments, 0.0, 0.0, False
         )
+        roots = _prior_roots(block).to(samples)
+        return JointAscent(samples, block.pilots, roots, bin_settings(samples, block.adc), settings)
 
     @plain_arithmetic()
     def forward(self, block: Block) -> Detection:

@@ -105,15 +105,16 @@ class WidebandBlock(Block):
     def _missed_share(self) -> float:
         return self.delays.missed
 
-    def _of_pilots(self) -> Regression:
+    def _of_pilots(self, matched: Tensor | None) -> Regression:
         terms, shares = self._basis()
         check_count(
             "the number of users times that of delay terms", self.users * len(shares), 1, MAX_UNKNOWNS
         )
         # S has the entries pilot times term. Each factor is applied in turn, since S itself would be huge.
         pilots = self.grid.picked(self.pilots, 1).to(terms)
-        by_subcarrier = torch.einsum("bpfn,pfk->bnkf", self._heard_pilots(), pilots.conj())
-        matched = (by_subcarrier @ terms.conj()).flatten(2)
+        if matched is None:
+            by_subcarrier = torch.einsum("bpfn,pfk->bnkf", self._heard_pilots(), pilots.conj())
+            matched = (by_subcarrier @ terms.conj()).flatten(2)
         return Regression(_gram(pilots, terms), matched, pilots.shape[:2].numel(), shares)
 
     def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> OurEstimate:
@@ -126,9 +127,9 @@ class WidebandBlock(Block):
             error_cov = error_cov + self.delays.missed * as_matrix(whole, channel.shape[2])
         return super().estimate_from(channel, error_cov)
 
-    def _through(self, channel: Tensor, noise: Tensor | None) -> WidebandObservation:
+    def _through(self, channel: Tensor) -> WidebandObservation:
         return WidebandObservation(
-            self.samples, channel, self.adc, noise, prior_llrs=self.prior_llrs, occupied=self.grid.occupied
+            self.samples, channel, prior_llrs=self.prior_llrs, occupied=self.grid.occupied
         )
 
 

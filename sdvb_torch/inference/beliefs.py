@@ -45,7 +45,8 @@ class Beliefs(NamedTuple):
         else:
             spread = variances.sqrt().mT @ variances.sqrt() * correlations.conj()
         pieces = zip(samples.split(PIECE, 1), means.split(PIECE, 1), terms.split(PIECE), strict=True)
-        matched = reduce(torch.add, (_summed(y.mT @ s.conj(), part.conj()) for y, s, part in pieces))
+        matched = reduce(torch.add, (part.mH @ (s.mH @ y).flatten(2) for y, s, part in pieces))
+        matched = matched.unflatten(2, (means.shape[-1], -1)).transpose(1, 3)
         sizes = power(means)
         energy, sure, doubt = (
             (each.sum(2).mT @ power(terms)).flatten(1)
@@ -78,11 +79,6 @@ class Beliefs(NamedTuple):
         return (
             of_pilots + sure.square() / (sure + strengths * self.doubt[:, None]).clamp_min(1e-300)
         ) / claimed
-
-
-def _summed(values: Tensor, weights: Tensor) -> Tensor:
-    """Sums [B, A, m, n] with `weights` [A, L] to [B, m, n, L], without a copy of the weights for each row."""
-    return torch.tensordot(values, weights, ([1], [0]))
 
 
 def error_correlations(gram: Tensor, variances: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ and W = S^-1, a bin's cavity has the variance 1/q - v and the mean m - g/q, wher
     q = diag(D^T (W - W H C H^T W) D)        g = D^T W (y + D m - H E[s])
 
 Cutting it to the bin, open or closed, gives the new site. Interferers would make S dense, so they join H as
-further users, whose symbols are Gaussian.
+further users, whose symbols are Gaussian. So does the error of a channel's estimate, if its rank is low. That
+of least squares is shaped by D like e itself, so it joins e, and blurs the edges of the bins.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.devices import elements_at_once
 from sdvb_torch.core.tensors import halved, power, real_parts
 from sdvb_torch.inference.block_cholesky import BlockCholesky
+from sdvb_torch.inference.block_shaping import BlockShaping, from_next
 from sdvb_torch.inference.linalg import inverse_root, loading, raise_if_failed, real_matrix
 from sdvb_torch.inference.priors import of_half
 from sdvb_torch.inference.propagation import SymbolPosterior, SymbolSettings, initial_sites, refine_symbols
@@ -50,6 +52,7 @@ class BinProblem(NamedTuple):
     half_step: Tensor
     open_threshold: Tensor
     interferers: int = 0  # the last columns of the channel, which carry Gaussian signals of unit power
+    blur: Tensor | float = 0.0  # the variance of a Gaussian that joins each real part of e
 
     @property
     def users(self) -> int:
@@ -85,48 +88,28 @@ class _Blocks:
         self.samples = split(real_parts(problem.samples).flatten(-2)[..., None])  # [B, T, J, size, 1]
         self.channel = split(real_matrix(problem.channel))[:, None]  # [B, 1, J, size, n]
         self.active = split(self.samples.new_ones(2 * antennas, 1))
-        lags, taps = problem.shaping
-        if len(taps) > 1:  # each block has its own
-            taps = pad(pad(taps, (0, 0, idle, 0)).unflatten(0, (-1, per_block)), (0, 0, 0, per_block))
-        columns = real_matrix(Shaping(lags, taps).matrix(2 * per_block))[..., :size]
-        self.own, self.spill = columns.split(size, -2)  # D[j, j] and D[j + 1, j]
+        self.shaping = BlockShaping(*map(real_matrix, BlockShaping.of(problem.shaping, antennas, per_block)))
         own = as_matrix(noise, size) if noise.ndim < 2 else pad(real_matrix(noise), (2 * idle, 0) * 2)
         self.noise = own.view(-1, 1, 1, size, size) / 2
 
-    def shape(self, errors: Tensor) -> Tensor:
-        return self.own @ errors + _from_previous(self.spill @ errors)
-
-    def shape_adjoint(self, rows: Tensor) -> Tensor:
-        return self.own.mT @ rows + self.spill.mT @ _from_next(rows)
-
     def factor(self, variance: Tensor) -> BlockCholesky:
-        own, spill = self.own * (variance * self.active).mT, self.spill * (variance * self.active).mT
-        diagonal = self.noise + own @ self.own.mT + _from_previous(spill @ self.spill.mT)
+        diagonal, below = self.shaping.covariance(variance * self.active)
+        diagonal = diagonal + self.noise
         extra = EXTRA_LOADING * loading(diagonal.dtype) * diagonal.diagonal(dim1=-2, dim2=-1)
-        return BlockCholesky(
-            diagonal + torch.diag_embed(extra + (1 - self.active[..., 0])), spill @ self.own.mT
-        )
+        return BlockCholesky(diagonal + torch.diag_embed(extra + (1 - self.active[..., 0])), below)
 
     def shaped_diagonal(self, factor: BlockCholesky) -> Tensor:
         """Returns diag(D^T S^-1 D)."""
-        diagonal, below = factor.inverse_band()
-        onward = 2 * below @ self.own + _from_next(diagonal) @ self.spill
-        return (self.own * (diagonal @ self.own) + self.spill * onward).sum(-2)[..., None]
-
-
-def _from_previous(blocks: Tensor) -> Tensor:
-    return pad(blocks[..., :-1, :, :], (0, 0, 0, 0, 1, 0))
-
-
-def _from_next(blocks: Tensor) -> Tensor:
-    return pad(blocks[..., 1:, :, :], (0, 0, 0, 0, 0, 1))
+        (diagonal, below), (own, spill) = factor.inverse_band(), self.shaping
+        onward = 2 * below @ own + from_next(diagonal) @ spill
+        return (own * (diagonal @ own) + spill * onward).sum(-2)[..., None]
 
 
 def _cavities(
     blocks: _Blocks, factor: BlockCholesky, whitened: Tensor, symbols: SymbolPosterior
 ) -> tuple[Tensor, Tensor]:
     """Returns diag(D^T M D) and D^T S^-1 (y + D m - H <s>), with M = S^-1 - S^-1 H C H^T S^-1."""
-    shaped = blocks.shape_adjoint(factor.solve_upper(whitened))
+    shaped = blocks.shaping.adjoint(factor.solve_upper(whitened))
     channel, samples = shaped[..., :-1], shaped[..., -1:]
     explained = (channel @ symbols.root.mT[:, :, None]).square().sum(-1, keepdim=True)
     return blocks.shaped_diagonal(factor) - explained, samples - channel @ symbols.mean[:, :, None, :, None]
@@ -173,6 +156,14 @@ def run(problem: BinProblem, constellation: Constellation, settings: BinSettings
     return Evidence(*(torch.cat(parts, axis) for parts in zip(*results, strict=True)))
 
 
+def _cut_to_bins(problem: BinProblem, mean: Tensor, variance: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the moments of e and its blur together, from their Gaussian cavity."""
+    total = variance + problem.blur
+    cut_mean, cut_variance = gaussian_moments(mean, total.sqrt(), problem.half_step, sides)
+    kept, lost = variance / total, problem.blur / total
+    return kept * cut_mean + lost * mean, kept * (problem.blur + kept * cut_variance)
+
+
 def _propagate(problem: BinProblem, constellation: Constellation, settings: BinSettings) -> Evidence:
     blocks = _Blocks(problem)
     sides = bin_sides(blocks.samples, problem.open_threshold)
@@ -180,14 +171,19 @@ def _propagate(problem: BinProblem, constellation: Constellation, settings: BinS
     widest = widest_site(problem, constellation).view(-1, 1, 1, 1, 1)
     narrowest = MIN_SITE_VARIANCE * flat_variance
     # The first pass is plain EP: every e is uniform in a closed bin.
-    linear, precision = torch.zeros_like(blocks.samples), torch.ones_like(blocks.samples) / flat_variance
+    linear, precision = (
+        torch.zeros_like(blocks.samples),
+        torch.ones_like(blocks.samples) / (flat_variance + problem.blur),
+    )
     channel = blocks.channel.expand(*sides.shape[:-1], -1)
     failed = torch.zeros((), dtype=torch.bool, device=sides.device)
 
     for done in range(settings.passes):
         mean, variance = blocks.active * linear / precision, 1 / precision
         factor = blocks.factor(variance)
-        whitened = factor.solve_lower(torch.cat([channel, blocks.samples + blocks.shape(mean)], dim=-1))
+        whitened = factor.solve_lower(
+            torch.cat([channel, blocks.samples + blocks.shaping.apply(mean)], dim=-1)
+        )
         products = whitened.flatten(-3, -2).mT @ whitened.flatten(-3, -2)
         gram, matched = products[..., :-1, :-1], products[..., -1, :-1]
         if done == 0:
@@ -203,9 +199,7 @@ def _propagate(problem: BinProblem, constellation: Constellation, settings: BinS
         total_variance = 1 / torch.maximum(curvature, 1 / (MAX_SITE_RATIO * widest))
         cavity_mean = mean - pull * total_variance
         cavity_variance = torch.maximum(total_variance - variance, variance / MAX_SITE_RATIO**2)
-        tilted_mean, tilted_variance = gaussian_moments(
-            cavity_mean, cavity_variance.sqrt(), problem.half_step, sides
-        )
+        tilted_mean, tilted_variance = _cut_to_bins(problem, cavity_mean, cavity_variance, sides)
         new_precision = 1 / torch.maximum(tilted_variance, torch.minimum(narrowest, cavity_variance / 2))
         weakest = 1 / torch.minimum(MAX_SITE_RATIO * cavity_variance, widest)
         new_precision = torch.maximum(new_precision - 1 / cavity_variance, weakest)

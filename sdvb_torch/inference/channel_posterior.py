@@ -14,11 +14,14 @@ from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import holds_data, needs_gradient, power
 from sdvb_torch.inference.eigen import batched_eigh
 from sdvb_torch.inference.linalg import checked_inverse_root, orthonormal
+from sdvb_torch.inference.toeplitz_fit import Spectrum
 from sdvb_torch.inference.whitening import suppressed
 
 WHAT_FAILED = "the channel's posterior precision"
 NEGLIGIBLE_VARIANCE = 1e-6  # of all users in one direction, over the noise
+UNSEEN_VARIANCE = 1e-10  # the same, where leaving it out changes an estimate no more than rounding does
 LEAST_SIGNAL = 0.02  # a direction may be dropped if all users together are this much weaker than the noise
+ROUNDING = 1e-10  # a smaller share of the largest eigenvalue is not to be trusted
 MAX_UNKNOWNS = 8192  # of the joint posterior
 GAIN_INERTIA = 4.0  # directions' worth of evidence that a user's gain is the mean one
 
@@ -45,6 +48,24 @@ class Rows(NamedTuple):
             whitener.detach(), covariances.detach()
         )
         return cls(*directions[:2], directions[2].expand(-1, -1, users))
+
+    @classmethod
+    def of_spectrum(cls, whitener: Tensor, spectrum: Spectrum, users: int) -> "Rows":
+        """Finds the basis of a learned covariance. Few plane waves have a far smaller eigenproblem than N."""
+        powers, whitener = spectrum.powers, whitener.detach()
+        count = max(int((powers > 0).sum(-1).max()), 1) if holds_data(powers) else len(whitener)
+        if count >= len(whitener):
+            return cls.of(whitener, spectrum.covariances()[:, None], users)
+        powers, chosen = powers.topk(count)
+        white = spectrum.seen_through(whitener).T[chosen] * powers[..., None].sqrt()  # [B, count, N]
+        values, basis = batched_eigh(white.conj() @ white.mT)
+        values = values * (values > ROUNDING * values[:, -1:])
+        directions = basis.mT @ white * values.rsqrt().nan_to_num(0, 0)[..., None]
+        synthesis = torch.linalg.solve_triangular(
+            whitener.mT, directions.flatten(0, 1), upper=True, left=False
+        )
+        variances = values[..., None].expand(-1, -1, users)
+        return cls(directions.conj() @ whitener, synthesis.view_as(directions).mT, variances)
 
     def of_channels(self, rows: Tensor | slice) -> "Rows":
         return Rows(*(part if len(part) == 1 else part[rows] for part in self))
@@ -155,7 +176,7 @@ _kept_directions, _kept_eigh = remembered(_directions), remembered(batched_eigh)
 
 def differ_by_factors(covariances: Tensor) -> bool:
     """Says whether covariances [K, N, N] are all multiples of one."""
-    if not holds_data(covariances):
+    if len(covariances) == 1 or not holds_data(covariances):
         return True
     shapes = (
         covariances / covariances.diagonal(dim1=-2, dim2=-1).real.mean(-1).clamp_min(1e-300)[:, None, None]
@@ -210,6 +231,6 @@ def covariance_roots(covariances: Tensor) -> Tensor:
     Directions of no weight are left out.
     """
     values, bases = batched_eigh(covariances.flatten(0, -3))
-    values = values * (values > 1e-10 * values[:, -1:])
+    values = values * (values > ROUNDING * values[:, -1:])
     rank = max(int((values > 0).sum(-1).max()), 1) if holds_data(values) else values.shape[-1]
     return (bases * values.sqrt()[:, None])[..., -rank:].unflatten(0, covariances.shape[:-2])

@@ -6,51 +6,87 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sdvb_torch.core.tensors import holds_data, real_parts
-from sdvb_torch.inference.priors import Informed
+from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.inference.propagation import Progress, SymbolSettings
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.whitening import NormalEquations
-from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.constellation import Constellation, once_for_each
 
 Propagation = Callable[[NormalEquations, Constellation, SymbolSettings, Evidence | None], Progress]
 PACKED_SHARE = 0.85  # while more vectors stay, computing them all is quicker than picking them out
 FIRST_STRETCH = 5  # passes; each later stretch is as long as all before it
 
 
-def run(
-    propagate: Propagation,
-    equations: NormalEquations,
-    prior: Constellation,
-    settings: SymbolSettings,
-    stop_llr: float,
-) -> Evidence:
-    """Returns the cavities with which each vector left, or ended."""
-    (grams, matched), done = equations, min(FIRST_STRETCH, settings.passes)
-    cavity, (_, variances), sites = propagate(equations, prior, settings._replace(passes=done), None)
-    results, widest = [part.flatten(0, 1).clone() for part in cavity], _sure_variance(prior, stop_llr)
-    rows = torch.arange(len(results[0]), device=matched.device)  # of the vectors that are computed
-    is_open = torch.ones_like(rows, dtype=torch.bool)
-    while done < settings.passes and holds_data(matched):
-        is_open = is_open & (variances.flatten(-2).amax(-1).flatten() > widest)
-        if not len(staying := is_open.nonzero()[:, 0]):
-            break
-        if len(staying) < PACKED_SHARE * len(rows):  # each vector becomes a channel of its own
-            rows, is_open = rows[staying], is_open[staying]
-            equations = NormalEquations(
-                grams.index_select(0, rows // matched.shape[1]), _picked(matched, rows)
+class Stopped:
+    """This runs the passes, and holds the `cavities` [B, T, 2 K, 2] with which vectors left or ended.
+
+    They settle the decisions. But LLRs grow from pass to pass, and a decoder loses more codewords if
+    they are of different ages. So the vectors that left can be `finished`.
+    """
+
+    def __init__(
+        self,
+        propagate: Propagation,
+        equations: NormalEquations,
+        prior: Constellation,
+        settings: SymbolSettings,
+        stop_llr: float,
+    ) -> None:
+        self._propagate, self._equations, self._prior, self._settings = propagate, equations, prior, settings
+        self._left: list[
+            tuple[Tensor, Tensor, Evidence, int]
+        ] = []  # vectors, their places, all sites, passes
+        done, widest = FIRST_STRETCH, _sure_variance(prior, stop_llr)
+        cavity, (_, variances), sites = propagate(equations, prior, settings._replace(passes=done), None)
+        self.cavities = torch.cat(cavity, -2)
+        rows = torch.arange(self.cavities.shape[:2].numel(), device=variances.device)  # that are computed
+        is_open = torch.ones_like(rows, dtype=torch.bool)
+        while done < settings.passes:
+            is_unsure = variances.flatten(-2).amax(-1).flatten() > widest
+            self._left.append((rows, is_open & ~is_unsure, sites, done))
+            is_open = is_open & is_unsure
+            if not len(staying := is_open.nonzero()[:, 0]):
+                break
+            if len(staying) < PACKED_SHARE * len(rows):
+                rows, is_open = rows[staying], is_open[staying]
+                equations, sites = (
+                    self._of_vectors(rows),
+                    Evidence(*(_picked(part, staying) for part in sites)),
+                )
+                staying = torch.arange(len(rows), device=rows.device)
+            passes = min(done, settings.passes - done)
+            cavity, (_, variances), sites = propagate(
+                equations, prior, settings._replace(passes=passes), sites
             )
-            prior = (
-                Informed(prior.plain, _picked(prior.llrs, staying)) if isinstance(prior, Informed) else prior
-            )
-            sites = Evidence(*(_picked(part, staying) for part in sites))
-            staying = torch.arange(len(rows), device=rows.device)
-        passes = min(done, settings.passes - done)
-        cavity, (_, variances), sites = propagate(equations, prior, settings._replace(passes=passes), sites)
-        for result, part in zip(results, cavity, strict=True):
-            result.index_copy_(0, rows[staying], _picked(part, staying)[:, 0])
-        done += passes
-    return Evidence(*(part.unflatten(0, matched.shape[:2]) for part in results))
+            _put(self.cavities, rows[staying], _picked(torch.cat(cavity, -2), staying))
+            done += passes
+
+    def _of_vectors(self, rows: Tensor) -> NormalEquations:
+        """Makes each of those vectors a channel of its own."""
+        grams, matched = self._equations
+        return NormalEquations(grams.index_select(0, rows // matched.shape[1]), _picked(matched, rows))
+
+    @torch.no_grad()
+    @plain_arithmetic()
+    def finished(self) -> Tensor:
+        """Returns the cavities that all passes give."""
+        result = self.cavities.clone()
+        for rows, has_left, sites, done in self._left:
+            if len(places := has_left.nonzero()[:, 0]):
+                rest = self._settings._replace(passes=self._settings.passes - done)
+                if is_whole := done == FIRST_STRETCH and len(places) > PACKED_SHARE * len(rows):
+                    cavity = self._propagate(self._equations, self._prior, rest, sites).cavity
+                else:
+                    own = Evidence(*(_picked(part, places) for part in sites))
+                    cavity = self._propagate(self._of_vectors(rows[places]), self._prior, rest, own).cavity
+                found = torch.cat(cavity, -2)
+                _put(result, rows[places], _picked(found, places) if is_whole else found)
+        return result
+
+
+def _put(results: Tensor, vectors: Tensor, values: Tensor) -> None:
+    results.flatten(0, 1).index_copy_(0, vectors, values[:, 0])
 
 
 def _picked(values: Tensor, vectors: Tensor) -> Tensor:
@@ -62,5 +98,9 @@ def _sure_variance(prior: Constellation, llr: float) -> float:
 
     Further rivals only add to it.
     """
-    distance = float(torch.pdist(real_parts(prior.to("cpu", torch.complex128).points)).min())
-    return distance**2 * math.exp(-llr) / (1 + math.exp(-llr)) ** 2
+    return _least_distance(prior) ** 2 * math.exp(-llr) / (1 + math.exp(-llr)) ** 2
+
+
+@once_for_each
+def _least_distance(prior: Constellation) -> float:
+    return float(torch.pdist(real_parts(prior.to("cpu", torch.complex128).points)).min())

@@ -12,12 +12,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sdvb_torch.converters.shaping import Shaping
+from sdvb_torch.core.backends import find_kernel
+from sdvb_torch.core.devices import constant
 from sdvb_torch.core.tensors import from_parts, power
 from sdvb_torch.inference.bins import Bins
 from sdvb_torch.inference.symbols import Evidence
 from sdvb_torch.inference.variational import update_errors
-from sdvb_torch.inference.variational_problem import TINY_ENERGY
-from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.inference.variational_problem import TINY_ENERGY, Problem, Settings
 
 SYMBOL_SWEEPS = 3
 
@@ -40,6 +42,42 @@ class JointState(NamedTuple):
     evidence: Evidence | None  # on the data's symbols
 
 
+class Sweeps(NamedTuple):
+    """Some slots start from this state. All slots of a channel have the same gamma [B, T]."""
+
+    residual: Tensor
+    errors: Tensor
+    symbols: Tensor
+    channel_spread: Tensor
+    gamma: Tensor
+    passes: int  # over the users
+
+
+class Swept(NamedTuple):
+    residual: Tensor
+    errors: Tensor
+    error_spread: Tensor
+    linear: Tensor  # with `precision`, the circular evidence on the symbols; meaningless without a sweep
+    precision: Tensor
+
+
+def sweeps(problem: Problem, settings: Settings, start: Sweeps) -> Swept:
+    """Updates each user's s a few times, and then each antenna's e."""
+    channel, symbols, gamma = problem.channel, list(start.symbols.unbind(-1)), start.gamma
+    gram, matched = channel.mH @ channel, start.residual @ channel.conj()
+    energies, weight = power(channel).sum(-2)[:, None], problem.controls[0, 0] * gamma
+    precision, linears = weight[..., None] * (energies + start.channel_spread), list(symbols)
+    for user in [*range(len(symbols))] * start.passes:
+        linears[user] = weight * (matched[..., user] + energies[..., user] * symbols[user])
+        mean = Evidence.circular(linears[user], precision[..., user]).moments(settings.constellation)[0]
+        matched = matched - (from_parts(mean) - symbols[user])[..., None] * gram[:, None, :, user]
+        symbols[user] = from_parts(mean)
+    residual = start.residual - (torch.stack(symbols, -1) - start.symbols) @ channel.mT
+    bins = Bins(problem.samples, *problem[2:5], settings.schedule, settings.moments)
+    residual, errors, spread = update_errors(bins, residual, start.errors, gamma)
+    return Swept(residual, errors, spread, torch.stack(linears, -1), precision)
+
+
 class JointAscent:
     """This class runs the updates of the symbols, the bins and the channel.
 
@@ -47,9 +85,18 @@ class JointAscent:
     """
 
     def __init__(
-        self, samples: Tensor, pilots: Tensor, roots: Tensor, bins: Bins, constellation: Constellation
+        self,
+        samples: Tensor,
+        pilots: Tensor,
+        roots: Tensor,
+        bins: tuple[Shaping, Tensor, Tensor],
+        settings: Settings,
     ) -> None:
-        self.bins, self.constellation, self.length = bins, constellation, len(pilots)
+        self.samples, self.bins, self.settings, self.length = samples, bins, settings, len(pilots)
+        constellation, flat = (
+            settings.constellation,
+            Bins(samples[:1, :1], *bins, settings.schedule, settings.moments).flat_spread,
+        )
         (batch, slots, _), users = samples.shape, pilots.shape[1]
         self.roots = roots.expand(-1, users, -1, -1)
         self.strengths = power(self.roots).sum(-2)  # the prior's eigenvalues
@@ -57,7 +104,7 @@ class JointAscent:
         symbols = torch.cat([pilots.expand(batch, -1, -1), data], 1)
         variances = torch.cat([0 * symbols.real[:, : self.length], 0 * data.real + constellation.variance], 1)
         channel = samples[:, : self.length].mT @ pilots.conj() / power(pilots).sum(0)
-        spreads = bins.flat_spread.expand(batch, slots), self.strengths.sum(-1)[:, None].expand(batch, -1, -1)
+        spreads = flat.expand(batch, slots), self.strengths.sum(-1)[:, None].expand(batch, -1, -1)
         residual = samples - symbols @ channel.mT
         self.start = JointState(
             residual, torch.zeros_like(samples), spreads[0], symbols, variances, channel, spreads[1], None
@@ -85,10 +132,22 @@ class JointAscent:
     def iterate(self, state: JointState, controls: Controls) -> JointState:
         """Updates gamma, each user's s, each antenna's e, and then each user's h."""
         gamma = self.precisions(state)
-        for _ in range(SYMBOL_SWEEPS):
-            state = self._update_symbols(state, controls.symbol_gain * gamma[:, self.length :])
-        residual, errors, spread = update_errors(self.bins, state.residual, state.errors, gamma)
-        state = state._replace(residual=residual, errors=errors, error_spread=spread)
+        gains = constant(((controls.symbol_gain, 1.0, 1.0, 0.0),), gamma.dtype, gamma.device)
+        pilots = self._swept(state, gamma, gains, slice(self.length), 0)
+        data = self._swept(state, gamma, gains, slice(self.length, None), SYMBOL_SWEEPS)
+        evidence = Evidence.circular(data.linear, data.precision)
+        means, variances = evidence.moments(self.settings.constellation)
+        residual, errors, spread = (torch.cat(parts, 1) for parts in zip(pilots[:3], data[:3], strict=True))
+        state = state._replace(
+            residual=residual,
+            errors=errors,
+            error_spread=spread,
+            symbols=torch.cat([state.symbols[:, : self.length], from_parts(means)], 1),
+            variances=torch.cat(
+                [state.variances[:, : self.length], variances[..., 0] + variances[..., 1]], 1
+            ),
+            evidence=evidence,
+        )
         return self._update_channel(state, gamma, controls.variance_share)
 
     def precisions(self, state: JointState) -> Tensor:
@@ -101,25 +160,11 @@ class JointAscent:
             [part.mean(1, keepdim=True).expand_as(part) for part in parts], 1
         )
 
-    def _update_symbols(self, state: JointState, gamma: Tensor) -> JointState:
-        channel, data = state.channel, slice(self.length, None)
-        gram, matched = channel.mH @ channel, state.residual[:, data] @ channel.conj()
-        energies = power(channel).sum(-2)[:, None]
-        precision = gamma[..., None] * (energies + state.channel_spread)
-        linears, means, variances = [], [], []
-        for user, symbol in enumerate(state.symbols[:, data].unbind(-1)):
-            linears.append(gamma * (matched[..., user] + energies[..., user] * symbol))
-            mean, variance = Evidence.circular(linears[-1], precision[..., user]).moments(self.constellation)
-            means.append(from_parts(mean))
-            variances.append(variance[..., 0] + variance[..., 1])
-            matched = matched - (means[-1] - symbol)[..., None] * gram[:, None, :, user]
-        symbols = torch.cat([state.symbols[:, : self.length], torch.stack(means, -1)], 1)
-        return state._replace(
-            residual=state.residual - (symbols - state.symbols) @ channel.mT,
-            symbols=symbols,
-            variances=torch.cat([state.variances[:, : self.length], torch.stack(variances, -1)], 1),
-            evidence=Evidence.circular(torch.stack(linears, -1), precision),
-        )
+    def _swept(self, state: JointState, gamma: Tensor, gains: Tensor, slots: slice, count: int) -> Swept:
+        problem = Problem(self.samples[:, slots], state.channel, *self.bins, gains)
+        parts = state.residual[:, slots], state.errors[:, slots], state.symbols[:, slots]
+        start = Sweeps(*parts, state.channel_spread, gamma[:, slots], count)
+        return (find_kernel("sdvb_joint", "auto", problem, start) or sweeps)(problem, self.settings, start)
 
     def _update_channel(self, state: JointState, gamma: Tensor, variance_share: float) -> JointState:
         weighted = gamma[..., None] * state.symbols.conj()
@@ -128,8 +173,12 @@ class JointAscent:
         shrinkage = 1 / (1 + precisions[..., None] * self.strengths)  # [B, K, r]
         columns = []
         for user, column in enumerate(state.channel.unbind(-1)):
-            root, linear = self.roots[:, user], matched[..., user] + gram[:, user, user, None] * column
-            columns.append(((linear[:, None] @ root.conj() * shrinkage[:, user, None]) @ root.mT)[:, 0])
+            root, linear = (
+                self.roots[:, user].squeeze(0),
+                matched[..., user] + gram[:, user, user, None] * column,
+            )
+            along = (linear[:, None].conj() @ root).conj() * shrinkage[:, user, None]
+            columns.append((along @ root.mT)[:, 0])
             matched = matched - (columns[-1] - column)[..., None] * gram[:, None, user]
         channel = torch.stack(columns, -1)
         return state._replace(

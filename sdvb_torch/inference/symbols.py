@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.inference.priors import Informed, candidates
-from sdvb_torch.link.constellation import Constellation
+from sdvb_torch.link.constellation import Constellation, once_for_each
 
 
 class Evidence(NamedTuple):
@@ -47,6 +47,11 @@ class Evidence(NamedTuple):
 
     def moments(self, constellation: Constellation) -> tuple[Tensor, Tensor]:
         """Returns the posterior's mean and variance in each real dimension, both [..., 2]."""
+        is_plain = not isinstance(constellation, Informed) and not torch.compiler.is_compiling()
+        if is_plain and (level := _binary_level(constellation)):
+            # Unlike 1 - tanh^2, this product keeps a tiny variance accurate.
+            up, down = (self.linear * (2 * level)).sigmoid(), (self.linear * (-2 * level)).sigmoid()
+            return level * (up - down), 4 * level**2 * up * down
         levels, log_priors, is_joint = _candidates(constellation, self.linear)
         logits = log_priors + levels * (self.linear - 0.5 * self.precision * levels)
         weights = _weights(logits, is_joint)
@@ -76,6 +81,16 @@ class UserMeans:
     def __call__(self, user: int, linear: Tensor) -> Tensor:
         logits = torch.addcmul(self._offsets[user], self._levels, real_parts(linear), value=2)
         return torch.view_as_complex((_weights(logits, self._is_joint) * self._levels).sum(0))
+
+
+@once_for_each
+def _binary_level(constellation: Constellation) -> float | None:
+    """Returns a, if each real dimension is a or -a, and both are equally likely."""
+    grid = constellation.to("cpu", torch.complex128).grid
+    if grid is None or grid.levels.shape[1] != 2 or grid.log_priors.std() > 0:
+        return None
+    is_symmetric = (grid.levels.abs() == grid.levels.max()).all() and not grid.levels.sum(1).any()
+    return float(grid.levels.max()) if is_symmetric else None
 
 
 def _candidates(constellation: Constellation, like: Tensor) -> tuple[Tensor, Tensor, bool]:

@@ -44,7 +44,12 @@ class Layout:
         return self.coupling.transfer(self.antennas, self.spacing_wavelengths) if self.coupling else None
 
     def coupled(self, channels: Tensor) -> Tensor:
-        return channels if self.transfer is None else placed(self.transfer, channels) @ channels
+        # As one product for all columns, which reads the large matrix once.
+        return (
+            channels
+            if self.transfer is None
+            else (channels.mT.contiguous() @ placed(self.transfer, channels).mT).mT
+        )
 
     def in_our_order(self, channels: Tensor) -> Tensor:
         return channels if self.places is None else channels[..., self.places, :]

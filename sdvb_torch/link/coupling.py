@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -60,8 +61,7 @@ class Coupling:
 
     def transfer(self, antennas: int, spacing_wavelengths: float) -> Tensor:
         """Returns T = (I + Z / R)^-1, for that many `antennas`, `spacing_wavelengths` apart."""
-        impedance = self.impedance(antennas, spacing_wavelengths)
-        return torch.linalg.inv(torch.eye(antennas, device="cpu") + impedance / self.load_ohm)
+        return _transfer(self, antennas, spacing_wavelengths).clone()
 
     def noise_covariance(self, antennas: int, spacing_wavelengths: float) -> Tensor:
         """Returns R in V^2, for `antennas` that are `spacing_wavelengths` apart.
@@ -80,3 +80,29 @@ class Coupling:
         )
         covariance = transfer @ (current_variance * amplifier + 4 * thermal * impedance.real) @ transfer.mH
         return (covariance + covariance.mH) / 2
+
+
+# A sweep asks for the next two at every SNR.
+@lru_cache(maxsize=2)
+@torch.inference_mode(False)
+def _transfer(coupling: Coupling, antennas: int, spacing_wavelengths: float) -> Tensor:
+    impedance = coupling.impedance(antennas, spacing_wavelengths)
+    return torch.linalg.inv(torch.eye(antennas, device="cpu") + impedance / coupling.load_ohm)
+
+
+@lru_cache(maxsize=2)
+@torch.inference_mode(False)
+def noise_shape(
+    coupling: Coupling, antennas: int, spacing_wavelengths: float
+) -> tuple[Tensor, Tensor] | None:
+    """Returns R at a mean diagonal of 1, and its Cholesky factor; or None if R is white."""
+    covariance = coupling.noise_covariance(antennas, spacing_wavelengths)
+    covariance = covariance / covariance.diagonal().real.mean()
+    root, failed = torch.linalg.cholesky_ex(covariance)
+    if failed:
+        raise ValueError(
+            "coupling: these circuit values give a noise covariance that is not positive definite"
+        )
+    return (
+        None if (covariance - torch.eye(antennas, device="cpu")).abs().max() < 1e-10 else (covariance, root)
+    )

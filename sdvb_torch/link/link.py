@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, cast
 
 import numpy as np
@@ -12,10 +12,11 @@ from torch import Tensor
 from sdvb_torch.core.limits import listed
 from sdvb_torch.core.precision import plain_arithmetic
 from sdvb_torch.core.remembering import without_caches
-from sdvb_torch.core.settings import Use
+from sdvb_torch.core.settings import Use, declared
 from sdvb_torch.link import conditions as when
 from sdvb_torch.link.channel import spatial_frequency
 from sdvb_torch.link.channel_source import ChannelSource, Layout
+from sdvb_torch.link.coupling import noise_shape
 from sdvb_torch.link.delays import Band, Delays
 from sdvb_torch.link.fading import SUBCARRIERS_AT_ONCE, Rayleigh, Sector
 from sdvb_torch.link.interferers import Interferers
@@ -27,6 +28,13 @@ from sdvb_torch.link.scenario_channels import ScenarioChannels
 from sdvb_torch.link.settings import LinkSettings
 
 NEGLIGIBLE_INTERFERENCE = 1e-3  # in one direction, over the noise
+_BEHIND_THE_CHANNELS = ("snr_db", "vectors_per_channel", "constellation", "pilots")
+
+
+@lru_cache(maxsize=4)
+def _kept_channels(settings: str) -> list[ScenarioChannels]:
+    """Returns the place for the channels of a built-in model with these `settings`."""
+    return []
 
 
 class Link(LinkSettings):
@@ -66,6 +74,15 @@ class Link(LinkSettings):
 
     @cached_property
     def channels(self) -> ScenarioChannels:
+        if self.channel_kind == "own" or self.channel_cov is not None or torch.is_inference_mode_enabled():
+            return self._found_channels()
+        # Covariances and mean energies take long, and serve every SNR.
+        key = repr([getattr(self, name) for name in declared(self) if name not in _BEHIND_THE_CHANNELS])
+        if not (kept := _kept_channels(key)):
+            kept.append(self._found_channels())
+        return kept[0]
+
+    def _found_channels(self) -> ScenarioChannels:
         gains = None if self.user_gains_db is None else self._gains
         layout, told = self._layout, self.channel_cov
         if told is not None:
@@ -264,14 +281,4 @@ class Link(LinkSettings):
 
     @cached_property
     def _noise_shape(self) -> tuple[Tensor, Tensor] | None:
-        """R scaled to a unit mean diagonal, and its Cholesky factor."""
-        if self.coupling is None:
-            return None
-        covariance = self.coupling.noise_covariance(self.antennas, self.spacing_wavelengths)
-        covariance = covariance / covariance.diagonal().real.mean()
-        root, failed = torch.linalg.cholesky_ex(covariance)
-        if failed:
-            raise ValueError(
-                "coupling: these circuit values give a noise covariance that is not positive definite"
-            )
-        return covariance, root
+        return noise_shape(self.coupling, self.antennas, self.spacing_wavelengths) if self.coupling else None

@@ -167,8 +167,10 @@ class Scenario(Link):
 
     def noise_cov_like(self, channel: Tensor, added: float = 0.0) -> Tensor:
         # R, with white noise of the variance `added`.
-        if self._noise_shape is None:
+        if self.coupling is None:
             return channel.real.new_full((), self.noise_variance + added)
+        if self._noise_shape is None:  # the paper's LMMSE knows coupling by the matrix
+            return channel.new_full((self.antennas,), self.noise_variance + added).diag()
         identity = torch.eye(self.antennas, dtype=channel.dtype, device=channel.device)
         return self.noise_variance * placed(self._noise_shape[0], channel) + added * identity
 

@@ -54,8 +54,19 @@ def cost(receiver: nn.Module, scenario: Scenario, channels: int = 8) -> Cost:
         raise TypeError("cost takes a Receiver or a detector, and a Scenario")
     whole = copy.deepcopy(as_receiver(receiver)).cpu().eval()
     whole = whole if whole.adc is None or isinstance(whole.adc, ADC) else whole.fitted(scenario)
-    draws = (_drawn(whole, scenario, number) for number in range(check_count("channels", channels)))
-    totals, once = zip(*(_of_channel(whole, trials) for trials in draws), strict=True)
+    counter, counts = Counter(), []
+    for number in range(check_count("channels", channels)):
+        trials = _drawn(whole, scenario, number)
+        if not number:  # what is kept from channel to channel does not count
+            with without_kernels():
+                whole.uncoded()(_repeated(trials, _kept(whole, trials), 1))
+        counts.append(_of_channel(whole, trials, counter))
+        if not counter.reads_data:  # then all channels cost the same
+            break
+    if counter.unknown:
+        names = ", ".join(sorted(counter.unknown))
+        warnings.warn(f"cost has no rule for {names}, and counts one operation for each number", stacklevel=1)
+    totals, once = zip(*counts, strict=True)
     parameters = sum(each.numel() * (1 + each.is_complex()) for each in whole.parameters())
     share = sum(once) / sum(totals) if sum(totals) else 0.0
     return Cost(
@@ -71,21 +82,26 @@ def _drawn(receiver: Receiver, scenario: Scenario, number: int) -> Trials:
     return code.sent(scenario, streams, None, torch.complex64) if code else scenario.draw_from(streams)
 
 
-def _of_channel(receiver: Receiver, trials: Trials) -> tuple[float, float]:
+def _of_channel(receiver: Receiver, trials: Trials, counter: Counter) -> tuple[float, float]:
     """Returns all of a channel's operations, and those that do not grow with its vectors.
 
     Sending each vector twice tells them apart.
     """
-    times = trials.received.shape[1]
-    # Where vectors are detected apart, one stands for all, so that none waits for another to stop.
-    kept = times if receiver.needs_whole_blocks else 1
-    single, double = (_flops(receiver.uncoded(), _repeated(trials, kept, copies)) for copies in (1, 2))
+    times, kept = trials.received.shape[1], _kept(receiver, trials)
+    single, double = (
+        _flops(receiver.uncoded(), _repeated(trials, kept, copies), counter) for copies in (1, 2)
+    )
     once = min(max(2 * single - double, 0.0), single)
     return (
-        _flops(receiver.replaced(calibrates=False), trials)
+        _flops(receiver.replaced(calibrates=False), trials, counter)
         if receiver.code
         else once + (single - once) * times / kept
     ), once
+
+
+def _kept(receiver: Receiver, trials: Trials) -> int:
+    """Where vectors are detected apart, one stands for all, so that none waits for another to stop."""
+    return trials.received.shape[1] if receiver.needs_whole_blocks else 1
 
 
 def _repeated(trials: Trials, times: int, copies: int) -> Trials:
@@ -96,17 +112,14 @@ def _repeated(trials: Trials, times: int, copies: int) -> Trials:
     return replace(trials, received=received, indices=indices)
 
 
-def _flops(receiver: Receiver, trials: Trials) -> float:
-    converted, counter = Converted(trials, receiver.adc), Counter()
-    receiver.shared(converted)  # what is kept from channel to channel does not count
+def _flops(receiver: Receiver, trials: Trials, counter: Counter) -> float:
+    converted, before = Converted(trials, receiver.adc), counter.flops
+    converted.observation()
+    if receiver.needs_whole_blocks or receiver.code:  # these keep something for each length of a block
+        receiver.shared(converted)
     with without_kernels(whitening=partial(_banded_whitening, counter)), counter:
         receiver.shared(converted)
-    if counter.unknown:
-        warnings.warn(
-            f"cost has no rule for {', '.join(sorted(counter.unknown))}, so it counts too little",
-            stacklevel=1,
-        )
-    return counter.flops
+    return counter.flops - before
 
 
 def _banded_whitening(counter: Counter, model: LinearModel) -> NormalEquations:

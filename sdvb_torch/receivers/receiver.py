@@ -259,6 +259,7 @@ class Receiver(nn.Module, ReceiverSettings):
         if samples.prior_llrs is not None and self.code is not None:
             raise ValueError("a receiver with a code takes its priors from the decoder: leave prior_llrs out")
         seen: Any = samples.carrying(getattr(self.detector, "constellation", None))
+        seen = seen if self.code is None else seen.replaced(needs_soft=True)
         block, carried = seen, None
         if self.estimator is not None:
             estimate = self.estimated(block.replaced(learned=Learned()) if self.reestimates else block)
@@ -289,16 +290,16 @@ class Receiver(nn.Module, ReceiverSettings):
         if carried is None:
             return self._detected(seen, **options), None
 
-        def detect(fold: Observation) -> Detection:
-            if Abilities.of(self.detector).ignores_interference:  # and with it the estimate's error
-                fold.interference = None
-            return self._detected(fold, **options)
-
         (means, variances), (_, before) = (
             prior_moments(Informed(alphabet, llrs)) for llrs in (posteriors, seen.prior_llrs)
         )
         return detected_in_folds(
-            seen, carried, (from_parts(means), variances.sum(-1)), self.estimated, detect, before.sum(-1)
+            seen,
+            carried,
+            (from_parts(means), variances.sum(-1)),
+            self.estimated,
+            partial(self._detected, **options),
+            before.sum(-1),
         )
 
     def as_told(self, samples: Seen) -> Seen:

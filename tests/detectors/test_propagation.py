@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -145,18 +146,14 @@ def test_tempered_passes_are_alike_in_the_kernel_and_follow_their_definition(con
 
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
-@pytest.mark.parametrize(("snr_db", "has_priors"), [(3, False), (7, False), (4, True)])
-def test_a_vector_stops_at_the_first_check_that_finds_it_sure(snr_db, has_priors, backend):
-    observation, sent = observe(None, channels=12, users=5, snr_db=snr_db, dtype=torch.complex128)
-    if has_priors:
-        observation.prior_llrs = 2 * torch.arange(2.0 * sent.numel()).double().cos().view(*sent.shape, 2)
-    expected, left_early = sd.EP(QPSK, 24, 0.1, "torch")(observation).llrs, 0
+def test_a_vector_is_decided_at_the_first_check_that_finds_it_sure(backend):
+    observation, _ = observe(None, channels=64, users=8, snr_db=3, dtype=torch.complex128)
+    expected = last = sd.EP(QPSK, 24, 0.1, "torch", stop_llr=None)(observation).indices
     for passes in (20, 10, 5):
-        llrs = sd.EP(QPSK, passes, 0.1, "torch")(observation).llrs
-        is_sure = llrs.abs().amin((2, 3), keepdim=True) > 4
-        expected, left_early = llrs.where(is_sure, expected), int(is_sure.sum())
-    assert 0 < left_early < 96
-    torch.testing.assert_close(sd.EP(QPSK, 24, 0.1, backend, stop_llr=4)(observation).llrs, expected)
+        found = sd.EP(QPSK, passes, 0.1, "torch", stop_llr=None)(observation)
+        expected = found.indices.where(found.llrs.abs().amin((2, 3))[..., None] > 0.1, expected)
+    assert not torch.equal(expected, last)
+    assert torch.equal(sd.EP(QPSK, 24, 0.1, backend, stop_llr=0.1)(observation).indices, expected)
 
 
 @pytest.mark.parametrize("subcarriers", [None, 8])
@@ -175,3 +172,29 @@ def test_pooled_variances_do_about_as_well_on_a_large_array(bits, constellation,
 def test_pooled_variances_are_refused_where_the_noise_is_not_white(changes):
     with pytest.raises(ValueError, match="needs a conventional ADC and white noise"):
         sd.SDEP(QPSK, variances="pooled")(observe(**changes)[0])
+
+
+@pytest.mark.parametrize(
+    "link", [{"snr_db": 3}, {"snr_db": 12}, {"subcarriers": 4, "snr_db": 3}, {"constellation": "8PSK"}]
+)
+def test_stopping_early_leaves_the_soft_outputs_whole(link):
+    scenario = sd.Scenario(
+        **{"antennas": 12, "users": 4, "vectors_per_channel": 9, "channel": "rayleigh"} | link
+    )
+    trials = scenario.draw(16)
+    early, whole = (sd.Receiver(sd.EP(scenario.constellation, stop_llr=llr))(trials) for llr in (6, None))
+    assert torch.equal(early.indices, whole.indices)
+    torch.testing.assert_close(pickle.loads(pickle.dumps(early)).llrs, whole.llrs, rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(early.scaled(0.5).log_probs, whole.scaled(0.5).log_probs, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("estimator", [sd.LSEstimator, sd.LMMSEEstimator])
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_sdep_takes_the_form_of_an_estimates_error_as_it_takes_its_covariance(estimator, backend):
+    scenario = sd.Scenario(24, 3, 4, 8, pilots=3)
+    adc = sd.SigmaDeltaADC(1, 2, 1.1 * scenario.input_deviation, scenario.steering)
+    block = sd.Block.of(scenario.draw(6, dtype=torch.complex128), adc, scenario.column_cov)
+    seen = block.observation(estimator()(block))
+    dense = sd.Observation(seen.samples, seen.channel, adc, seen.noise_cov)
+    found, expected = sd.SDEP(QPSK, backend=backend)(seen).llrs, sd.SDEP(QPSK)(dense).llrs
+    assert (found - expected).norm() < 0.05 * expected.norm()

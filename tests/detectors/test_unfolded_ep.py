@@ -79,3 +79,19 @@ def test_the_shipped_weights_rival_thirty_passes(name, snr_db, most):
     problem = scenario_a(snr_db, channels=6000, constellation=name)
     detector = sd.load_detector(f"unfolded_ep_{name}")
     assert 0 < ser(detector, problem) < most * ser(sd.EP(detector.constellation), problem)
+
+
+@pytest.mark.parametrize("name", ["QPSK", "16QAM", "8PSK"])
+@pytest.mark.parametrize("snr_db", [3, 25])
+def test_the_fused_backward_pass_gives_the_gradients_of_torch(name, snr_db):
+    scenario = sd.Scenario(8, 5, 3, snr_db, name, "rayleigh")
+    trials = scenario.draw(7, dtype=torch.complex128)
+    seen, found = sd.Observation.of(trials), []
+    for backend in ("numba", "torch"):
+        detector = sd.UnfoldedEP(scenario.constellation, 4, backend).double()
+        loss = detector(seen).log_probs.roll(1, 0).clamp_min(-50).gather(-1, trials.indices[..., None]).mean()
+        found.append(
+            torch.cat([each.flatten() for each in torch.autograd.grad(loss, [*detector.parameters()])])
+        )
+    assert found[1].count_nonzero() > 10
+    torch.testing.assert_close(*found, rtol=1e-5, atol=1e-8)

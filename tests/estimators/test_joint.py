@@ -5,6 +5,7 @@ from scipy.special import entr, softmax
 from scipy.stats import truncnorm
 
 import sdvb_torch as sd
+from sdvb_torch.core.backends import without_kernels
 from sdvb_torch.estimators.jed import _left_out
 from sdvb_torch.inference.joint_variational import Controls
 from sdvb_torch.inference.truncated import MOMENTS
@@ -88,7 +89,13 @@ def test_the_elbo_never_falls_in_the_plain_form(order, monkeypatch):
     for _ in range(12):
         bins.clear()
         gamma = ascent.precisions(state)[0].numpy()
-        state = ascent.iterate(state, Controls())
+        with without_kernels():
+            state = ascent.iterate(state, Controls())
+        of_pilots, of_data = bins[: len(bins) // 2], bins[len(bins) // 2 :]
+        bins[:] = [
+            [np.concatenate(pair, 1) if pair[0].ndim else pair[0] for pair in zip(*both, strict=True)]
+            for both in zip(of_pilots, of_data, strict=True)
+        ]
         H, s, d = (tensor[0].numpy() for tensor in (state.channel, state.symbols, state.variances))
         e, V, bound = (
             np.zeros_like(y),

@@ -149,7 +149,7 @@ def test_it_resumes_and_merges_to_the_same_counts(tmp_path, monkeypatch):
 
     def interrupted(self, record, keep=Ledger.keep):
         keep(self, record)
-        if next(steps) % 23 == 22:
+        if next(steps) % 11 == 10:
             raise KeyboardInterrupt
 
     steps, tries = iter(range(10**6)), 0

@@ -49,7 +49,7 @@ def test_lmmse_is_mostly_the_matched_filter_and_a_gram_matrix():
 
 def test_a_pass_of_ep_is_a_factorisation_and_the_inverse_of_its_root():
     size = 2 * K
-    a_pass = (own_flops(sd.EP(QPSK, 12)) - own_flops(sd.EP(QPSK, 2))) / 10
+    a_pass = (own_flops(sd.EP(QPSK, 12, stop_llr=None)) - own_flops(sd.EP(QPSK, 2))) / 10
     assert 1 < a_pass / (size**3 / 3 + size**3 + 7 * size**2) < 1.05
 
 
@@ -91,12 +91,18 @@ def test_transforms_and_operators_without_a_rule():
     with Counter() as counter:
         torch.fft.fft(torch.ones(3, 64, dtype=torch.complex64))
         torch.linalg.matrix_exp(torch.ones(2, 2))
-    assert counter.flops == 3 * 5 * 64 * 6 and counter.unknown == {"linalg_matrix_exp"}
+    assert counter.flops == 3 * 5 * 64 * 6 + 8 and counter.unknown == {"linalg_matrix_exp"}
 
 
 @pytest.mark.renders
 def test_the_table_and_the_plot_of_a_finished_run_gain_it(tmp_path, capsys):
-    words = "sweep", *SMALL_SWEEP, "receivers=[ep2,lmmse1]", f"output_dir={tmp_path}"
+    words = (
+        "sweep",
+        *SMALL_SWEEP,
+        "receivers=[ep2,lmmse1]",
+        "+receivers.ep2.detector.stop_llr=null",
+        f"output_dir={tmp_path}",
+    )
     main(words)
     assert "plot.cost_at" in refusal("table", tmp_path, "--cost")
     before = (tmp_path / "results.csv").read_bytes()
@@ -104,6 +110,29 @@ def test_the_table_and_the_plot_of_a_finished_run_gain_it(tmp_path, capsys):
     capsys.readouterr()
     main(["table", str(tmp_path), "--cost"])
     link = sd.Scenario(antennas=16, users=4, vectors_per_channel=8, snr_db=10)
-    wanted = sd.cost(sd.Receiver(sd.EP(QPSK), sd.SigmaDeltaADC(2, 3, 1.0)), link).flops
+    wanted = sd.cost(sd.Receiver(sd.EP(QPSK, stop_llr=None), sd.SigmaDeltaADC(2, 3, 1.0)), link).flops
     assert f" {wanted / 1e3:.3g} " in capsys.readouterr().out.splitlines()[1]
     assert (tmp_path / "cost_flops.png").exists() and (tmp_path / "results.csv").read_bytes() == before
+
+
+def test_inference_mode_hides_nothing():
+    link = sd.Scenario(64, 8, 1, constellation="16QAM")
+    plain = sd.cost(sd.ZF(link.constellation), link).flops
+    with torch.inference_mode():
+        assert sd.cost(sd.ZF(link.constellation), link).flops == plain > 8 * 64 * 8
+
+
+def test_mrc_is_cheaper_than_zf_and_that_than_lmmse():
+    link = sd.Scenario(64, 8, 1, constellation="16QAM")
+    costs = [sd.cost(kind(link.constellation), link).flops for kind in (sd.MRC, sd.ZF, sd.LMMSE)]
+    assert costs == sorted(costs)
+
+
+@pytest.mark.parametrize(
+    "work", [torch.median, torch.nn.functional.hardswish, torch.linalg.eigvals, torch.kron]
+)
+def test_no_arithmetic_is_free(work):
+    inputs = [torch.rand(4, 4)] * (2 if work is torch.kron else 1)
+    with Counter() as counter:
+        work(*inputs)
+    assert counter.flops >= 16

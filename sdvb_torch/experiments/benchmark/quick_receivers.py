@@ -59,7 +59,7 @@ def _sizes(bench: Bench, share: int = 1) -> tuple[int, range]:
 def _beside_ep(detector: Callable[[], nn.Module], snr_db: float, bench: Bench) -> Pair:
     channels, seeds = _sizes(bench)
     problems: list[Problem] = [observe(channels, bench.device, seed, snr_db=snr_db) for seed in seeds]
-    return Receiver(EP(QPSK)), Receiver(detector()), problems
+    return Receiver(EP(QPSK, stop_llr=None)), Receiver(detector()), problems
 
 
 def _wary(bench: Bench) -> Pair:
@@ -107,13 +107,13 @@ def _coded(
     ), bits
 
 
-_TEMPERED, _STOPPING = partial(EP, QPSK, 6, 0.8, temper=0.7, start=0.5), partial(EP, QPSK, stop_llr=6)
+_TEMPERED, _STOPPING = partial(EP, QPSK, 6, 0.8, temper=0.7, start=0.5, stop_llr=None), partial(EP, QPSK)
 _UNFOLDED = partial(load_detector, "unfolded_ep_qpsk")
 RACES = [
     _race("`EP` with 6 tempered passes, 2 dB", partial(_beside_ep, _TEMPERED, 2), Target(2.7, goal=4), 1.15),
     _race("`UnfoldedEP` with 6 layers, 2 dB", partial(_beside_ep, _UNFOLDED, 2), Target(2.7, goal=4), 1.08),
-    _race("`EP` with `stop_llr=6`, 4 dB", partial(_beside_ep, _STOPPING, 4), Target(3, goal=5), 1.01),
-    _race("`EP` with `stop_llr=6`, 0 dB", partial(_beside_ep, _STOPPING, 0), Target(0.9, goal=1), 1.01),
+    _race("`EP`, which stops early, 4 dB", partial(_beside_ep, _STOPPING, 4), Target(3, goal=5), 1.01),
+    _race("`EP`, which stops early, 0 dB", partial(_beside_ep, _STOPPING, 0), Target(0.9, goal=1), 1.01),
     _race("`EP` estimating an interferer", _wary, Target(0.5, goal=0.8), 0.1),
     _race("pooled `SDEP`, OFDM, 1 bit, 0 dB", _pooled_under_ofdm, Target(5, goal=8), 1.05),
     _race("pooled `SDEP`, 8 rounds, 1 bit, -3.75 dB", _pooled_in_rounds, Target(3, goal=5), 1.15),

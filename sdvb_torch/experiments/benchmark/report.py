@@ -11,16 +11,18 @@ from sdvb_torch.config.building import choose_device
 from sdvb_torch.core.checks import check_choice
 from sdvb_torch.core.devices import gpu_model
 from sdvb_torch.core.precision import plain_arithmetic
-from sdvb_torch.experiments.benchmark.rows import HEADS, PEAK, Bench, cause_of, shown
+from sdvb_torch.experiments.benchmark.rows import PEAK, Bench, cause_of, shown
 from sdvb_torch.experiments.benchmark.table import SECTIONS, WHOLE_SWEEPS
 from sdvb_torch.files.atomic import write_text
 
 
 @torch.no_grad()
 @plain_arithmetic()
-def run_benchmark(device_name: str, sections: Sequence[str], quick: bool, output: Path | None) -> None:
+def run_benchmark(
+    device_name: str, sections: Sequence[str], quick: bool, output: Path | None, seed: int = 0
+) -> None:
     """Runs those `sections`, or else all that suit the device. A row that fails does not stop the others."""
-    bench, lines = Bench(choose_device(device_name), quick), []
+    bench, lines = Bench(choose_device(device_name), quick, seed), []
     has_gpu = bench.device.type == "cuda"
     for name in sections:
         check_choice("--sections", name, SECTIONS)
@@ -43,7 +45,7 @@ def _report(bench: Bench, sections: Sequence[str]) -> Iterator[str]:
         f"torch {torch.__version__}, and a float32 peak of {shown(peak / 1e9)} GFLOP/s"
     )
     for name in sections:
-        started, head = time.monotonic(), HEADS[type(SECTIONS[name][0])]
+        started, head = time.monotonic(), SECTIONS[name][0].head
         yield from ("", f"## {name}", "", _line(head), _line(["---"] * len(head)))
         for row in SECTIONS[name]:
             try:
@@ -53,5 +55,5 @@ def _report(bench: Bench, sections: Sequence[str]) -> Iterator[str]:
         yield from ("", f"This section took {time.monotonic() - started:.0f} s.")
 
 
-def _line(cells: list[str]) -> str:
+def _line(cells: Sequence[str]) -> str:
     return f"| {' | '.join(cells)} |"

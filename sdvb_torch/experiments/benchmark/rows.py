@@ -49,6 +49,7 @@ class Bench:
 
     device: torch.device
     quick: bool
+    seed: int = 0  # of the links that are drawn
     _sizes: dict[Maker, int] = field(default_factory=dict)
 
     def rates(self, workloads: dict[str, Workload], rounds: int = 7) -> Rates:
@@ -89,6 +90,7 @@ class Measurement(NamedTuple):
 
     name: str
     figures: Callable[[Bench], Iterable[Figure]]
+    head: tuple[str, ...] = ("quantity", "measured", "target")
 
     def lines(self, bench: Bench) -> Iterator[list[str]]:
         for name, value, target in self.figures(bench):
@@ -116,6 +118,7 @@ class Speed:
     peers: Callable[[Bench], dict[str, Workload]]
     flops: Callable[[], float] | None = None
     targets: list[tuple["str | Speed", Target]] = field(default_factory=list)
+    head = ("workload", "vectors or codewords a call", RATE, PEAK, TORCH, SIONNA, "Sionna's", "targets")
 
     def lines(self, bench: Bench) -> Iterator[list[str]]:
         targets = [
@@ -165,9 +168,3 @@ class Speed:
         with Counter() as counter:
             workload.call()
         return counter.flops / workload.units
-
-
-HEADS = {
-    Speed: ["workload", "vectors or codewords a call", RATE, PEAK, TORCH, SIONNA, "Sionna's", "targets"],
-    Measurement: ["quantity", "measured", "target"],
-}

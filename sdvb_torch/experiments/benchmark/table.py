@@ -15,6 +15,7 @@ from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.sdep import SDEP
 from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.experiments.benchmark import decoding, gpu, peers, problems, sweeps
+from sdvb_torch.experiments.benchmark.breadth import Breadth
 from sdvb_torch.experiments.benchmark.problems import QPSK, SEED, WIDEBAND, observe
 from sdvb_torch.experiments.benchmark.quick_receivers import RACES
 from sdvb_torch.experiments.benchmark.rows import (
@@ -136,11 +137,11 @@ def _min_sum(information: int, length: int, ebn0_db: float, target: Target) -> S
 _TEN_TIMES, _BACKWARD = Target(1 / 15, goal=0.1), Target(0.1, goal=0.2)  # the antennas; the forward pass
 _ONE_VECTOR = [(SIONNA, Target(6, goal=15, on="cpu"))]
 _BEHIND_TAPS = {"SDVB": Target(0.5), "EP": Target(0.7), "ML": Target(0.7)}
-SECTIONS: dict[str, Sequence[Speed] | Sequence[Measurement]] = {
+SECTIONS: dict[str, Sequence[Speed] | Sequence[Measurement] | Sequence[Breadth]] = {
     "kernels": gpu.KERNEL_CHECKS,
     "detectors": [
         detector("SDVB", targets=[(PEAK, Target(0.55, goal=0.7, on="cpu")), *_headline(15)]),
-        detector("EP", targets=_headline(20, 30)),
+        detector("EP", targets=_headline(60, 100)),
         detector("SDVB", ALONE, targets=[(detector("SDVB"), Target(1 / 3))]),
         detector("EP", ALONE, targets=_ONE_VECTOR),
         detector("UnfoldedSDVB", targets=[(detector("SDVB"), Target(0.8))]),
@@ -201,6 +202,7 @@ SECTIONS: dict[str, Sequence[Speed] | Sequence[Measurement]] = {
         Measurement("BLERs", decoding.error_rates),
     ],
     "options": RACES,
+    "breadth": [Breadth()],
     "sweeps": [
         Measurement("start-up", sweeps.start_up),
         Measurement("`snr_sweep`", sweeps.main_job),
@@ -223,4 +225,4 @@ SECTIONS: dict[str, Sequence[Speed] | Sequence[Measurement]] = {
         ),
     ],
 }
-WHOLE_SWEEPS = ("sweeps", "long_sweeps", "memory")  # these have no quick form
+WHOLE_SWEEPS = ("breadth", "sweeps", "long_sweeps", "memory")  # these have no quick form

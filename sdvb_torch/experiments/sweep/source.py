@@ -21,7 +21,8 @@ from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.counts.metrics import metrics_for
 from sdvb_torch.results.own_metrics import own_metrics
 
-# A block holds up to so many vectors. With fewer, Python would take much of a quick receiver's time. Pilots and
+# A block holds up to so many vectors. With fewer, Python would take much of a quick receiver's time. Pilots
+# and
 # a code make a receiver slow, and then a short run gains more by a small block.
 BLOCK_VECTORS, SLOW_BLOCK_VECTORS = 8192, 2048
 MOST_CHANNELS, MOST_SAMPLES, BLOCK_ELEMENTS = 1024, 2**21, 2**24  # these bound its memory

@@ -124,16 +124,8 @@ def _detect(
         first = tile * width
         count = min(width, vectors - first)
         channel, last = first // per_channel, (first + count - 1) // per_channel
-        if not loaded == channel == last:
-            loaded = channel if channel == last else -1
-            read_pairs(staging, grams, first, count, per_channel)
-            for j in range(users):
-                for k in range(j + 1):
-                    put_complex(symbols.gram, j, k, 2.0 * staging[j * users + k])
-        read_pairs(staging, matched, first, count, np.int64(1))
-        for k in range(users):
-            symbols.gram[2 * users, 2 * k] = 2.0 * real(staging[k])
-            symbols.gram[2 * users, 2 * k + 1] = 2.0 * imag(staging[k])
+        read_equations(symbols, staging, grams, matched, first, count, not loaded == channel == last)
+        loaded = channel if channel == last else -1
         read_priors(symbols.priors, alphabet, first, count)
         if goes_on:
             read_pairs(symbols.sites, sites, first, count, np.int64(1))
@@ -143,6 +135,29 @@ def _detect(
         write_pairs(cavities, symbols.cavity, first, count)
         write_pairs(tilted, symbols.tilted, first, count)
         write_pairs(sites, symbols.sites, first, count)
+
+
+@routine
+def read_equations(
+    symbols: Symbols,
+    staging: Buffer,
+    grams: np.ndarray,
+    matched: np.ndarray,
+    first: int,
+    count: int,
+    is_new: bool,
+) -> None:
+    """Reads a tile's matched filters, and if its channel `is_new` the Gram matrix."""
+    users = symbols.columns
+    if is_new:
+        read_pairs(staging, grams, first, count, len(matched) // len(grams))
+        for j in range(users):
+            for k in range(j + 1):
+                put_complex(symbols.gram, j, k, 2.0 * staging[j * users + k])
+    read_pairs(staging, matched, first, count, np.int64(1))
+    for k in range(users):
+        symbols.gram[2 * users, 2 * k] = 2.0 * real(staging[k])
+        symbols.gram[2 * users, 2 * k + 1] = 2.0 * imag(staging[k])
 
 
 @allocating
@@ -188,28 +203,34 @@ def reset_sites(symbols: Symbols, alphabet: Alphabet, rule: Rule, users: int) ->
 @routine
 def refine_symbols(symbols: Symbols, alphabet: Alphabet, rule: Rule, users: int) -> bool:
     """Returns whether every factorisation succeeded."""
-    gram, sites, vectors, columns = symbols.gram, symbols.sites, symbols.vectors, symbols.columns
     sound = True
     for done in range(len(rule.controls)):
-        damping, temper, confidence = rule.controls[done, 0], rule.controls[done, 1], rule.controls[done, 2]
-        gain, least = rule.controls[done, 3], rule.controls[done, 4]
-        for k in range(users):
-            loaded = rule.loading * join(gram[2 * k, 2 * k], gram[2 * k + 1, 2 * k + 1])
-            sites[columns + k] = maximum(sites[columns + k], loaded)
-        sound &= _solve(symbols, columns)
-        for k in range(users):
-            precision = 1.0 / join(vectors[VARIANCE, 2 * k], vectors[VARIANCE, 2 * k + 1])
-            linear = join(vectors[MEAN, 2 * k], vectors[MEAN, 2 * k + 1]) * precision - sites[k]
-            precision = maximum(precision - sites[columns + k], 0.0)
-            symbols.cavity[k], symbols.cavity[users + k] = linear, precision
+        sound &= refine_once(symbols, alphabet, rule, users, done)
+    return sound
 
-            mean, variance = symbol_moments(alphabet, symbols.priors, k, temper * linear, temper * precision)
-            symbols.tilted[k], symbols.tilted[users + k] = mean, variance
-            narrowest = 1.0 / (confidence * (precision + rule.prior_precision))
-            new_precision = 1.0 / maximum(variance, narrowest) - precision
-            new_precision = maximum(new_precision, least * rule.prior_precision)
-            sites[k] += damping * (gain * (mean * (new_precision + precision) - linear) - sites[k])
-            sites[columns + k] += damping * (new_precision - sites[columns + k])
+
+@routine
+def refine_once(symbols: Symbols, alphabet: Alphabet, rule: Rule, users: int, done: int) -> bool:
+    gram, sites, vectors, columns = symbols.gram, symbols.sites, symbols.vectors, symbols.columns
+    damping, temper, confidence = rule.controls[done, 0], rule.controls[done, 1], rule.controls[done, 2]
+    gain, least = rule.controls[done, 3], rule.controls[done, 4]
+    for k in range(users):
+        loaded = rule.loading * join(gram[2 * k, 2 * k], gram[2 * k + 1, 2 * k + 1])
+        sites[columns + k] = maximum(sites[columns + k], loaded)
+    sound = _solve(symbols, columns)
+    for k in range(users):
+        precision = 1.0 / join(vectors[VARIANCE, 2 * k], vectors[VARIANCE, 2 * k + 1])
+        linear = join(vectors[MEAN, 2 * k], vectors[MEAN, 2 * k + 1]) * precision - sites[k]
+        precision = maximum(precision - sites[columns + k], 0.0)
+        symbols.cavity[k], symbols.cavity[users + k] = linear, precision
+
+        mean, variance = symbol_moments(alphabet, symbols.priors, k, temper * linear, temper * precision)
+        symbols.tilted[k], symbols.tilted[users + k] = mean, variance
+        narrowest = 1.0 / (confidence * (precision + rule.prior_precision))
+        new_precision = 1.0 / maximum(variance, narrowest) - precision
+        new_precision = maximum(new_precision, least * rule.prior_precision)
+        sites[k] += damping * (gain * (mean * (new_precision + precision) - linear) - sites[k])
+        sites[columns + k] += damping * (new_precision - sites[columns + k])
     return sound
 
 

@@ -55,6 +55,7 @@ class Job(NamedTuple):
     shaping: np.ndarray  # [2N, width]: D[c + lag, c]
     half_step: float
     open_threshold: float
+    blur: float
     passes: int
     warm_up: int
     damping: float
@@ -85,6 +86,7 @@ def run(problem: BinProblem, constellation: Constellation, settings: BinSettings
         _real_band(problem.shaping, problem.samples.shape[-1]),
         float(problem.half_step),
         float(problem.open_threshold),
+        float(problem.blur),
         settings.passes,
         settings.warm_up,
         settings.damping,
@@ -130,7 +132,7 @@ def _detect(part: int, parts: int, job: Job, alphabet: Alphabet, held: Rule, rul
         read_pairs(tile.channel, job.channel, first, count, vectors // len(job.channel))
         read_pairs(tile.levels, job.levels, first, count, vectors // len(job.channel))
         for i in range(antennas):
-            tile.sites[i, 0], tile.sites[i, 1] = 0.0, 3 / job.half_step**2
+            tile.sites[i, 0], tile.sites[i, 1] = 0.0, 1 / (job.half_step**2 / 3 + job.blur)
         read_priors(symbols.priors, alphabet, first, count)
         sound = True
         for done in range(job.passes):
@@ -233,10 +235,12 @@ def _update_site(job: Job, tile: Tile, i: int, curvature: Value, pull: Value) ->
     total_variance = 1.0 / maximum(curvature, 1.0 / (MAX_SITE_RATIO * widest))
     cavity_mean = fnma(pull, total_variance, tile.sites[i, 0] * variance)
     cavity_variance = maximum(total_variance - variance, variance / MAX_SITE_RATIO**2)
-    deviation, side = sqrt(cavity_variance), bin_side(tile.samples[i], job.open_threshold)
-    tilted_mean, tilted_variance = gaussian_moments(
-        cavity_mean, deviation, 1.0 / deviation, job.half_step, side
-    )
+    blurred = cavity_variance + job.blur
+    deviation, side = sqrt(blurred), bin_side(tile.samples[i], job.open_threshold)
+    cut_mean, cut_variance = gaussian_moments(cavity_mean, deviation, 1.0 / deviation, job.half_step, side)
+    kept = cavity_variance / blurred
+    tilted_mean = fma(kept, cut_mean, job.blur / blurred * cavity_mean)
+    tilted_variance = kept * (job.blur + kept * cut_variance)
     narrowest = minimum(MIN_SITE_VARIANCE * job.half_step**2 / 3, 0.5 * cavity_variance)
     weakest = 1.0 / minimum(MAX_SITE_RATIO * cavity_variance, widest)
     precision = maximum(1.0 / maximum(tilted_variance, narrowest) - 1.0 / cavity_variance, weakest)

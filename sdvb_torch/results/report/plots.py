@@ -249,5 +249,5 @@ def _save(figure: Figure, stem: Path) -> Path:
     for suffix in ("png", "pdf", "svg"):
         with replacing(stem.with_name(f"{stem.name}.{suffix}"), is_derived=True) as scratch:
             figure.savefig(scratch, format=suffix)
-        figure.set_layout_engine("none")  # the first pass has laid it out
+        figure.set_layout_engine(None)  # the first pass has laid it out
     return stem.with_name(f"{stem.name}.png")

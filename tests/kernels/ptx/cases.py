@@ -147,7 +147,7 @@ def usual(device=CPU, times=1):
     }
     gradients = partial(assert_gradients_agree, "triton", 2e-2, 2, **held_down, **link)
     yield "`SDVB`'s backward pass, T = 64", torch.enable_grad()(gradients)
-    yield "`EP`", _detector(partial(sd.EP, QPSK), few)
+    yield "`EP`", _detector(partial(sd.EP, QPSK, stop_llr=None), few)
     yield "`KBest`, 64 paths", _detector(partial(sd.KBest, QPSK, 64), few)
     yield "`KBest`, 256 paths", _detector(partial(sd.KBest, QPSK, 256), few)
     yield "`ML`", _detector(partial(sd.ML, QPSK), problem(128, 4), 0)
