@@ -39,6 +39,7 @@ from sdvb_torch.files.inspection import inspect_file
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.scenario import Scenario, Trials
+from sdvb_torch.receivers.best import best_receiver
 from sdvb_torch.receivers.calibration import Calibrated
 from sdvb_torch.receivers.checkpoint import ScenarioWarning, load_detector
 from sdvb_torch.receivers.code import Decoding, LDPCCode
@@ -103,6 +104,7 @@ __all__ = [
     "WidebandBlock",
     "WidebandObservation",
     "__version__",
+    "best_receiver",
     "calibrate",
     "cost",
     "default_step",

@@ -25,7 +25,7 @@ LAYERS = {
     "sdvb_torch": "version core link converters inference kernels detectors estimators receivers "
     "files config results experiments commands cli __main__",
     "sdvb_torch.results": "counts folders own_metrics report merging",
-    "sdvb_torch.experiments": "captures sweep training study detect export reproduce benchmark",
+    "sdvb_torch.experiments": "captures training sweep study detect export reproduce benchmark",
 }
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 

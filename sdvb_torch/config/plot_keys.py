@@ -20,6 +20,8 @@ class PlotConfig:
     """Draws the swept axis on a logarithmic scale."""
     cost_at: float | None = setting(None, None, SPECTRUM, SEARCH)
     """At this point of the axis, also counts each receiver's cost, and plots against time and arithmetic."""
+    trace_at: Any = setting(None, None, SPECTRUM, SEARCH)
+    """The point whose convergence is drawn; by default the last at which most curves have errors."""
     metric: str | None = setting(None, None, SPECTRUM, SEARCH)
     """Any metric of the run; by default `stop.metric`."""
     style: str = setting("screen")

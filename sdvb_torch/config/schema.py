@@ -55,6 +55,9 @@ class ReceiverConfig(_ReceiverKeys):  # type: ignore[misc, valid-type]
     inherits: list[str] | None = setting(None)
     """What it takes from its checkpoint or live receiver; by default all that you leave unset. The parts are
     `order`, `bits`, `step`, `steering`, `filter`, `adc`, `estimator` and `knows_covariance`."""
+    train: Any = setting(None)
+    """Trains its network on the sweep's own link first. It is `true`, a training config's name or file, or
+    keys of one, perhaps with `conf`: `{conf: detnet_qpsk, steps: 500}`."""
     label: str | None = setting(None)
     """Its name in tables and plots, which may hold placeholders."""
     color: str | None = setting(None)
@@ -81,7 +84,11 @@ class AxisConfig:
     """The channels that a thread takes at once, and after which the stopping rule is asked; by default those
     of up to 8,192 vectors, or 2,048 with pilots or a code."""
     trace_channels: int = setting(8, Count(0), SPECTRUM, SEARCH)
-    """The channels behind the convergence curves. 0 turns those off."""
+    """The convergence curves rest on twice so many channels with errors, and up to 8 times so many without.
+    Short channels are taken in larger numbers. 0 turns the curves off."""
+    against: str | None = setting(None, None, SPECTRUM)
+    """A receiver's key. Each curve then gets the ratio of its `stop.metric` to that receiver's, on the same
+    trials."""
     metrics: list[Any] = setting(list, None, SPECTRUM)
     """`rate`, `throughput`, `user_<metric>` and your own, by `_target_`, are counted only if listed here."""
 

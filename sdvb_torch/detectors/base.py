@@ -35,7 +35,8 @@ PROPAGATION_LIMIT_DB = 44.0  # for all that find cavities by subtraction
 class Detector(nn.Module):
     """A detector is an `nn.Module` from an `Observation` to a `Detection`.
 
-    It is built from a constellation and keywords.
+    It is built from a constellation and keywords. A call with `trace=True` records each iteration. Unless
+    `forward` has that argument, the trace is made from the result's `layer_logits`.
 
     These attributes say what it can do, and any module may set them. A subclass inherits them, except that a
     shipped detector's `reads_priors` turns false when its `forward` is replaced.
@@ -105,6 +106,10 @@ def _called(module: nn.Module, call: Callable[..., Any], /, *arguments: Any, **o
     seen = next(iter((*arguments, *options.values())), None)
     if not isinstance(seen, Samples):
         return call(*arguments, **options)
+    if "trace" in options and not _takes_trace(module):
+        is_wanted = options.pop("trace")
+        found = _called(module, call, *arguments, **options)
+        return _from_layers(found) if is_wanted and isinstance(found, Detection) else found
     if seen.interference is not None:
         warn_if_ignoring(module)
     if seen.prior_llrs is not None and isinstance(module, Detector):
@@ -115,6 +120,15 @@ def _called(module: nn.Module, call: Callable[..., Any], /, *arguments: Any, **o
         return seen.lifted(lambda narrow: call(narrow, *arguments[1:], **options))
     check_takes_block(module, seen)
     return call(*arguments, **options)
+
+
+def _takes_trace(module: nn.Module) -> bool:
+    arguments = inspect.signature(module.forward).parameters.values()
+    return any(each.name == "trace" or each.kind is each.VAR_KEYWORD for each in arguments)
+
+
+def _from_layers(detection: Detection) -> Detection:
+    return detection.traced(logits.argmax(-1) for logits in detection.layer_logits)
 
 
 def check_takes_block(module: nn.Module, block: Samples) -> None:

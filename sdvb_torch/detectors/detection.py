@@ -1,7 +1,7 @@
 """What a detector returns."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple, cast
 
@@ -22,13 +22,16 @@ class Trace(NamedTuple):
 
     Attributes:
         indices: the decisions after each iteration, [I, B, T, K].
-        gamma: the precision estimate that each iteration used, [I, B, T].
-        residual: ||u||^2 after each iteration, [I, B, T].
+        gamma: of `SDVB`, the precision estimate that each iteration used, [I, B, T].
+        residual: of `SDVB`, ||u||^2 after each iteration, [I, B, T].
+        information: of a receiver with a code, the decoded bits after each round, [rounds, B, K, k]. The
+            other fields are then those of the first round.
     """
 
     indices: Tensor
-    gamma: Tensor
-    residual: Tensor
+    gamma: Tensor | None = None
+    residual: Tensor | None = None
+    information: Tensor | None = None
 
 
 class Detection:
@@ -43,7 +46,7 @@ class Detection:
         information: [B, K, k] of bool, from a receiver with a code; for several codewords
             [B, K, codewords, k].
         trace: set by detectors that were asked for one.
-        layer_logits: a network's earlier layers, for training to supervise as well.
+        layer_logits: a network's earlier layers, for training to supervise as well, and for a trace.
     """
 
     exact: Tensor | None = None
@@ -194,6 +197,11 @@ class Detection:
             result.indices = result.log_probs.detach().max(-1).indices
         return result
 
+    def traced(self, earlier: Iterable[Tensor]) -> "Detection":
+        # With a trace, from the decisions of the iterations before the last.
+        self.trace = Trace(torch.stack([*earlier, self.indices]))
+        return self
+
     def moments(self) -> tuple[Tensor, Tensor]:
         # The symbols' means and variances, [B, T, K].
         points, weights = self.constellation.points, self.log_probs.exp()
@@ -243,7 +251,8 @@ def mapped(function: Callable[..., Tensor], *detections: Detection) -> Detection
     layers = zip(*(detection.layer_logits for detection in detections), strict=True)
     result.layer_logits = tuple(function(0, *layer) for layer in layers)
     if traces := [detection.trace for detection in detections if detection.trace]:
-        result.trace = Trace(*(function(1, *series) for series in zip(*traces, strict=True)))
+        by_field = zip(*traces, strict=True)
+        result.trace = Trace._make(None if series[0] is None else function(1, *series) for series in by_field)
     return result
 
 

@@ -79,7 +79,7 @@ class DetNet(Detector):
         self.layers = nn.ModuleList(_Layer(*sizes) for _ in range(check_count("layers", layers, 1, 1000)))
 
     @built_in
-    def forward(self, observation: Observation) -> Detection:
+    def forward(self, observation: Observation, trace: bool = False) -> Detection:
         if observation.channel.shape[-1] != self.users:
             raise ValueError(
                 f"this DetNet is built for {self.users} users, not {observation.channel.shape[-1]}"
@@ -98,4 +98,7 @@ class DetNet(Detector):
             scores, memory = layer(step.flatten(0, 1), memory, points)
             estimate = (points.T @ scores.softmax(1)).flatten(0, 1).T.unflatten(0, shape)
             history.append(scores.permute(2, 0, 1).unflatten(0, shape))
-        return Detection(history[-1], self.constellation, layer_logits=history[:-1] if self.training else ())
+        detection = Detection(
+            history[-1], self.constellation, layer_logits=history[:-1] if self.training else ()
+        )
+        return detection.traced(scores.argmax(-1) for scores in history[:-1]) if trace else detection

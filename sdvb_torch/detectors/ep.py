@@ -70,14 +70,27 @@ class EP(Detector):
         self.stop_llr = None if stop_llr is None else check_number("stop_llr", stop_llr, positive=True)
 
     @built_in
-    def forward(self, observation: Observation) -> Detection:
+    def forward(self, observation: Observation, trace: bool = False) -> Detection:
         prior = observation.prior(self.constellation)
         equations, settings = observation.equations(self.backend), self._settings()
+        if trace:
+            return self._traced(equations, prior, settings)
         if self.stop_llr is None or observation.needs_soft or not self._may_stop(equations, prior):
             return Detection.of_evidence(
                 self._final(cavities(equations, prior, settings, self.backend)), prior
             )
         return self._stopping(equations, prior, self.stop_llr)
+
+    def _traced(
+        self, equations: NormalEquations, prior: Constellation, settings: SymbolSettings
+    ) -> Detection:
+        sites, passes = None, []
+        for number in range(settings.passes):
+            cavity, _, sites = propagated(
+                equations, prior, settings.of_pass(number), sites, backend=self.backend
+            )
+            passes.append((detection := Detection.of_evidence(self._final(cavity), prior)).indices)
+        return detection.traced(passes[:-1])
 
     @outside_graphs
     def _may_stop(self, equations: NormalEquations, prior: Constellation) -> bool:

@@ -54,7 +54,7 @@ class FBMDetNet(Detector):
         )
 
     @built_in
-    def forward(self, observation: Observation) -> Detection:
+    def forward(self, observation: Observation, trace: bool = False) -> Detection:
         adc, prior = observation.adc, self.constellation.like(observation.samples)
         shaping, half_step, open_threshold = bin_settings(observation.samples, adc)
         if shaping.lags != (0,):
@@ -71,7 +71,7 @@ class FBMDetNet(Detector):
         )
         levels, beta = prior.square_grid("FBMDetNet").levels[0], beta[:, None, None, None]
         middles, rises = (t.view(-1, 1, 1, 1, 1) for t in ((levels[1:] + levels[:-1]) / 2, levels.diff()))
-        estimate = channel.new_zeros(*samples.shape[:2], channel.shape[-1])
+        estimate, history = channel.new_zeros(*samples.shape[:2], channel.shape[-1]), []
         for alpha, ramp in zip(alphas.T[..., None, None], ramps.T[..., None, None, None], strict=True):
             expected = real_parts(estimate @ channel.mT)
             slope = (sides >= 0) * torch.sigmoid(beta * (lower - expected))
@@ -79,8 +79,12 @@ class FBMDetNet(Detector):
             moved = real_parts(estimate + alpha * (torch.view_as_complex(slope) @ channel.conj()))
             stairs = rises * ((moved - middles + ramp) / (2 * ramp)).clamp(0, 1)
             estimate = torch.view_as_complex(levels[0] + stairs.sum(0))
-        nearest = power(estimate.detach()[..., None] - prior.points).argmin(-1)
-        return Detection.hard(nearest, prior, estimate=estimate)
+            history.append(estimate.detach())
+        *earlier, nearest = (
+            power(each[..., None] - prior.points).argmin(-1) for each in (history if trace else history[-1:])
+        )
+        detection = Detection.hard(nearest, prior, estimate=estimate)
+        return detection.traced(earlier) if trace else detection
 
     def _network(self, observation: Observation, strength: Tensor) -> Tensor:
         """Which one each channel takes, [B]."""

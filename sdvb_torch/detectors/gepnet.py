@@ -1,5 +1,7 @@
 """GEPNet: Kosasih et al., "Graph Neural Network Aided MU-MIMO Detectors", arXiv 2201.03731."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import leaky_relu_, linear
@@ -106,23 +108,25 @@ class GEPNet(Detector):
         self.float()
 
     @built_in
-    def forward(self, observation: Observation) -> Detection:
+    def forward(self, observation: Observation, trace: bool = False) -> Detection:
         gram, matched = observation.normal_equations(torch.complex128)
         # The network reads these as they are, so the columns get a unit mean square norm.
         scale = 1 / gram.diagonal(dim1=-2, dim2=-1).real.mean(-1).clamp_min(1e-20)[:, None]
         gram, matched = real_matrix(gram * scale[..., None]), real_parts(matched * scale[..., None])
         size = (CPU_EDGES if gram.is_cpu else GPU_EDGES) // gram.shape[-1] ** 2
-        by_level = in_chunks(self._propagate, size, matched.flatten(-2), gram, scale / 2)
+        by_level = in_chunks(partial(self._propagate, trace), size, matched.flatten(-2), gram, scale / 2)
         by_level = by_level.to(observation.samples.real.dtype).unflatten(-2, (-1, 2))
-        return self._detection(by_level)
+        return self._detection(by_level, trace)
 
     @outside_graphs
-    def _detection(self, by_level: Tensor) -> Detection:
+    def _detection(self, by_level: Tensor, trace: bool) -> Detection:
         raise_if_failed(by_level.isnan(), WHAT_FAILED)
-        return Detection(self.constellation.join_levels(by_level), self.constellation)
+        *earlier, last = map(self.constellation.join_levels, by_level.unbind(2))
+        detection = Detection(last, self.constellation)
+        return detection.traced(logits.argmax(-1) for logits in earlier) if trace else detection
 
-    def _propagate(self, matched: Tensor, gram: Tensor, noise: Tensor) -> Tensor:
-        """Logits [vectors, nodes, levels]."""
+    def _propagate(self, trace: bool, matched: Tensor, gram: Tensor, noise: Tensor) -> Tensor:
+        """Returns logits [vectors, iterations, nodes, levels], of the last iteration alone unless traced."""
         learned = self.graph.embed.weight.dtype
         features = torch.stack([matched, -gram.diagonal(dim1=-2, dim2=-1), noise.expand_as(matched)], -1)
         nodes = self.graph.embed(features.to(learned))
@@ -135,6 +139,7 @@ class GEPNet(Detector):
         demap = self._corrected if self.cavity_logits else self._learned
         iterations = self.training_iterations if self.training else self.iterations
         damping = self.damping * self.iterations / iterations
+        history = []
         for _ in range(iterations):
             mean, variance, _, failed = gaussian_marginals(gram, sites.precision, matched + sites.linear)
             failures.append(failed)
@@ -147,7 +152,9 @@ class GEPNet(Detector):
             nodes, memory = self.graph(nodes, memory, edges, seen.to(learned))
             logits, proposed, step = demap(self.readout(nodes).to(matched.dtype), cavity, damping)
             sites = Evidence(*(old.lerp(new, step) for old, new in zip(sites, proposed, strict=True)))
-        return logits.masked_fill(torch.stack(failures).any(), torch.nan)  # to be found outside the graph
+            history.append(logits)
+        kept = torch.stack(history if trace else history[-1:], 1)
+        return kept.masked_fill(torch.stack(failures).any(), torch.nan)  # to be found outside the graph
 
     def _learned(self, logits: Tensor, cavity: Evidence, damping: float) -> tuple[Tensor, Evidence, Tensor]:
         """The logits, the proposed sites, and their weights."""

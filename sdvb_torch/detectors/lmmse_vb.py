@@ -49,28 +49,36 @@ class LMMSEVB(Detector):
         self.tolerance = check_number("tolerance", tolerance, 0)
 
     @built_in
-    def forward(self, observation: Observation) -> Detection:
+    def forward(self, observation: Observation, trace: bool = False) -> Detection:
         samples, channel = observation.samples, observation.channel
         antennas, users = channel.shape[1:]
         bins = bin_settings(samples, observation.adc)
         elements = max(antennas, users) * max(users, bins[0].reach)
         size, detect = (
             elements_at_once(samples.device, MATRIX_ELEMENTS) // elements,
-            partial(self._detect, *bins),
+            partial(self._detect, trace, *bins),
         )
-        return Detection(in_chunks(detect, size, samples, channel), self.constellation)
+        *earlier, last = in_chunks(detect, size, samples, channel).unbind(2)
+        detection = Detection(last, self.constellation)
+        return detection.traced(logits.argmax(-1) for logits in earlier) if trace else detection
 
     def _detect(
-        self, shaping: Shaping, half_step: Tensor, open_threshold: Tensor, samples: Tensor, channel: Tensor
+        self,
+        trace: bool,
+        shaping: Shaping,
+        half_step: Tensor,
+        open_threshold: Tensor,
+        samples: Tensor,
+        channel: Tensor,
     ) -> Tensor:
-        """Logits [V, K, M] from samples [V, N] and their channels [V, N, K]."""
+        """Returns logits [V, iterations or 1, K, M], from samples [V, N] and their channels [V, N, K]."""
         prior, sides = self.constellation, bin_sides(real_parts(samples), open_threshold)
         symbols = samples.new_full(channel.shape[::2], prior.mean)
         variances = torch.full_like(symbols.real, prior.variance)
         errors, error_variances = torch.zeros_like(samples), (half_step**2 / 3).expand(samples.shape)
         strengths, gram = power(channel).sum(-2), channel.mH @ channel
         logits = samples.real.new_zeros(*symbols.shape, len(prior))
-        stopped = torch.zeros_like(symbols[:, 0], dtype=torch.bool)
+        stopped, history = torch.zeros_like(symbols[:, 0], dtype=torch.bool), list[Tensor]()
         for _ in range(self.iterations):
             residual = samples - _times(channel, symbols) + shaping.apply(errors)
             # Keeps W finite when the fit is perfect.
@@ -91,9 +99,10 @@ class LMMSEVB(Detector):
             )
             logits = torch.where(stopped[:, None, None], logits, latest)
             stopped = stopped | (power(symbols - before).sum(-1) < self.tolerance**2)
-            if stopped.is_cpu and holds_data(stopped) and stopped.all():
+            history = [*history, logits] if trace else [logits]
+            if not trace and stopped.is_cpu and holds_data(stopped) and stopped.all():
                 break
-        return logits
+        return torch.stack(history, 1)
 
     def _update_symbols(
         self, gram: Tensor, matched: Tensor, symbols: Tensor

@@ -74,7 +74,7 @@ class MMNet(Detector):
             self.omega = nn.Parameter(1 + 0.1 * torch.randn(layers, self.users, 2, dtype=torch.float32))
 
     @built_in
-    def forward(self, observation: Observation) -> Detection:
+    def forward(self, observation: Observation, trace: bool = False) -> Detection:
         if self.users not in (None, observation.channel.shape[-1]):
             raise ValueError(
                 f"this MMNet is built for {self.users} users, not {observation.channel.shape[-1]}"
@@ -98,7 +98,9 @@ class MMNet(Detector):
         evidence = self._layers(samples, channel, noise, filters, gains.to(noise), omega.to(noise))
         kept = evidence if self.training and self.form == "iid" else evidence[-1:]
         *earlier, last = (layer.logits(self.constellation) for layer, _ in kept)
-        return Detection(last, self.constellation, layer_logits=earlier)
+        detection = Detection(last, self.constellation, layer_logits=earlier)
+        decisions = (layer.logits(self.constellation).argmax(-1) for layer, _ in evidence[:-1])
+        return detection.traced(decisions) if trace else detection
 
     def _layers(
         self, samples: Tensor, channel: Tensor, noise: Tensor, filters: Tensor, gains: Tensor, omega: Tensor

@@ -41,7 +41,7 @@ class OAMPNet2(Detector):
         self.phi, self.xi = nn.Parameter(ones[1:].clone()), nn.Parameter(0 * ones[1:])
 
     @built_in
-    def forward(self, observation: Observation) -> Detection:
+    def forward(self, observation: Observation, trace: bool = False) -> Detection:
         dtype, prior = observation.samples.dtype, self.constellation
         gram, matched = observation.normal_equations(torch.complex128)
         gains, basis = batched_eigh(gram)
@@ -56,6 +56,7 @@ class OAMPNet2(Detector):
         noise, users = heard.sum(-1, keepdim=True, dtype=gains.dtype), gains.shape[-1]
 
         estimate = real_parts(matched.new_full(matched.shape, prior.mean, dtype=dtype)).flatten(-2)
+        earlier = []
         for layer in range(self.layers):
             residual = torch.addcmul(samples, amplitudes, estimate @ basis, value=-1)
             error = (residual.square().sum(-1, keepdim=True) - noise) / total
@@ -68,10 +69,12 @@ class OAMPNet2(Detector):
             passed = shrinkage * (self.theta[layer] * gains)
             spread = torch.addcmul(error * (1 - passed).square(), passed, self.theta[layer] * shrinkage)
             precision = 2 * users / spread.sum(-1, keepdim=True)
-            evidence = Evidence((statistic * precision).unflatten(-1, (-1, 2)), precision[..., None])
+            evidence = Evidence(
+                (statistic * precision).unflatten(-1, (-1, 2)), precision[..., None].expand(-1, -1, users, 1)
+            )
             if layer < self.layers - 1:
+                earlier += [evidence.logits(prior).argmax(-1)] if trace else []
                 mean = evidence.moments(prior)[0].flatten(-2)
                 estimate = self.phi[layer] * (mean - self.xi[layer] * statistic)
-        return Detection.of_evidence(
-            evidence._replace(precision=evidence.precision.expand_as(evidence.linear)), prior
-        )
+        detection = Detection.of_evidence(evidence, prior)
+        return detection.traced(earlier) if trace else detection

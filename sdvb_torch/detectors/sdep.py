@@ -72,11 +72,17 @@ class SDEP(Detector):
         self.variances = check_choice("variances", variances, ("each", "pooled"))
 
     @built_in
-    def forward(self, observation: Observation) -> Detection:
-        samples, adc = observation.samples, observation.adc
-        if model_of(adc).is_unquantised:
+    def forward(self, observation: Observation, trace: bool = False) -> Detection:
+        if model_of(observation.adc).is_unquantised:
             passes = min((self.iterations - self.warm_up) * self.symbol_iterations, MAX_ITERATIONS)
-            return EP(self.constellation, passes, self.symbol_damping, self.backend)(observation)
+            return EP(self.constellation, passes, self.symbol_damping, self.backend)(observation, trace=trace)
+        # The kernels keep no history, so a trace runs each number of passes by itself.
+        earlier = (self._after(passes, observation).indices for passes in range(1, self.iterations))
+        detection = self._after(self.iterations, observation)
+        return detection.traced(earlier) if trace else detection
+
+    def _after(self, passes: int, observation: Observation) -> Detection:
+        samples, adc = observation.samples, observation.adc
         stack, prior = observation._stack, observation.prior(self.constellation)
         if model_of(adc).gives_signs_alone and not stack:
             observation = _as_felt_in_signs(observation)
@@ -92,7 +98,7 @@ class SDEP(Detector):
         if (share := observation.front_end.error_share) is not None:
             problem = problem._replace(blur=share * problem.half_step**2 / 3)
         symbols = SymbolSettings(self.symbol_iterations, self.symbol_damping)
-        settings = bin_propagation.BinSettings(self.iterations, self.damping, self.warm_up, symbols)
+        settings = bin_propagation.BinSettings(passes, self.damping, self.warm_up, symbols)
         model = model_of(adc)
         if stack and noise.ndim == 3:
             raise ValueError(

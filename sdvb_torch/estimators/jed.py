@@ -1,5 +1,7 @@
 """Joint channel estimation and detection on the whitened model."""
 
+from collections.abc import Iterator
+
 from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_count
@@ -55,20 +57,22 @@ class JED(JointDetector):
         self.last = KBest(constellation, paths, backend=backend, soft=soft)
 
     @plain_arithmetic()
-    def forward(self, block: Block) -> Detection:
+    def forward(self, block: Block, trace: bool = False) -> Detection:
         block = block.carrying(self.constellation)
-        return self._narrowband(block) if block.terms() is None else self._wideband(block)
+        *earlier, last = self._narrowband(block) if block.terms() is None else self._wideband(block)
+        return last.traced(each.indices for each in earlier) if trace else last
 
-    def _wideband(self, block: Block) -> Detection:
+    def _wideband(self, block: Block) -> Iterator[Detection]:
         estimator, detectors = LMMSEEstimator(), [*[self.inner] * self.rounds, self.last]
         seen = block.observation(estimate := estimator(block.replaced(learned=Learned())))
         detection = detectors[0](seen)
         detection.channel, carried = seen.channel, Carried.of_first_round(estimate)
         for detector in detectors[1:]:
+            yield detection
             detection, carried = detected_in_folds(block, carried, detection.moments(), estimator, detector)
-        return detection
+        yield detection
 
-    def _narrowband(self, block: Block) -> Detection:
+    def _narrowband(self, block: Block) -> Iterator[Detection]:
         dtype = block.samples.dtype
         rows = block.rows().strongest(LEAST_SIGNAL / self.constellation.energy)
         samples = block.linear_samples()[1] @ rows.analysis.mT.to(dtype)  # [B, T, r]
@@ -79,12 +83,13 @@ class JED(JointDetector):
         for _ in range(self.rounds):
             if block.channel_cov is None:
                 rows = rows.with_gains_from(means, covariances.diagonal(dim1=-2, dim2=-1).real)
-            soft = self._detect(self.inner, samples, means, covariances, soft, llrs).moments()
+            yield (detection := self._detect(self.inner, samples, means, covariances, soft, llrs))
+            soft = detection.moments()
             data = Beliefs.of(samples[:, :, None], soft[0][:, :, None], soft[1][:, :, None])
             means, covariances = rows.posterior(gram + data.gram(), matched + data.matched)
         detection = self._detect(self.last, samples, means, covariances, soft, llrs)
         detection.channel = (rows.synthesis @ means).to(dtype)
-        return detection
+        yield detection
 
     def _detect(
         self,

@@ -81,7 +81,7 @@ class SDVBJED(JointDetector):
         return JointAscent(samples, block.pilots, roots, bin_settings(samples, block.adc), settings)
 
     @plain_arithmetic()
-    def forward(self, block: Block) -> Detection:
+    def forward(self, block: Block, trace: bool = False) -> Detection:
         block = block.carrying(self.constellation)
         ascent = self.ascent(block)
         state, share = ascent.start, 1.0 if self.plain else VARIANCE_SHARE
@@ -90,8 +90,11 @@ class SDVBJED(JointDetector):
             symbols = LMMSE(self.constellation)(block.observation(estimate)).moments()
             spread = noise_diagonal(estimate.error_cov).sum(-1) / block.users
             state = ascent.start_from(estimate.channel, spread, *symbols)
+        history = []
         for gain in self.gains:
             state = ascent.iterate(state, Controls(gain, share))
+            assert state.evidence is not None
+            history += [state.evidence.logits(self.constellation).argmax(-1)] if trace else []
         assert state.evidence is not None
         detection = Detection(state.evidence.logits(self.constellation), self.constellation)
         detection.channel = (
@@ -99,7 +102,7 @@ class SDVBJED(JointDetector):
             if model_of(block.adc).gives_signs_alone and not self.plain
             else state.channel
         )
-        return detection
+        return detection.traced(history[:-1]) if trace else detection
 
 
 def _prior_roots(block: Block) -> Tensor:

@@ -4,7 +4,7 @@ The likelihood is exp(matched . s - s . gram s / 2). Each real dimension has a G
 stands in for the discrete prior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,6 +48,16 @@ class SymbolSettings(NamedTuple):
             return constant((values,) * self.passes, dtype, device)
         columns = (v if isinstance(v, Tensor) else constant((v,), dtype, device) for v in values)
         return torch.stack([column.to(device, dtype).expand(self.passes) for column in columns], -1)
+
+    def of_pass(self, number: int) -> "SymbolSettings":
+        """Returns the settings for that pass alone."""
+        names = "damping", "temper", "confidence", "gain", "least"
+        own: dict[str, Any] = {
+            name: each[number]
+            for name in names
+            if isinstance(each := getattr(self, name), Tensor) and each.numel() > 1
+        }
+        return self._replace(passes=1, **own)
 
 
 LINEAR = SymbolSettings(passes=1, damping=0.0, start=1.0, is_circular=True)  # LMMSE, or with LLRs MMSE-PIC

@@ -70,10 +70,20 @@ class Trials:
             return {}
         return {"interference": scenario.interference, "interference_power": scenario.interference_power}
 
-    def of_channels(self, rows: Tensor | slice) -> Trials:
+    @property
+    def _by_channel(self) -> dict[str, Any]:
         own = (name for name in vars(self) if name not in ("noise_cov", "pilots", "scenario"))
-        parts = {name: part[rows] for name in own if (part := getattr(self, name)) is not None}
-        return replace(self, **parts)
+        return {name: part for name in own if (part := getattr(self, name)) is not None}
+
+    def of_channels(self, rows: Tensor | slice) -> Trials:
+        return replace(self, **{name: part[rows] for name, part in self._by_channel.items()})
+
+    @staticmethod
+    def joined(parts: list[Trials]) -> Trials:
+        whole: dict[str, Any] = {
+            name: torch.cat([getattr(part, name) for part in parts]) for name in parts[0]._by_channel
+        }
+        return replace(parts[0], **whole)
 
 
 @documented()

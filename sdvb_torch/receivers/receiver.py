@@ -276,7 +276,8 @@ class Receiver(nn.Module, ReceiverSettings):
         feeds_posterior = Abilities.of(self.detector).takes_posterior
         if self.reestimates:
             seen, carried = block, Carried.of_first_round(estimate, seen)
-        again = partial(self._detected_again, detection.constellation, options)
+        later = {name: value for name, value in options.items() if name != "trace"}
+        again = partial(self._detected_again, detection.constellation, later)
         return decoded(detection, seen, carried, again, self.code, self.rounds, feeds_posterior)
 
     def _detected_again(

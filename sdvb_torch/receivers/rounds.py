@@ -37,18 +37,18 @@ def decoded(
     _check_fit(first, code, samples.grid)
     llrs, result = _codewords(first.llrs, code), copy.copy(first)
     if rounds == 1:
-        result.information = code.decode(llrs)
-        return result
+        return _with_information(result, [code.decode(llrs)], rounds)
     # A codeword whose checks hold is settled: it is decoded no more, and a misled detector cannot undo it.
     shape, llrs = llrs.shape[:-1], llrs.flatten(0, -2)
     information = llrs.new_empty(len(llrs), code.information, dtype=torch.bool)
     priors = torch.empty_like(llrs)
-    per_channel, messages = shape[1:].numel(), None
+    per_channel, messages, history = shape[1:].numel(), None, []
     rows, words = (torch.arange(count, device=llrs.device) for count in (shape[0], len(llrs)))
     for done in range(1, rounds + 1):
         llrs = llrs.clamp(-MAX_LLR, MAX_LLR)
         decoding = code.soft_decode(llrs, messages)
         information[words] = decoding.information_llrs >= 0
+        history.append(information.view(*shape, -1).clone() if first.trace else information.view(*shape, -1))
         if done == rounds or not len(open_ := (~decoding.holds).nonzero()[:, 0]):
             break
         # A decoder that stops early has not yet grown sure of a codeword whose checks hold.
@@ -69,7 +69,14 @@ def decoded(
         llrs = llrs.index_select(0, places * per_channel + words % per_channel)
         if isinstance(samples, Block) and result.channel is not None and detection.channel is not None:
             result.channel = result.channel.index_copy(0, rows, detection.channel)
-    result.information = information.view(*shape, -1)
+    return _with_information(result, history, rounds)
+
+
+def _with_information(result: Detection, by_round: list[Tensor], rounds: int) -> Detection:
+    result.information = by_round[-1]
+    if result.trace:  # rounds that were not needed would have changed nothing
+        whole = by_round + by_round[-1:] * (rounds - len(by_round))
+        result.trace = result.trace._replace(information=torch.stack(whole))
     return result
 
 

@@ -104,6 +104,8 @@ def _is_training_data(scenario: ScenarioConfig, trained_for: Mapping[str, Any]) 
 def _check_metrics(source: Source, config: SweepConfig) -> None:
     counted = {metric.name for metric in source.metrics}
     counted |= {EACH_USER + whole for whole, user in map(split_user, counted) if user}
+    if config.sweep.against is not None and not source.metric(config.stop.metric).falls:
+        raise ValueError(f"sweep.against gives ratios of errors, and stop.metric is {config.stop.metric}")
     if config.plot.metric not in (None, *counted):
         raise ValueError(f"plot.metric={config.plot.metric} is not counted: add it to sweep.metrics")
     if config.stop.metric.startswith(EACH_USER):

@@ -14,9 +14,11 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from sdvb_torch.converters.loop import Conversion, count_overloads, warn_if_unstable
+from sdvb_torch.core.advice import speaking_of
 from sdvb_torch.core.devices import (
     BYTES_AN_ELEMENT,
     Reads,
@@ -32,12 +34,15 @@ from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.results.counts.metric import Counts, Reception
+from sdvb_torch.results.counts.pairing import paired
 from sdvb_torch.results.counts.quota import Quota
 from sdvb_torch.results.counts.records import Record, added
 from sdvb_torch.results.counts.sums import Sums, by_drop, summed
 
 # Of a batch on a GPU. A smaller one leaves a large card idle, and a larger one gains nothing.
 FILLING_VECTORS, MOST_VECTORS = 2**17, 2**20
+CLEAN_FACTOR = 8  # on the traced channels without errors, at most
+TRACED_VECTORS = 100  # a shorter channel counts as a part of a traced one
 MEMORY_SHARE = 0.6  # of the free memory
 
 
@@ -92,8 +97,9 @@ def receptions(
         overloads = _overloads(converted.conversion)
         for name, receiver in (pair for pair in receivers.items() if pair[1].adc is adc):
             if warns and converted.conversion is not None:
-                warn_if_unstable(converted.conversion, f"the ADC of {name}")
-            with Stopwatch(trials.received.device) as watch:
+                with speaking_of(name):
+                    warn_if_unstable(converted.conversion, f"the ADC of {name}")
+            with speaking_of(name), Stopwatch(trials.received.device) as watch:
                 detection = receiver.shared(converted)
             if detection.is_soft:
                 fault = ValueError(f"{name} gave NaN, so its errors cannot be counted")
@@ -132,9 +138,11 @@ class Batch:
             yield name, sums[0] if self._slices == 1 else by_drop(sums, self._drops, self._slices), seconds
 
 
-def count(source: Source, prepared: list[Prepared], quota: Quota, workers: Workers) -> Iterator[Record]:
+def count(
+    source: Source, prepared: list[Prepared], quota: Quota, workers: Workers, traced: int = 0
+) -> Iterator[Record]:
     """Counts until every record meets the `quota`, and yields a record whenever it has grown."""
-    counting = _Counting(source, prepared, quota, workers)
+    counting = _Counting(source, prepared, quota, workers, traced)
     while counting.unfinished:
         try:
             yield from counting.stretch()
@@ -148,7 +156,10 @@ def count(source: Source, prepared: list[Prepared], quota: Quota, workers: Worke
 
 
 class _Counting:
-    def __init__(self, source: Source, prepared: list[Prepared], quota: Quota, workers: Workers) -> None:
+    def __init__(
+        self, source: Source, prepared: list[Prepared], quota: Quota, workers: Workers, traced: int
+    ) -> None:
+        self._examples = traced * -(-TRACED_VECTORS // source.scenario.symbol_vectors)
         self.source, self.quota, self.workers, self.guesses = source, quota, workers, True
         self.receivers = {record.receiver: receiver for receiver, record in prepared}
         self.records = {record.receiver: record for _, record in prepared}
@@ -178,8 +189,14 @@ class _Counting:
                 if not running:
                     return
                 positions, job = running.popleft()
-                for name, sums, seconds in job.result().finish():
-                    self.records[name] = self._grown(self.records[name], positions, sums, seconds)
+                found = {name: (sums, seconds) for name, sums, seconds in job.result().finish()}
+                for name in (n for n in self.unfinished if n in found and self._position(n) in positions):
+                    (sums, seconds), record = found[name], self.records[name]
+                    self._check_counted(name, sums)
+                    if record.against:
+                        self._check_counted(record.against, other := found[record.against][0])
+                        sums = sums | paired(sums[self.quota.stop.metric], other[self.quota.stop.metric])
+                    self.records[name] = self._grown(record, positions, sums, seconds)
                     yield self.records[name]
         finally:
             for _, job in running:
@@ -211,6 +228,7 @@ class _Counting:
 
     def _started(self, positions: range, names: list[str]) -> Future[Batch]:
         due = {name: self.receivers[name] for name in names if self._position(name) < positions.stop}
+        due |= {other: self.receivers[other] for name in due if (other := self.records[name].against)}
         self._latest = len(positions)
         arguments = (self.source, self.quota.blocks(positions), due, self.guesses)
         if self.is_on_host:
@@ -227,13 +245,36 @@ class _Counting:
             ) from None
         self.workers.most_elements = self._latest // 2 * self._elements
 
+    def _check_counted(self, name: str, sums: dict[str, Sums]) -> None:
+        if (metric := self.quota.stop.metric) not in sums:
+            raise ValueError(
+                f"{name} has no {metric} for stop.metric; that needs {self.source.metric(metric).needs}"
+            )
+
+    def _with_examples(self, record: Record, positions: range, errors: np.ndarray, first: int) -> Record:
+        """Notes the first channels with and without `errors`, which start at that place in the batch."""
+        if record.examples is None:
+            return record
+        size, blocks, least = self.source.block_size, self.quota.blocks(positions), self._examples
+        errs = errors > 0
+        erring, clean = (
+            len(known) + kind.cumsum() for known, kind in zip(record.examples, (errs, ~errs), strict=True)
+        )
+        # The rarer errors are, the more channels it takes to see those that later iterations mend.
+        is_wanted = (clean <= least) | ((erring < 2 * least) & (clean <= CLEAN_FACTOR * least))
+        picked = (
+            (first + kind.nonzero()[0]).tolist() for kind in (errs & (erring <= 2 * least), ~errs & is_wanted)
+        )
+        examples = [
+            known + [blocks[place // size] * size + place % size for place in places]
+            for known, places in zip(record.examples, picked, strict=True)
+        ]
+        return replace(record, examples=examples, convergence=None)
+
     def _grown(self, record: Record, positions: range, sums: dict[str, Sums], seconds: float) -> Record:
         """Returns the record with the blocks at these `positions`, as far as the stopping rule takes them."""
         quota, size, tallies = self.quota, self.source.block_size, record.tallies
-        if (metric := quota.stop.metric) not in sums:
-            needs = self.source.metric(metric).needs
-            raise ValueError(f"{record.receiver} has no {metric} for stop.metric; that needs {needs}")
-        offset = positions.start * size
+        metric, offset = quota.stop.metric, positions.start * size
         first, end = record.channels - offset, min(positions.stop * size, quota.limit) - offset
         if not record.done and first < end:
             starts = [0, *range(size - first % size, end - first, size)]
@@ -243,7 +284,13 @@ class _Counting:
                 if quota.is_met({metric: tally}):
                     break
             taken = slice(first, tally.channels - offset)
-            tallies = added(tallies, {name: each.tally(taken) for name, each in sums.items()})
+            record = replace(
+                record,
+                tallies=(tallies := added(tallies, {name: each.tally(taken) for name, each in sums.items()})),
+            )
+            record = self._with_examples(
+                record, positions, sums[record.traced_metric].by_channel[taken], first
+            )
         seconds = max(seconds, 1e-9) / (self.workers.threads if self.is_on_host else 1)
         rate = len(positions) * size * self.source.slices * self.source.scenario.symbol_vectors / seconds
         timing: dict[str, Any] = {

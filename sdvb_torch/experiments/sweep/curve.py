@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +35,7 @@ class Curve(Description):
     scenario: ScenarioConfig
     calibrate: bool
     search_channels: int = 0
+    training: dict[str, Any] | None = None  # the whole config of its network's training, but for the link
     origins: dict[str, str | None] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -42,6 +43,7 @@ class Curve(Description):
         """All that decides its counts, with dotted keys."""
         link = {"scenario": values_of(self.scenario), "adc": self.adc and values_of(self.adc)}
         stages = {"detector": self.detector, "estimator": self.estimator, "decoder": self.decoder}
+        stages |= {"train": self.training} if self.training else {}
         return flattened(link | stages | self.options | {"calibrate": self.calibrate})
 
     def origin(self, key: str) -> str | None:
@@ -100,8 +102,21 @@ class Point:
     value: Any
     curves: list[Curve]
     snr_db: float | None = None  # of a search's probe
+    against: str | None = None  # the key of the receiver that all are paired with
 
     def blank_record(self, curve: Curve) -> Record:
         names = curve.name, curve.family, curve.case, curve.case_index
         vectors = curve.scenario.vectors_per_channel
-        return Record(*names, self.value, vectors, search_channels=curve.search_channels, snr_db=self.snr_db)
+        record = Record(
+            *names, self.value, vectors, search_channels=curve.search_channels, snr_db=self.snr_db
+        )
+        return replace(record, against=other.name if (other := self.reference(curve)) else None)
+
+    def reference(self, curve: Curve) -> Curve | None:
+        """Returns the curve of `sweep.against` in the same case, or else its only one."""
+        others = [each for each in self.curves if each.family == self.against]
+        return (
+            next((each for each in others if each.case_index == curve.case_index), others[0])
+            if others
+            else None
+        )

@@ -17,13 +17,13 @@ from sdvb_torch.results.report.board import Board
 
 def run_grid(simulation: Simulation, board: Board) -> None:
     config, ledger = simulation.plan.config, simulation.ledger
-    finished: dict[str, Record] = {}  # by `Curve.key`
+    finished: dict[str, Record] = {}
     ended: set[tuple[str, int]] = set()  # the curves that have fallen below stop.floor
 
     def resumed(point: Point, curve: Curve, quota: Quota) -> Record:
         record = ledger.at(point, curve)
         # A receiver that the axis does not touch has the same counts at every point.
-        if (twin := finished.get(curve.key)) and twin.channels > record.channels:
+        if (twin := finished.get(_counted_as(point, curve))) and twin.channels > record.channels:
             record = replace(twin.named_as(record), seconds=0.0)
         is_skipped = record.place[1:] in ended and not record.channels
         return replace(record, done=is_skipped or quota.is_met(record.tallies), skipped=is_skipped)
@@ -48,7 +48,7 @@ def run_grid(simulation: Simulation, board: Board) -> None:
                 for curve in curves:
                     if point.value == costed:
                         ledger.keep(_with_cost(simulation, source, curve, ledger.at(point, curve)))
-                    finished[curve.key] = record = ledger.at(point, curve)
+                    finished[_counted_as(point, curve)] = record = ledger.at(point, curve)
                     if config.sweep.axis in HELPING_AXES and quota.is_below_floor(record.tallies):
                         ended.add(record.place[1:])
             board.log_point([ledger.at(point, curve) for curve in point.curves])
@@ -56,6 +56,10 @@ def run_grid(simulation: Simulation, board: Board) -> None:
     for name in dict.fromkeys(record.receiver for record in skipped):
         values = ", ".join(str(record.value) for record in skipped if record.receiver == name)
         print(f"{name} fell below stop.floor, so it skipped {config.sweep.axis} = {values}")
+
+
+def _counted_as(point: Point, curve: Curve) -> str:
+    return curve.key + (other.key if (other := point.reference(curve)) else "")
 
 
 def _costed_value(plan: Plan) -> Any:

@@ -13,7 +13,15 @@ from sdvb_torch.core.settings import Harmless, Use, idle_settings
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.plan import SWEEPABLE, Plan
 
-_ALWAYS_READ = ("quantized", "decoder_iterations", "inherits", "label", "color", "marker")  # of a receiver
+_ALWAYS_READ = (
+    "quantized",
+    "decoder_iterations",
+    "inherits",
+    "train",
+    "label",
+    "color",
+    "marker",
+)  # of a receiver
 
 
 class _Reading(NamedTuple):

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from sdvb_torch.experiments.sweep import tracing
 from sdvb_torch.experiments.sweep.count import Workers, count
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.plan import Plan
@@ -86,6 +87,10 @@ class Ledger:
                     "changed. Choose another output_dir, or set the old results aside with restart=true"
                 )
             stale[record.place[1:]] = reason
+        renewed = {record.receiver for place, record in self.records.items() if place[1:] in stale}
+        for place, record in self.records.items():
+            if record.against in renewed:
+                stale.setdefault(place[1:], f"{record.receiver} is paired with {record.against}")
         if stale:
             print(*(f"{reason}, so it starts again" for reason in stale.values()), sep="\n")
             set_aside(self.folder.path)
@@ -111,9 +116,24 @@ class Simulation:
         self, source: Source, curves: list[Curve], records: list[Record], quota: Quota, traced: int = 0
     ) -> Iterator[Record]:
         """Prepares the curves and counts them. It yields a record whenever that has changed."""
-        prepared = self.prepare(source, curves, records, traced)
-        yield from (each.record for each in prepared)
-        yield from count(source, prepared, quota, self.workers)
+
+        def is_open(record: Record) -> bool:
+            return not record.done or bool(record.examples and record.convergence is None and record.channels)
+
+        references = {record.against for record in records if not record.done}
+        needed = [replace(r, done=not (is_open(r) or r.receiver in references)) for r in records]
+        were_done = {record.receiver: record.done for record in records}
+        prepared = [
+            each._replace(record=replace(each.record, done=were_done[each.record.receiver]))
+            for each in self.prepare(source, curves, needed, traced > 0)
+        ]
+        latest = {each.record.receiver: each.record for each in prepared}
+        yield from latest.values()
+        for record in count(source, prepared, quota, self.workers, traced):
+            latest[record.receiver] = record
+            yield record
+        due = [(receiver, latest[r.receiver]) for receiver, r in prepared if is_open(latest[r.receiver])]
+        yield from self.workers.pool.map(lambda pair: tracing.traced(source, *pair), due)
 
     def changed(self) -> Iterator[Record]:
         """Replays the stored records that depend on a user's code, and yields those that no longer hold."""

@@ -16,12 +16,14 @@ from sdvb_torch.config.keys import References, case_settings, refuse_unknown, wi
 from sdvb_torch.config.overrides import assign
 from sdvb_torch.config.schema import SNR_KEYS, ReceiverConfig, SweepConfig
 from sdvb_torch.converters.settings import AdcConfig
-from sdvb_torch.core.checks import check_count, is_number
+from sdvb_torch.core.checks import check_choice, check_count, is_number
 from sdvb_torch.core.settings import check_limits, declared
 from sdvb_torch.detectors.single_user import SingleUserBound
 from sdvb_torch.experiments.sweep.curve import Curve, Point
 from sdvb_torch.experiments.sweep.inheriting import inherited, inherited_parts, trained_conditions
 from sdvb_torch.experiments.sweep.labels import as_it_ran, filled, with_labels
+from sdvb_torch.experiments.sweep.networks import resolved, with_training
+from sdvb_torch.receivers.best import best_parts
 from sdvb_torch.receivers.building import live_object
 from sdvb_torch.receivers.description import Description
 from sdvb_torch.receivers.receiver import ReceiverSettings, as_receiver
@@ -104,7 +106,8 @@ def plan(raw: DictConfig, chosen: Collection[str] = ()) -> Plan:
     by_point = [[_completed(c, parts.get(c.family, ()), config) for c in curves] for curves in by_point]
     by_point = _in_their_cases(by_point, cases, varied - wanted[0][1].keys(), References(stated))
     points = [Point(value, curves) for (value, _), curves in zip(wanted, by_point, strict=True)]
-    return Plan(config, stated, chosen, with_labels(points))
+    points = [replace(point, against=config.sweep.against) for point in with_labels(points)]
+    return Plan(config, stated, chosen, points)
 
 
 def _checked(raw: DictConfig) -> SweepConfig:
@@ -119,6 +122,12 @@ def _checked(raw: DictConfig) -> SweepConfig:
     for family, receiver in config.receivers.items():
         check_style(family, receiver.color, receiver.marker)
     check_plot(config.plot)
+    if config.sweep.against is not None:
+        check_choice("sweep.against", config.sweep.against, config.receivers)
+        if config.sweep.measure == "required_snr":
+            raise ValueError(
+                "sweep.against pairs trials at one SNR, and each search takes its own: take a grid"
+            )
     return config
 
 
@@ -201,7 +210,8 @@ def _completed(curve: Curve, parts: Sequence[str], config: SweepConfig) -> Curve
         return curve
     channels = search_channels(curve.detector_class, curve.estimates, config.stop.max_channels)
     if adc.step_rule is None:  # a network keeps the step that it was trained with
-        is_fixed = config.sweep.measure == "spectrum" or trained_conditions(curve.detector) or not channels
+        is_trained = curve.training or trained_conditions(curve.detector)
+        is_fixed = config.sweep.measure == "spectrum" or is_trained or not channels
         adc = replace(adc, step_rule="distortion" if is_fixed else "tuned")
     return replace(curve, adc=adc, search_channels=max(channels, 1) * adc.is_tuned)
 
@@ -221,6 +231,28 @@ def _all_curves(raw: DictConfig, cases: Cases, point: dict[str, Any]) -> list[Cu
     ]
 
 
+def with_best(receiver: ReceiverConfig, config: SweepConfig) -> ReceiverConfig:
+    """Puts the choices of `best_receiver` in place of its name, where the user has made none."""
+    if receiver.detector != {"_target_": "sdvb_torch.best_receiver"}:
+        return receiver
+    link = config.scenario
+    is_coded, has_pilots = link.code_rate is not None, bool(link.pilots or link.pilot_file)
+    best = best_parts(link, is_coded, has_pilots and link.channel_error_db is None)
+    unset = {name: value for name, value in best.options.items() if getattr(receiver, name) is None}
+    if receiver.rounds == 1:
+        unset.pop("reestimates", None)
+    assert best.adc is not None
+    taps = {"shaping": best.adc.shaping, "order": best.adc.order}
+    return replace(
+        receiver,
+        detector=best.detector,
+        estimator=receiver.estimator or best.estimator,
+        adc=({} if receiver.adc.keys() & {"order", "taps", "_target_", "live"} else taps) | receiver.adc,
+        decoder_iterations=receiver.decoder_iterations or best.decoder.get("iterations"),
+        **unset,
+    )
+
+
 def _own_adc(given: dict[str, Any], common: Any) -> dict[str, Any]:
     """The keys by which a receiver departs from the run's `common` ADC."""
     if "_target_" in given or "live" in given:
@@ -236,8 +268,8 @@ def _curve(
     config: SweepConfig, family: str, case_index: int, point: Collection[str], case: Collection[str]
 ) -> Curve:
     """`point` and `case` have the keys that they set."""
-    receiver = config.receivers[family]
-    adc, origins = _adc(config, family, point) if receiver.quantized else (None, {})
+    receiver, training = with_training(family, with_best(config.receivers[family], config))
+    adc, origins = _adc(config, family, receiver.adc, point) if receiver.quantized else (None, {})
     calibrate = config.calibrate
     if receiver.calibrate is not None and "calibrate" not in point:
         calibrate, origins["calibrate"] = receiver.calibrate, f"receivers.{family}.calibrate"
@@ -264,17 +296,20 @@ def _curve(
         scenario=config.scenario,
         calibrate=calibrate,
         origins=origins,
-        detector=receiver.detector,
+        detector=resolved(receiver.detector, config) if training else receiver.detector,
         adc=adc,
         estimator=receiver.estimator,
         options=vars(ReceiverSettings(**live.options | given)),
         decoder=decoder,
+        training=training,
     )
 
 
-def _adc(config: SweepConfig, family: str, point: Collection[str]) -> tuple[AdcConfig, dict[str, str | None]]:
+def _adc(
+    config: SweepConfig, family: str, written: dict[str, Any], point: Collection[str]
+) -> tuple[AdcConfig, dict[str, str | None]]:
     """A receiver's ADC, and its `Curve.origins`."""
-    written, known = config.receivers[family].adc, list(declared(AdcConfig))
+    known = list(declared(AdcConfig))
     given = _own_adc(written, config.adc)
     if unknown := set(given) - set(known):
         raise ValueError(f"receivers.{family}.adc has the unknown key {unknown.pop()}; it takes {known}")

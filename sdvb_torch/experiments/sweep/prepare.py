@@ -15,18 +15,21 @@ from sdvb_torch.config.inputs.digests import input_digests
 from sdvb_torch.converters.adc import SigmaDeltaADC
 from sdvb_torch.converters.converter import ADC, StoredADC
 from sdvb_torch.converters.step_rule import StepRule
+from sdvb_torch.core.advice import speaking_of
 from sdvb_torch.core.devices import gathered_reads
 from sdvb_torch.core.own_code import code_digest
 from sdvb_torch.core.settings import Use
-from sdvb_torch.detectors.sdvb import SDVB
 from sdvb_torch.experiments.sweep.count import Prepared, Workers
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.replay import runs_own_code, sketch_of
 from sdvb_torch.experiments.sweep.source import Source
+from sdvb_torch.experiments.sweep.tracing import iterates
+from sdvb_torch.experiments.training.loop import Training, budget_of
 from sdvb_torch.files.atomic import write_text
 from sdvb_torch.link.conditions import finds_steering
 from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers import calibration
+from sdvb_torch.receivers.checkpoint import read_checkpoint, remembered_checkpoint
 from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.receivers.step_tuning import best_factor, interpolated
@@ -41,6 +44,19 @@ class Stages:
 
     def __init__(self) -> None:
         self._built: dict[str, Receiver] = {}
+        self._trainings: dict[str, Training] = {}
+
+    def take(self, trainings: dict[str, Training]) -> None:
+        """Gives the receivers with these keys their trained networks."""
+        self._trainings = trainings
+        for key, training in trainings.items():
+            parts = {"detector": training.detector, "estimator": training.receiver.estimator}
+            self._built[key] = self._built[key].replaced(**parts).eval()
+
+    def budget(self, curve: Curve) -> dict[str, int]:
+        if training := self._trainings.get(curve.key_at_any_snr):
+            return budget_of(read_checkpoint(training.folder / "last.pt"))
+        return budget_of(remembered_checkpoint(name)) if (name := curve.detector.get("checkpoint")) else {}
 
     def __call__(self, curve: Curve, source: Source) -> Receiver:
         if curve.key_at_any_snr not in self._built:
@@ -54,7 +70,8 @@ class Stages:
 @contextmanager
 def named(curve: Curve) -> Iterator[None]:
     try:
-        yield
+        with speaking_of(curve.name):
+            yield
     except ValueError as error:
         raise ValueError(f"the receiver {curve.family}: {error}") from error
 
@@ -101,7 +118,7 @@ class Preparer:
         self._stages, self._pool, self._shared = stages, workers.pool, shared
         self._rules: dict[str, StepRule] = {}
         self._factors: dict[str, float] = {}  # of tuned steps at their anchors, by `Curve.front_end_key`
-        self._warm: set[str] = set()
+        self._iterates: dict[str, bool] = {}  # of the receivers that have run, by `Curve.key_at_any_snr`
 
     def receivers(
         self, source: Source, curves: list[Curve], stored: Mapping[str, StoredADC | None]
@@ -124,14 +141,19 @@ class Preparer:
         return [own.replaced(**found[curve.front_end_key]) for curve, own in zip(curves, stages, strict=True)]
 
     def __call__(
-        self, source: Source, curves: list[Curve], records: list[Record], traced: int = 0
+        self, source: Source, curves: list[Curve], records: list[Record], traced: bool = False
     ) -> list[Prepared]:
-        """Returns what `count` takes, for the records that are not done. So many channels are `traced`."""
+        """Returns what `count` takes, for the records that are not done."""
         stored = {c.front_end_key: r.adc for c, r in zip(curves, records, strict=True) if r.adc}
         curves = [curve for curve, record in zip(curves, records, strict=True) if not record.done]
         if not (records := [record for record in records if not record.done]):
             return []
-        finish = partial(self._finished, source, source.draw(range(1)), traced)
+        first = source.draw(range(1))
+
+        def finish(curve: Curve, receiver: Receiver, record: Record) -> Prepared:
+            with named(curve):
+                return self._finished(source, first, traced, curve, receiver, record)
+
         return list(self._pool.map(finish, curves, self.receivers(source, curves, stored), records))
 
     def _rule(self, curve: Curve, source: Source) -> StepRule:
@@ -168,18 +190,20 @@ class Preparer:
         return SigmaDeltaADC.from_stored(stored).to(source.device)
 
     def _finished(
-        self, source: Source, first: Trials, traced: int, curve: Curve, receiver: Receiver, record: Record
+        self, source: Source, first: Trials, traced: bool, curve: Curve, receiver: Receiver, record: Record
     ) -> Prepared:
         """Calibrates the receiver, and completes its record. `first` is the first block."""
-        if curve.key_at_any_snr not in self._warm:  # one channel keeps the compiling off the clock
-            with named(curve), gathered_reads():
-                receiver.shared(Converted(first.of_channels(slice(1)), receiver.adc))
-            self._warm.add(curve.key_at_any_snr)
-        record = replace(record, **_facts(curve, receiver, source.scenario))
+        if curve.key_at_any_snr not in self._iterates:  # one channel keeps the compiling off the clock
+            with gathered_reads():
+                receiver.shared(Converted(one := first.of_channels(slice(1)), receiver.adc))
+            self._iterates[curve.key_at_any_snr] = traced and iterates(receiver, one)
+        record = replace(
+            record, training=self._stages.budget(curve), **_facts(curve, receiver, source.scenario)
+        )
         if record.sketch is None and runs_own_code(receiver, source):
             record = replace(record, sketch=sketch_of(curve.name, receiver, source, twice=True))
-        if traced and record.convergence is None and type(receiver.detector).forward is SDVB.forward:
-            record = replace(record, convergence=_convergence(receiver, first.of_channels(slice(traced))))
+        if traced and record.examples is None and self._iterates[curve.key_at_any_snr]:
+            record = replace(record, examples=[[], []])
         if curve.calibrate and record.scale is None:  # a continued run keeps the scale that it began with
             trials = source.scenario, calibration.TUNING_VECTORS, source.device, source.dtype
             record = replace(record, scale=calibration.fitted_scale(receiver, *trials))
@@ -196,11 +220,3 @@ def _facts(curve: Curve, receiver: Receiver, scenario: Scenario) -> dict[str, An
         "true_snr_db": scenario.true_snr_db if scenario.normalization == "none" else None,
     }
     return facts | (receiver.adc.recorded(scenario.input_deviation) if isinstance(receiver.adc, ADC) else {})
-
-
-def _convergence(receiver: Receiver, trials: Trials) -> dict[str, list[float]]:
-    """Returns the means over the trials, for each iteration."""
-    trace = receiver.shared(Converted(trials, receiver.adc), trace=True).trace
-    assert trace is not None
-    series = {"ser": trace.indices != trials.indices, "gamma": trace.gamma, "residual": trace.residual}
-    return {name: values.flatten(1).double().mean(1).tolist() for name, values in series.items()}

@@ -15,13 +15,14 @@ from sdvb_torch.config.building import choose_device
 from sdvb_torch.config.composing import SWEEP, plain
 from sdvb_torch.config.identity import EXTENDING_KEYS, KIND, identity
 from sdvb_torch.config.inputs.digests import input_digests
-from sdvb_torch.core.advice import AdviceWarning
+from sdvb_torch.core.advice import AdviceWarning, each_warning_once
 from sdvb_torch.core.devices import gpu_model
 from sdvb_torch.experiments.sweep.checking import check_plan
 from sdvb_torch.experiments.sweep.count import start_workers
 from sdvb_torch.experiments.sweep.grid import run_grid
 from sdvb_torch.experiments.sweep.ignored import check_keys
 from sdvb_torch.experiments.sweep.ledger import Ledger, Simulation
+from sdvb_torch.experiments.sweep.networks import Networks
 from sdvb_torch.experiments.sweep.plan import Plan, plan
 from sdvb_torch.experiments.sweep.prepare import Preparer, SharedADCs, Stages
 from sdvb_torch.experiments.sweep.search import run_searches, stored_probes
@@ -39,7 +40,7 @@ def run_sweep(raw: DictConfig, chosen: Collection[str] = ()) -> Results:
     """Runs, continues or extends the sweep. Of the `chosen` keys, those that do nothing get a warning."""
     planned = plan(raw, chosen)
     device = choose_device(planned.config.device)
-    with _quiet_if_as_shipped(plain(raw)):
+    with _quiet_if_as_shipped(plain(raw)), each_warning_once():
         if planned.config.sweep.measure == "spectrum":
             check_keys(planned, {curve.key: curve.idle(False) for curve in planned.curves})
             return measure_spectrum(planned, device)
@@ -56,6 +57,8 @@ def _run(planned: Plan, device: torch.device) -> Results:
         **input_digests((), (entry for entry in config.sweep.metrics if isinstance(entry, dict))),
         "curves": str(len(planned.points[0].curves)),
     }
+    networks, of_code = Networks(curves, config), {k: v for k, v in inputs.items() if k != "curves"}
+    inputs |= networks.inputs
     check_plan(planned, stages := Stages())
     settings, is_shard = planned.settings, config.shard.count > 1
     root = folder_for(settings, inputs)
@@ -69,6 +72,7 @@ def _run(planned: Plan, device: torch.device) -> Results:
             _set_merger_aside(root)
         ledger = Ledger(folder, planned.points, stored_probes(planned, folder))
         with start_workers(device) as workers:
+            stages.take(networks.trained(root, of_code, config.restart and not is_shard))
             prepare = Preparer(stages, workers, SharedADCs(root, link_inputs) if is_shard else None)
             _simulate(Simulation(planned, ledger, prepare, workers, device), board)
         if not is_shard:

@@ -22,8 +22,7 @@ from sdvb_torch.results.counts.metrics import metrics_for
 from sdvb_torch.results.own_metrics import own_metrics
 
 # A block holds up to so many vectors. With fewer, Python would take much of a quick receiver's time. Pilots
-# and
-# a code make a receiver slow, and then a short run gains more by a small block.
+# and a code make a receiver slow, and then a short run gains more by a small block.
 BLOCK_VECTORS, SLOW_BLOCK_VECTORS = 8192, 2048
 MOST_CHANNELS, MOST_SAMPLES, BLOCK_ELEMENTS = 1024, 2**21, 2**24  # these bound its memory
 HELD_OUT_SHARE, LEAST_TAP_COLUMNS = 4, 8  # taps get one drop in so many, and need this many columns each
@@ -137,10 +136,12 @@ def by_source(
 ) -> Iterator[tuple[Source, list[Curve]]]:
     """Groups the curves that see the same trials."""
 
+    def taps(curve: Curve) -> int:  # for which drops are held out
+        return curve.adc.order if curve.scenario.channel_file and curve.adc and curve.adc.needs_design else 0
+
     def key(curve: Curve) -> tuple[str, int]:
-        holds_out = curve.scenario.channel_file and curve.adc and curve.adc.needs_design
-        return curve.scenario_key, curve.adc.order if holds_out and curve.adc else 0
+        return curve.scenario_key, 0 if config.sweep.against else taps(curve)
 
     for _, group in groupby(sorted(curves, key=key), key):
         members = list(group)
-        yield Source.of(members[0], config, device), members
+        yield Source.of(max(members, key=taps), config, device), members

@@ -5,12 +5,12 @@ import io
 import math
 import time
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, nullcontext
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from omegaconf import DictConfig
@@ -36,6 +36,7 @@ from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.results.folders.run_folder import RunFolder, folder_for, set_aside
 
 SAVE_SECONDS = 30
+IMPROVING_SHARE = 0.1  # a validation that gained so much in the second half of the steps has not settled
 
 
 @dataclass(frozen=True)
@@ -84,12 +85,25 @@ def run_training(raw: DictConfig, chosen: Collection[str] = (), command: str = "
     return Training(path, receiver.detector, receiver)
 
 
+def budget_of(checkpoint: Mapping[str, Any]) -> dict[str, int]:
+    """Returns what results say of a network's training, by column."""
+    if not (settings := checkpoint.get("train")):
+        return {}
+    budget = {"training_steps": settings["steps"], "training_channels": settings["channels"]}
+    if (history := checkpoint.get("validations")) and history[-1][0] == settings["steps"]:
+        halfway = min(value for step, value in history if 2 * step <= settings["steps"])
+        gain = halfway - min(value for _, value in history)
+        budget["still_improving"] = int(gain > IMPROVING_SHARE * abs(halfway))
+    return budget
+
+
 class _Trainer:
     def __init__(self, task: Task, folder: RunFolder, progress: Any, command: str) -> None:
         self.config, self.task, self.folder, self.command = task.config, task, folder, command
         self.is_first, self.validation = task.processes.rank == 0, Validation(task)
         self.descent = Descent(task.parameters(), self.config.train)
         self.step, self.seconds, self.best = 0, 0.0, (math.inf, math.inf)
+        self.validations: list[tuple[int, float]] = []  # their steps, and what picks the best
         if progress and (folder.path / "last.pt").exists():
             self._resume(read_checkpoint(folder.path / "last.pt"))
         elif progress and progress["step"]:  # there is nothing to continue from, and best.pt must not be lost
@@ -130,10 +144,12 @@ class _Trainer:
 
     def _descend(self, log: SummaryWriter | None) -> None:
         found = self.descent.step(self.step, partial(self.task.set_gradients, self.step))
+        # The steps take the levels in turn, so one curve for all would be a sawtooth.
+        level = self.task.levels[self.step % len(self.task.levels)].name
         self.step += 1
-        for name, value in found.items():
-            if log:
-                log.add_scalar(f"train/{name}", value, self.step)
+        for name, value in found.items() if log else ():
+            tag = f"train/{name} {level}".strip() if name in ("loss", "ser") else f"train/{name}"
+            cast(SummaryWriter, log).add_scalar(tag, value, self.step)
 
     def _validate(self, log: SummaryWriter | None) -> str:
         found, validation = self.validation(), self.validation
@@ -141,14 +157,14 @@ class _Trainer:
             return ""
         scalars = {f"validation/{name}": value for name, value in found.items()}
         scalars |= {f"adc/{name}": value for name, value in self.task.learned_adc().items() if name != "taps"}
-        for path, parameter in self.task.receiver.replaced(adc=None).named_parameters():
-            name = path.removeprefix("detector.")
+        for name, parameter in _real_parameters(self.task.receiver.replaced(adc=None)):
             if parameter.numel() <= 64 and parameter.ndim <= 1 and not name.endswith("bias"):
                 scalars |= {f"{name}/{i:02}": value for i, value in enumerate(parameter.flatten().tolist())}
             else:
                 log.add_histogram(name, parameter.detach(), self.step, bins="sqrt")
         for name, value in scalars.items():
             log.add_scalar(name, value, self.step)
+        self.validations.append((self.step, validation.rank(found)[0]))
         if validation.rank(found) < self.best:
             self.best = validation.rank(found)
             self._write(
@@ -168,6 +184,7 @@ class _Trainer:
             "train": asdict(config.train),
             "step": self.step,
             "seconds": self.seconds,
+            "validations": self.validations,
         }
         content |= {"adc_weights": task.adc_parameters, "learned_adc": task.learned_adc(), **extra}
         # Through memory, so that a full disk gives an OSError.
@@ -184,8 +201,18 @@ class _Trainer:
             parameter.data.copy_(content["adc_weights"][name])
         self.descent.optimizer.load_state_dict(content["optimizer"])
         self.step, self.seconds, self.best = content["step"], content["seconds"], tuple(content["best"])
+        self.validations = content.get("validations", [(0, self.best[0])])
         if self.is_first:
             print(f"continuing from step {self.step} in {self.folder.path}; restart=true starts again")
+
+
+def _real_parameters(receiver: Receiver) -> Iterator[tuple[str, Tensor]]:
+    for path, parameter in receiver.named_parameters():
+        name = path.removeprefix("detector.")
+        parts = (
+            {".real": parameter.real, ".imag": parameter.imag} if parameter.is_complex() else {"": parameter}
+        )
+        yield from ((name + part, values) for part, values in parts.items())
 
 
 def _on_cpu(content: Any) -> Any:

@@ -2,16 +2,18 @@
 
 All draw the same batch, and each detects a share of its channels. The detections are joined before the
 loss, so any loss gives the weights of a single process, and a run may continue with another number of them.
+Only layers that draw random numbers, such as dropout, draw other ones.
 """
 
 import atexit
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, distributed, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.parallel import DistributedDataParallel
 
 from sdvb_torch.experiments.training.gradients import Evaluation
@@ -24,10 +26,20 @@ class Processes:
     device: torch.device
     rank: int = 0
     count: int = 1
+    splits: bool = True  # else each takes the whole batch
+
+    def suited_to(self, receiver: nn.Module) -> "Processes":
+        """Lets batch normalisation see the whole batch. torch's own remedy for that needs a GPU."""
+        if self.count == 1 or not any(isinstance(each, _BatchNorm) for each in receiver.modules()):
+            return self
+        if self.device.type != "cuda":
+            return replace(self, splits=False)
+        nn.SyncBatchNorm.convert_sync_batchnorm(receiver)
+        return self
 
     def share(self, channels: int) -> slice:
         """This process's channels of a batch. If there are too few to share, each takes them all."""
-        if self.count == 1 or channels < self.count:
+        if self.count == 1 or channels < self.count or not self.splits:
             return slice(None)
         return slice(channels * self.rank // self.count, channels * (self.rank + 1) // self.count)
 

@@ -34,7 +34,7 @@ class Task:
 
     def __init__(self, cases: dict[str, TrainConfig], processes: Processes) -> None:
         self.config = config = next(iter(cases.values()))
-        self.processes, settings, device = processes, config.train, processes.device
+        settings, device = config.train, processes.device
         _check_pairs(config)
         self.data: list[Simulated | Recorded] = (
             [Recorded(config, device)]
@@ -49,6 +49,7 @@ class Task:
         described = whole or Description(detector=config.detector, options=options)
         self.is_whole, self.described = bool(whole), replace(described, estimator=config.estimator)
         self.given = copy.deepcopy(self.described.build(first.constellation, seed=config.seed)).to(device)
+        self.processes = processes.suited_to(self.given)
         if self.given.code is not None:
             warnings.warn(
                 "training does not pass through the decoder: it fits the first pass on uncoded symbols, "
@@ -106,7 +107,9 @@ class Task:
             reception = self.reception(level, batch)
             return self.loss(reception), (reception.detection.indices != batch.trials.indices).float().mean()
 
-        with seeded(self.config.seed, "step noise", step, self.processes.device):
+        # Each share of a batch needs its own dropout, and all need the same perturbations.
+        rank = self.processes.rank if self.processes.splits and not settings.perturbations else 0
+        with seeded(self.config.seed, "step noise", step + (rank << 40), self.processes.device):
             if not settings.perturbations:
                 return backpropagate(partial(self._evaluated, evaluate))
             return perturb(evaluate, self.parameters(), settings.perturbations, settings.perturbation_size)

@@ -29,11 +29,16 @@ class Record:
     scale: float | None = None  # of a calibrated detector's log-probabilities
     true_snr_db: float | None = None  # where the channels keep their path gain
     derived: dict[str, float] = field(default_factory=dict)  # from the user's channels, by column
+    against: str | None = None  # the curve that it is paired with
     done: bool = False
     skipped: bool = False  # since its curve had fallen below stop.floor
     seconds: float = 0.0  # in the detector, as a share of the wall clock
     best_rate: float = 0.0  # vectors a second in the fastest batch
     convergence: dict[str, list[float]] | None = None
+    examples: list[list[int]] | None = (
+        None  # if it is traced: some channels that erred, and some that did not
+    )
+    training: dict[str, int] = field(default_factory=dict)  # a network's budget, by column
     sketch: Sketch | None = None  # where the counts depend on a user's code
     cost: dict[str, float] | None = None  # a `Cost`, at the point of plot.cost_at
     snr_db: float | None = None  # of a probe in the search for a required SNR
@@ -57,8 +62,30 @@ class Record:
     def channels(self) -> int:
         return self.tallies["ser"].channels if self.tallies else 0
 
+    @property
+    def is_reference(self) -> bool:
+        return self.against == self.receiver
+
+    @property
+    def traced_metric(self) -> str:
+        return "bler" if "bler" in self.tallies else "ser"
+
+    @property
+    def course(self) -> dict[str, list[float]]:
+        """This is the `convergence`, where an error rate ends at that of all counted channels.
+
+        The traced channels only say how much higher it is before, or by which factor lower.
+        """
+        course = dict(self.convergence or {})
+        for name in course.keys() & self.tallies.keys():
+            last, whole = course[name][-1], self.tallies[name].mean
+            course[name] = [
+                min(whole + v - last, 1.0) if v >= last else whole * v / last for v in course[name]
+            ]
+        return course
+
     def named_as(self, other: Record) -> Record:
-        names = ("receiver", "family", "case", "case_index", "value")
+        names = ("receiver", "family", "case", "case_index", "value", "against")
         return replace(self, **{name: getattr(other, name) for name in names})
 
     def to_json(self) -> dict[str, Any]:

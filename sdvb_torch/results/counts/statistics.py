@@ -135,10 +135,10 @@ class Tally:
             return TAIL ** (1 / self.channels), 1.0
         if self.total == 0:
             return 0.0, 1 - TAIL ** (1 / self.channels)
-        variance = self._variance() * self._widening
+        variance = self._variance() * self.widening
         shift = min(1.0, self._unseen(self.nonzero, 1)) / self.channels
-        low = _beta_quantile(self.mean, variance, TAIL)
-        high = _beta_quantile(self.mean + shift * (1 - self.mean), variance + shift**2, 1 - TAIL)
+        low = beta_quantile(self.mean, variance, TAIL)
+        high = beta_quantile(self.mean + shift * (1 - self.mean), variance + shift**2, 1 - TAIL)
         return float(min(low, self.mean)), float(max(high, self.mean))
 
     def unbounded_interval(self) -> tuple[float, float]:
@@ -146,18 +146,18 @@ class Tally:
         if self.channels < 2:
             return -math.inf if self.negative else 0.0, math.inf
         if self.negative:  # no side is known to be the heavy one, so Student's t
-            margin = -ndtri(TAIL) * math.sqrt(self.scatter * self._widening)
+            margin = -ndtri(TAIL) * math.sqrt(self.scatter * self.widening)
             return self.mean - margin, self.mean + margin
         if self.total == 0:
             return 0.0, self.stake * self.interval()[1] or math.inf
         # Hardly any sum is zero, so channels count by their weight.
         unseen = self._unseen(self.total**2 / self.squares, self.stake)
-        variance, shift = self.scatter * self._widening, max(unseen - self.mean, 0) / self.channels
+        variance, shift = self.scatter * self.widening, max(unseen - self.mean, 0) / self.channels
         low = _gamma_quantile(self.mean, variance, TAIL)
         return min(low, self.mean), _gamma_quantile(self.mean + shift, variance + shift**2, 1 - TAIL)
 
     @property
-    def _widening(self) -> float:
+    def widening(self) -> float:
         """The variance is estimated too: widen it as Student's t does."""
         return (stdtrit(self.channels - 1, TAIL) / ndtri(TAIL)) ** 2
 
@@ -169,7 +169,7 @@ def _gamma_quantile(mean: float, variance: float, level: float) -> float:
     return float(gammaincinv(mean**2 / variance, level)) * variance / mean if variance > 0 else mean
 
 
-def _beta_quantile(mean: float, variance: float, level: float) -> float:
+def beta_quantile(mean: float, variance: float, level: float) -> float:
     size = mean * (1 - mean) / variance - 1
     quantile = float(betaincinv(mean * size, (1 - mean) * size, level)) if size > 0 else math.nan
     return round(level) if math.isnan(quantile) else quantile

@@ -38,8 +38,9 @@ _OUR_FILES = (
     "best.pt",
     "last.pt",
 )
-_PLOTS = rf"({EACH_USER})?({{}}|cost(_flops)?|spectrum|required_snr_db)(_user\d+)?(\.new)?\.(png|pdf|svg|dat)"
-_TABLES = r"((results|points)\.new|timing(\.new)?)\.csv"
+_PICTURES = "cost(_flops)?|ratio|convergence|rounds|spectrum|required_snr_db"
+_PLOTS = rf"({EACH_USER})?({{}}|{_PICTURES})(_user\d+)?(\.new)?\.(png|pdf|svg|dat)"
+_TABLES = r"((results|points)\.new|(timing|convergence)(\.new)?)\.csv"
 
 
 def slug(text: str) -> str:

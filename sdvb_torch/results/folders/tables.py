@@ -1,17 +1,20 @@
-"""results.csv and timing.csv."""
+"""results.csv, timing.csv and convergence.csv."""
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from sdvb_torch.files.atomic import latest, write_text
 from sdvb_torch.results.counts.metrics import SHIPPED
+from sdvb_torch.results.counts.pairing import PAIRED, ratio_columns
 from sdvb_torch.results.counts.records import Record
 
 CSV_VERSION = 1  # new columns leave it alone
 RESULTS_FILE, TIMING_FILE, SPECTRUM_FILE = "results.csv", "timing.csv", "spectrum.csv"
+CONVERGENCE_FILE = "convergence.csv"
 POINTS_FILE = "points.csv"  # the probes behind a required SNR
 _NAME_COLUMNS = ("receiver", "family", "case")
 RESERVED_COLUMNS = (
@@ -44,6 +47,9 @@ RESERVED_COLUMNS = (
         "cost",
         "spectrum",
         "required_snr_db",
+        "ratio",
+        "convergence",
+        "rounds",
     ),
 )
 # A spreadsheet runs a cell that starts with one of these as a formula; a leading ' keeps it text.
@@ -124,11 +130,12 @@ def result_row(axis: str, record: Record) -> Row:
         for name in ("scale", "true_snr_db", "adc_gain")
         if (value := getattr(record, name)) is not None
     }
-    row |= record.derived
-    for name, tally in record.tallies.items():
+    row |= record.derived | record.training
+    for name, tally in (pair for pair in record.tallies.items() if pair[0] not in PAIRED):
         ends = ("",) if name in SHIPPED and not SHIPPED[name].has_interval else ("", "_low", "_high")
         row |= {name + end: float(value) for end, value in zip(ends, tally.estimate(), strict=False)}
-    return row
+    ratios = ratio_columns(record.tallies)
+    return row | (dict.fromkeys(ratios, 1.0) if record.is_reference else ratios)
 
 
 def write_results(folder: Path, axis: str, records: Sequence[Record]) -> None:
@@ -143,3 +150,13 @@ def write_results(folder: Path, axis: str, records: Sequence[Record]) -> None:
             for record in counted
         ]
         write_table(folder / TIMING_FILE, timing)
+    if courses := [row for record in counted for row in _course_rows(axis, record)]:
+        write_table(folder / CONVERGENCE_FILE, courses)
+
+
+def _course_rows(axis: str, record: Record) -> Iterator[Row]:
+    """Gives each iteration a row. `bler` is that of the round with this number."""
+    names = {key: getattr(record, key) for key in _NAME_COLUMNS} | {"axis": axis, "value": record.value}
+    course = record.course
+    for number, values in enumerate(zip_longest(*course.values()), start=1):
+        yield names | {"iteration": number} | dict(zip(course, values, strict=True))

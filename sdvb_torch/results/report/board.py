@@ -1,7 +1,9 @@
 """The TensorBoard log of a sweep: one TensorBoard run for each curve, so that curves share a chart."""
 
+import math
 import shutil
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from sdvb_torch.core.checks import is_number
 from sdvb_torch.files.atomic import latest
+from sdvb_torch.results.counts.pairing import RATIO
 from sdvb_torch.results.counts.records import Record
 from sdvb_torch.results.folders.run_folder import slug
 from sdvb_torch.results.folders.tables import Row, result_row
@@ -60,25 +63,21 @@ class Board:
         writer = self._writer(slug(row["receiver"]))
         step = self._steps[self._values.index(row["value"]) if row["value"] in self._values else 0]
         for name in (*(name + end for name in metrics for end in ("", "_low", "_high")), "value"):
-            if is_number(row.get(name)):
+            if is_number(row.get(name)) and math.isfinite(row[name]):
                 writer.add_scalar(f"{name}/{self._unit}", row[name], step)
         return writer
 
     def log_point(self, records: Sequence[Record]) -> None:
         for record in (record for record in records if record.channels and record.snr_db is None):
-            writer = self.log_row(result_row(self._axis, record), list(record.tallies))
+            writer = self.log_row(result_row(self._axis, record), [*record.tallies, RATIO])
             # One event for each iteration: an event for each number takes several times as long.
-            tags = [
-                f"convergence_{name}/{self._short_axis}={record.value}" for name in record.convergence or ()
-            ]
-            for iteration, values in enumerate(
-                zip(*(record.convergence or {}).values(), strict=True), start=1
-            ):
-                scalars = (
-                    Summary.Value(tag=tag, simple_value=v) for tag, v in zip(tags, values, strict=True)
-                )
+            course = record.course
+            tags = [f"convergence_{name}/{self._short_axis}={record.value}" for name in course]
+            for iteration, values in enumerate(zip_longest(*course.values()), start=1):
+                pairs = zip(tags, values, strict=True)
+                scalars = (Summary.Value(tag=tag, simple_value=v) for tag, v in pairs if v is not None)
                 writer._get_file_writer().add_summary(Summary(value=scalars), iteration)
             writer.flush()
 
-    def log_picture(self, path: Path) -> None:
-        self._writer("").add_image("plot", imread(latest(path))[..., :3], dataformats="HWC")
+    def log_picture(self, path: Path, tag: str = "plot") -> None:
+        self._writer("").add_image(tag, imread(latest(path))[..., :3], dataformats="HWC")

@@ -1,8 +1,10 @@
 """What the tables of a run's points and of its crossings hold."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
+from sdvb_torch.results.counts.pairing import RATIO
 from sdvb_torch.results.folders.tables import Row
 from sdvb_torch.results.report.crossings import Crossing
 from sdvb_torch.results.report.runs import REQUIRED, Run
@@ -14,16 +16,20 @@ MOST_COLUMNS = 5  # of a compact table
 
 
 def points_table(runs: Sequence[Run], metric: str, with_speed: bool) -> Table:
-    """Columns that would be empty are left out."""
     if metric == REQUIRED:
         lines = [_requirement_cells(run, row) for run in runs for row in run.rows]
     else:
+        main = runs[0].config.get("stop", {}).get("metric", "")
         rates = {run.label: run.rates() if with_speed else {} for run in runs}
         lines = [
-            _cells(curve, row, metric, rates[curve.run].get((row["receiver"], row["value"])))
+            _cells(curve, row, metric, rates[curve.run].get((row["receiver"], row["value"])), main)
             for curve in series_of(runs, metric)
             for row in curve.rows
         ]
+    return _without_empty_columns(lines)
+
+
+def _without_empty_columns(lines: list[dict[str, str]]) -> Table:
     columns = [column for column in lines[0] if any(line[column] for line in lines)]
     return [columns, *([line[column] for column in columns] for line in lines)]
 
@@ -37,17 +43,20 @@ def compact_table(runs: Sequence[Run], metric: str) -> Table:
     short, axis = curves[0].metric.short, curves[0].rows[0]["axis"].rpartition(".")[2]
     table = [[f"{short} at {axis}", *(format(value, ".4g" * isinstance(value, float)) for value in chosen)]]
     for curve in curves:
-        cells = {row["value"]: _cells(curve, row, metric, None)[short] for row in curve.rows}
+        cells = {
+            row["value"]: _ratio(row) if metric == RATIO else _cells(curve, row, metric, None)[short]
+            for row in curve.rows
+        }
         name = curve.name + " (unfinished)" * any(map(is_unfinished, curve.rows))
         table.append([name, *(cells.get(value, "") for value in chosen)])
     return table
 
 
-def _cells(curve: Series, row: Row, metric: str, rate: float | None) -> dict[str, str]:
+def _cells(curve: Series, row: Row, metric: str, rate: float | None, main: str = "") -> dict[str, str]:
     def shown(value: float | None, form: str) -> str:
         return "" if value is None else format(value, form)
 
-    value_form, end_form = (".2e", ".1e") if curve.is_logarithmic else (".4g", ".4g")
+    value_form, end_form = (".2e", ".1e") if curve.is_logarithmic and metric != RATIO else (".4g", ".4g")
     low, high, exact = shown(row["y_low"], end_form), shown(row["y_high"], end_form), row.get("exact_share")
     return {
         "receiver": curve.name,
@@ -56,12 +65,23 @@ def _cells(curve: Series, row: Row, metric: str, rate: float | None) -> dict[str
         "errors": shown(row.get(_ERROR_COLUMNS.get(metric, "")), ","),
         curve.metric.short: f"< {high}" if curve.is_blank(row) and high else shown(row["y"], value_form),
         "95 % interval": low and f"{low} to {high}",
+        "ratio": _ratio(row) if metric == main else "",
         "overload": shown(row.get("step") and row["overload_rate"], ".2%"),
         "pilot overload": shown(row.get("pilot_overload_rate"), ".2%"),
         "exact": shown(exact and int(1e4 * exact) / 1e4, ".2%"),  # rounded down: 100 % means all
         "vectors/s": shown(rate, ",.0f"),
-        "state": "unfinished" * is_unfinished(row),
+        "state": "unfinished" * is_unfinished(row) or "still improving" * bool(row.get("still_improving")),
     }
+
+
+def _ratio(row: Row) -> str:
+    """Gives the paired ratio with its interval, or the one end that is known."""
+    value, low, high = (row.get(RATIO + end) for end in ("", "_low", "_high"))
+    if value is None or low == high:
+        return "" if value is None else "1"
+    if value in (0, math.inf):
+        return f"> {low:.3g}" if value else f"< {high:.3g}"
+    return f"{value:.3g} [{low:.3g}, {high:.3g}]"
 
 
 def _requirement_cells(run: Run, row: Row) -> dict[str, str]:
@@ -91,6 +111,7 @@ def cost_table(runs: Sequence[Run], metric: str) -> Table:
                     "kFLOP a vector": _rounded(cost["flops"] / 1e3),
                     "channel's share": f"{cost['channel_share']:.1%}",
                     "µs a vector": _rounded(1e6 / cost["vectors_per_second"]),
+                    "training": _budget(row),
                 }
             )
     if not lines:
@@ -98,7 +119,14 @@ def cost_table(runs: Sequence[Run], metric: str) -> Table:
             "no cost was counted: run the sweep again with plot.cost_at=<a point of its axis>, "
             "which keeps its counts"
         )
-    return [list(lines[0]), *(list(line.values()) for line in lines)]
+    return _without_empty_columns(lines)
+
+
+def _budget(row: Row) -> str:
+    if not (steps := row.get("training_steps")):
+        return ""
+    budget = f"{steps:,} steps of {row['training_channels']:,} channels"
+    return f"{budget}, still improving" if row.get("still_improving") else budget
 
 
 def _rounded(value: float) -> str:

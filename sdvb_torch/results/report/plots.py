@@ -113,7 +113,9 @@ def _fill(
             )
         axes.set_title(literal(panel), fontsize="medium")
     row_of_axes[0].set_ylabel(series[0].metric.label)
-    shown = [row["y"] for curve in series for row in curve.rows if not curve.is_blank(row)]
+    shown = [
+        row["y"] for curve in series for row in curve.rows if row["y"] is not None and not curve.is_blank(row)
+    ]
     if series[0].is_logarithmic:
         # Lower ends of intervals can reach zero; the points set the range.
         low, high = min(shown, default=1e-3), max(shown, default=1)

@@ -15,17 +15,20 @@ from sdvb_torch.config.dotted import escaped, unknown_key
 from sdvb_torch.config.plot_keys import PlotConfig
 from sdvb_torch.core.checks import check_number
 from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED, split_user
+from sdvb_torch.results.counts.pairing import RATIO
 from sdvb_torch.results.folders.tables import POINTS_FILE, Row, read_table
 from sdvb_torch.results.report import plots
 from sdvb_torch.results.report.crossings import Crossing, crossing
 from sdvb_torch.results.report.listings import cost_table, crossings_table, is_unfinished, points_table
 from sdvb_torch.results.report.runs import REQUIRED, SPECTRUM, Run, differing_settings, gather
-from sdvb_torch.results.report.series import published, series_of, shown
-from sdvb_torch.results.report.style import check_plot
+from sdvb_torch.results.report.series import Series, courses_of, published, series_of, shown
+from sdvb_torch.results.report.style import axis_label, check_plot
 from sdvb_torch.results.report.typesetting import as_html, as_latex, as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+COURSES = {"convergence": "ser", "rounds": "bler"}  # the plots over iterations, with what they show
 
 
 class Results:
@@ -86,6 +89,14 @@ class Results:
             return self.rows
         return [row for run in self._runs for row in read_table(run.folder / POINTS_FILE, ["snr_db"])]
 
+    @property
+    def convergence(self) -> list[Row]:
+        """These are the rows of convergence.csv, with one for each iteration or round of a curve's point.
+
+        `plot` and `save` draw them as the metrics `convergence` and `rounds`.
+        """
+        return [row for run in self._runs for row in run.courses()]
+
     def to_pandas(self) -> Any:
         """Returns `rows` as a data frame; it needs the pandas extra."""
         try:
@@ -96,8 +107,7 @@ class Results:
 
     def plot(self, metric: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draws `metric` into `ax`, or into a new pyplot figure. `options` are the `plot.*` keys."""
-        metric, settings = self._checked(metric), self._plot_settings(options)
-        series = shown(series_of(self._runs, metric), settings)
+        metric, series, settings = self._drawn(metric, options)
         return plots.draw(series + published(series, metric, settings), settings, ax)
 
     def save(
@@ -107,14 +117,13 @@ class Results:
 
         `metric` and `options` are those of `plot`.
         """
-        metric, settings = self._checked(metric), self._plot_settings(options)
+        metric, series, settings = self._drawn(metric, options)
         name = "spectrum" if metric == SPECTRUM else metric
         if stem is None:
             path = self.folder / (name if len(self._runs) == 1 else f"overlay{f'_{name}' * (name != 'ser')}")
         else:
             path = Path(stem).expanduser()
             path = path.with_suffix("") if path.suffix.lower() in (".png", ".pdf", ".svg", ".dat") else path
-        series = shown(series_of(self._runs, metric), settings)
         if not series:
             raise ValueError("no curve reached the target, so there is nothing to draw")
         if (
@@ -174,13 +183,29 @@ class Results:
             table = crossings_table(crossings, short, self.rows[0]["axis"], unfinished)
         else:
             table = points_table(self._runs, metric, with_speed=not latex)
-        return (as_latex if latex else as_text)(table)
+        axis = self.rows[0]["axis"]
+        return as_latex(table, {axis.rpartition(".")[2]: axis_label(axis)}) if latex else as_text(table)
 
     def __repr__(self) -> str:
         return self.table() if self.rows else f"no results in {self.folder}"
 
     def _repr_html_(self) -> str | None:
         return as_html(points_table(self._runs, self._checked(None), with_speed=True)) if self.rows else None
+
+    def _drawn(self, metric: str | None, options: dict[str, Any]) -> tuple[str, list[Series], PlotConfig]:
+        settings = self._plot_settings(options)
+        if metric not in COURSES:
+            metric = self._checked(metric)
+            limits: dict[str, Any] = {"ylim": options.get("ylim")} if metric == RATIO else {}
+            return metric, shown(series_of(self._runs, metric), settings), replace(settings, **limits)
+        if not (series := courses_of(self._runs, COURSES[metric], settings.trace_at)):
+            raise ValueError(f"these results have no {metric}; see sweep.trace_channels and plot.trace_at")
+        if any(any(map(curve.answers_to, settings.curves or ())) for curve in series):
+            series = [curve for curve in series if any(map(curve.answers_to, settings.curves or ()))]
+        axis, value = series[0].rows[0]["point"]
+        title = options.get("title", f"{axis.rpartition('.')[2]} = {value}")
+        limits = {name: options.get(name) for name in ("xlim", "ylim")}
+        return metric, series, replace(settings, title=title, log_axis=False, spans=[], **limits)
 
     def _checked(self, metric: str | None) -> str:
         metric = (metric or self.main_metric).lower()

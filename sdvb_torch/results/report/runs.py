@@ -13,8 +13,10 @@ from sdvb_torch.core.migrations import migrated_config
 from sdvb_torch.files.atomic import latest
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.counts.metrics import EACH_USER, SHIPPED, Described, metric_named, split_user
+from sdvb_torch.results.counts.pairing import RATIO
 from sdvb_torch.results.folders.run_folder import SET_ASIDE
 from sdvb_torch.results.folders.tables import (
+    CONVERGENCE_FILE,
     POINTS_FILE,
     RESULTS_FILE,
     SPECTRUM_FILE,
@@ -56,6 +58,13 @@ class Run:
         """How it is shown. A table that lost its config still has an own metric's name."""
         if name == REQUIRED:
             return self._requirement()
+        if name == RATIO:
+            short = self.metric(self.config.get("stop", {}).get("metric", "ser")).short
+            key = self.config.get("sweep", {}).get("against")
+            names = (
+                row["receiver"].removesuffix(f", {row['case']}") for row in self.rows if row["family"] == key
+            )
+            return Described(RATIO, f"{short} over that of {next(names, 'the reference')}")
         name = name.removeprefix(EACH_USER)
         own = [Described(**entry) for entry in self.config.get("plot", {}).get("own_metrics", ())]
         whole = split_user(name)[0]
@@ -77,6 +86,10 @@ class Run:
     def costs(self) -> dict[tuple[str, Any], Row]:
         """The rows of timing.csv that have the fields of a `Cost`, by receiver and point."""
         return {place: row for place, row in self._timing().items() if row.get("flops") is not None}
+
+    def courses(self) -> list[Row]:
+        """The rows of convergence.csv."""
+        return read_table(path, []) if (path := self.folder / CONVERGENCE_FILE).exists() else []
 
     def _timing(self) -> dict[tuple[str, Any], Row]:
         path = self.folder / TIMING_FILE

@@ -1,12 +1,15 @@
 """The curves of one metric in some runs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from statistics import median_low
 from typing import Any
 
 from sdvb_torch.config.plot_keys import PlotConfig
 from sdvb_torch.results.counts.metric import Metric
 from sdvb_torch.results.counts.metrics import EACH_USER, split_user
+from sdvb_torch.results.counts.pairing import RATIO
 from sdvb_torch.results.folders.tables import Row
 from sdvb_torch.results.report.runs import Run
 from sdvb_torch.results.report.style import receiver_style
@@ -64,10 +67,38 @@ def series_of(runs: Sequence[Run], metric: str) -> list[Series]:
                     styles[name] = receiver_style(row["family"], run.config, list(styles.values()))
                 blank = Series(name, variant, run.label, styles[name], shown_as, shown_as.falls)
                 values = {f"y{end}": row.get(column + end) for end in ("", "_low", "_high", "_predicted")}
+                values = {
+                    end: None if each == math.inf and metric == RATIO else each
+                    for end, each in values.items()
+                }
                 series.setdefault((run.label, row["receiver"], column), blank).rows.append(row | values)
-    if any(row["y"] < 0 for curve in series.values() for row in curve.rows):
+    if any((row["y"] or 0) < 0 for curve in series.values() for row in curve.rows):
         return [replace(curve, is_logarithmic=False) for curve in series.values()]
     return list(series.values())
+
+
+def courses_of(runs: Sequence[Run], metric: str, at: Any = None) -> list[Series]:
+    """Returns `metric` against the iteration or the round, at one point.
+
+    By default that is the last one at which most curves still end with errors.
+    """
+    rows = [[row for row in run.courses() if row.get(metric) is not None] for run in runs]
+    ends = {(row["value"], n, row["receiver"]): row[metric] for n, own in enumerate(rows) for row in own}
+    values = list(dict.fromkeys(place[0] for place in ends))
+    if at is None and values:
+        erring = (v for v in values[::-1] if median_low(e for place, e in ends.items() if place[0] == v) > 0)
+        at = next(erring, values[0])
+    axis = "Round" if metric == "bler" else "Iteration or layer"
+
+    def along(row: Row) -> Row:
+        return row | {"axis": axis, "value": row["iteration"], "point": (row["axis"], at)}
+
+    courses = [
+        replace(run, rows=[along(row) for row in own if row["value"] == at])
+        for run, own in zip(runs, rows, strict=True)
+    ]
+    looks = {curve.label: curve.style for curve in series_of(runs, metric)}
+    return [replace(curve, style=looks[curve.label]) for curve in series_of(courses, metric)]
 
 
 def _columns(row: Row, metric: str) -> dict[str, str]:

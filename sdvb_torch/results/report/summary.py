@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from sdvb_torch.results.counts.pairing import RATIO
 from sdvb_torch.results.counts.records import Record
 from sdvb_torch.results.folders.tables import write_results
 from sdvb_torch.results.report.board import Board
 from sdvb_torch.results.report.listings import compact_table
 from sdvb_torch.results.report.requirements import write_requirements
-from sdvb_torch.results.report.results import Results
+from sdvb_torch.results.report.results import COURSES, Results
 from sdvb_torch.results.report.runs import REQUIRED, SPECTRUM, gather
 from sdvb_torch.results.report.typesetting import as_text
 
@@ -32,13 +33,16 @@ def publish(folder: Path, config: dict[str, Any], records: Sequence[Record], boa
             board.log_row(row, [REQUIRED])
         if all(row[REQUIRED] is None for row in results.rows):
             return results
-    usual = ["ser", "nmse", "throughput", *["ber"] * ("bler" in results.metrics)]
+    usual = ["ser", "nmse", "throughput", RATIO, *["ber"] * ("bler" in results.metrics)]
     usual += [own["name"] for own in config["plot"].get("own_metrics", ())]
     # A picture that an earlier run left would show fewer counts.
     others = [name for name in results.metrics if name in usual or (folder / f"{name}.png").exists()]
     for metric in set(others) - {results.main_metric}:
         results.save(metric=metric)
     board.log_picture(results.save())
+    for name, metric in COURSES.items():
+        if any(metric in (record.convergence or ()) for record in records):
+            board.log_picture(results.save(metric=name), name)
     return results
 
 
@@ -46,7 +50,12 @@ def closing_words(results: Results) -> str:
     """Returns what a command prints last: a short table, where the files are, and a next step."""
     folder, metric = results.folder, results.main_metric
     is_long = len(results.rows) > MOST_ROWS and metric != REQUIRED
-    lines = [as_text(compact_table(gather([folder], None), metric)) if is_long else str(results), ""]
+    runs = gather([folder], None)
+    lines = [as_text(compact_table(runs, metric)) if is_long else str(results), ""]
+    if is_long and RATIO in results.metrics:
+        lines += [as_text(compact_table(runs, RATIO)), ""]
+    if any(run.costs() for run in runs):
+        lines += [results.table(cost=True), ""]
     lines.append(f"results: {folder}")
     picture = folder / ("spectrum.png" if metric == SPECTRUM else f"{metric}.png")
     if picture.exists():

@@ -4,6 +4,7 @@ import html
 import re
 import unicodedata
 import warnings
+from collections.abc import Mapping
 
 Table = list[list[str]]
 
@@ -55,14 +56,19 @@ def as_html(table: Table) -> str:
     return f"<table><thead>{line(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-def as_latex(table: Table) -> str:
-    """A tabular that needs no package."""
+def as_latex(table: Table, titles: Mapping[str, str]) -> str:
+    """A tabular that needs no package. Columns get their `titles`, whose formulas stay as they are."""
 
     def cell(text: str) -> str:
         text = "".join(map(_latex_letter, text))
         text = re.sub(r"\b(\d\.\d+)e([-+]\d+)\b", lambda m: f"${m[1]} \\cdot 10^{{{int(m[2])}}}$", text)
         return re.sub(r"(?<![\w{])-(?=\d)", "$-$", text)
 
-    head, *body = (" & ".join(map(cell, line)) + r" \\" for line in table)
+    def title(name: str) -> str:
+        parts = re.split(r"(?<!\\)(\$.*?\$)", titles[name]) if name in titles else [name]
+        return "".join(part if place % 2 else cell(part) for place, part in enumerate(parts))
+
+    lines = [map(title, table[0]), *(map(cell, line) for line in table[1:])]
+    head, *body = (" & ".join(line) + r" \\" for line in lines)
     begin = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"
     return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"])

@@ -1,0 +1,62 @@
+"""A curve's course over its iterations and rounds, at one point.
+
+Where errors are rare, a few channels hold them all, and a plain sample would miss those. So the count notes
+some channels that erred and some that did not. Both kinds are traced, and weighted by how common they were.
+"""
+
+from dataclasses import replace
+from itertools import groupby
+
+import torch
+from torch import Tensor
+
+from sdvb_torch.core.advice import speaking_of
+from sdvb_torch.core.devices import gathered_reads
+from sdvb_torch.experiments.sweep.count import CLEAN_FACTOR
+from sdvb_torch.experiments.sweep.source import Source
+from sdvb_torch.link.scenario import Trials
+from sdvb_torch.receivers.converted import Converted
+from sdvb_torch.receivers.receiver import Receiver
+from sdvb_torch.results.counts.records import Record
+
+
+def iterates(receiver: Receiver, trials: Trials) -> bool:
+    return bool(_by_channel(receiver, trials))
+
+
+def traced(source: Source, receiver: Receiver, record: Record) -> Record:
+    """Returns the record with its `convergence`."""
+    assert record.examples is not None
+    tally = record.tallies[record.traced_metric]
+    shares = tally.nonzero / tally.channels, 1 - tally.nonzero / tally.channels
+    erring, clean = record.examples
+    examples = erring, clean if erring else clean[: -(-len(clean) // CLEAN_FACTOR)]  # then nothing is rare
+    weights = {
+        channel: share / len(channels)
+        for channels, share in zip(examples, shares, strict=True)
+        for channel in channels
+    }
+    parts = []
+    for block, channels in groupby(sorted(weights), lambda channel: channel // source.block_size):
+        rows = [channel % source.block_size * len(source.parts[0]) for channel in channels]
+        parts.append(source.draw(range(block, block + 1)).of_channels(torch.tensor(rows)))
+    with speaking_of(record.receiver):
+        series = _by_channel(receiver, Trials.joined(parts))
+    each = torch.tensor([weights[channel] for channel in sorted(weights)], dtype=torch.float64)
+    return replace(record, convergence={name: (v.cpu() @ each).tolist() for name, v in series.items()})
+
+
+def _by_channel(receiver: Receiver, trials: Trials) -> dict[str, Tensor]:
+    """Returns each quantity's mean [iterations, B], if there are several iterations."""
+    with gathered_reads():
+        trace = receiver.shared(Converted(trials, receiver.adc), trace=True).trace
+    if trace is None:
+        return {}
+    series = {"ser": trace.indices != trials.indices, "gamma": trace.gamma, "residual": trace.residual}
+    if trace.information is not None and trials.information is not None:
+        series["bler"] = (trace.information != trials.information).any(-1)
+    return {
+        name: values.flatten(2).mean(2, dtype=torch.float64)
+        for name, values in series.items()
+        if values is not None and len(values) > 1
+    }
