@@ -15,6 +15,7 @@ paper:
   noise_spectrum:
   channel_error:
 beyond:
+  compare:
   headline:
   deep:
   choice:
@@ -28,6 +29,8 @@ beyond:
   published_iterative:
   pilots:
   pilot_length:
+  gridless:
+  mobility:
   beyond_paper:
   learned_comparison:
   learned_16qam:

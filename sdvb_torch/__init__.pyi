@@ -16,6 +16,7 @@ from sdvb_torch.detectors.lmmse import LMMSE
 from sdvb_torch.detectors.lmmse_vb import LMMSEVB
 from sdvb_torch.detectors.ml import ML
 from sdvb_torch.detectors.mmnet import MMNet
+from sdvb_torch.detectors.moving import MovingObservation
 from sdvb_torch.detectors.oampnet2 import OAMPNet2
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.sdep import SDEP
@@ -84,6 +85,7 @@ __all__ = [
     "LSEstimator",
     "MMNet",
     "Metric",
+    "MovingObservation",
     "OAMPNet2",
     "Observation",
     "Receiver",

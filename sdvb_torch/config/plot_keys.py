@@ -43,7 +43,7 @@ class PlotConfig:
     """Those to leave out."""
     published: list[Any] = setting(list)
     """Points from elsewhere, drawn as crosses. Each is `{label, source, like, values, ser}`, or has another
-    metric."""
+    metric. A closed form needs no `source`."""
     spans: list[Any] = setting(list)
     """Stretches of the swept axis to shade, each as `{label, low, high}`. A spectrum marks the users and the
     interferers by default."""

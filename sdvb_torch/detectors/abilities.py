@@ -18,6 +18,7 @@ class Abilities(NamedTuple):
     ignores_interference: bool  # it cannot use what is known of interferers
     reads_equations: bool  # it needs only the normal equations, so rounds find them once
     reads_beliefs: bool  # it is an estimator that takes a block's `beliefs` as further pilots
+    tracks: bool  # it is an estimator that follows a moving channel through a block's terms over time
     ignores_covariance: bool  # it is an estimator that needs no `channel_cov`, so none is found for it
 
     @classmethod

@@ -20,6 +20,7 @@ from sdvb_torch.core.tensors import holds_data, power, real_parts, unrepeated
 from sdvb_torch.detectors.abilities import Abilities, check_reads_priors, warn_if_ignoring
 from sdvb_torch.detectors.detection import Detection, in_groups
 from sdvb_torch.detectors.front_end import Samples
+from sdvb_torch.detectors.moving import MovingObservation
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.inference.whitening import noise_diagonal
@@ -68,7 +69,7 @@ class Detector(nn.Module):
         self.constellation = constellation
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        if not arguments and getattr(options.get("observation"), "grid", None):
+        if not arguments and isinstance(options.get("observation"), WidebandObservation | MovingObservation):
             arguments = (options.pop("observation"),)
         # A kernel takes a constructor's arguments as numbers, and would lose a gradient.
         with without_kernels() if _has_tensor_for_number(self) else nullcontext():
@@ -102,7 +103,7 @@ def called(module: nn.Module, *arguments: Any, **options: Any) -> Any:
 
 
 def _called(module: nn.Module, call: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
-    """This is the one place where a narrowband module is lifted to OFDM. A block with pilots cannot be."""
+    """This is the one place where a module is lifted to OFDM and to motion. A block cannot be."""
     seen = next(iter((*arguments, *options.values())), None)
     if not isinstance(seen, Samples):
         return call(*arguments, **options)
@@ -116,6 +117,8 @@ def _called(module: nn.Module, call: Callable[..., Any], /, *arguments: Any, **o
         check_reads_priors(module)
     if arguments and isinstance(seen, Observation):
         arguments = (seen := seen.carrying(getattr(module, "constellation", None)), *arguments[1:])
+    if isinstance(seen, MovingObservation):
+        return seen.lifted(lambda still: _called(module, call, still, *arguments[1:], **options))
     if isinstance(seen, WidebandObservation) and not Abilities.of(module).takes_wideband:
         return seen.lifted(lambda narrow: call(narrow, *arguments[1:], **options))
     check_takes_block(module, seen)
@@ -156,8 +159,10 @@ def built_in(forward: Forward) -> Forward:
             raise TypeError(
                 f"{type(self).__name__} takes an Observation, not {type(observation).__name__}{hint}"
             )
-        if observation.grid:
-            raise TypeError("forward takes one carrier: call the detector, or observation.lifted(forward)")
+        if observation.grid or isinstance(observation, MovingObservation):
+            raise TypeError(
+                "forward takes one still carrier: call the detector, or observation.lifted(forward)"
+            )
         observation = observation.carrying(self.constellation)
         shape, dtype = observation.samples.shape[:2], observation.samples.dtype
         folded = _folded(observation)

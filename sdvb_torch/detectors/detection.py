@@ -197,6 +197,20 @@ class Detection:
             result.indices = result.log_probs.detach().max(-1).indices
         return result
 
+    def of_user(self, user: int) -> "Detection":
+        result, whole = copy.copy(self), copy.copy(self)
+        axes = dict.fromkeys(("indices", "estimate", "_log_probs", "_prior_llrs"), 2) | {
+            "channel": -1,
+            "information": 1,
+        }
+        for name, axis in axes.items():
+            if (tensor := getattr(self, name)) is not None:
+                setattr(result, name, tensor.narrow(axis, user, 1))
+        if self._evidence is not None:
+            own = slice(None), slice(None), slice(user, None, self.indices.shape[2])
+            result._evidence, result._finished = self._evidence[own], lambda: whole._whole_evidence()[own]
+        return result
+
     def traced(self, earlier: Iterable[Tensor]) -> "Detection":
         # With a trace, from the decisions of the iterations before the last.
         self.trace = Trace(torch.stack([*earlier, self.indices]))

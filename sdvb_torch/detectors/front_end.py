@@ -29,8 +29,8 @@ class FrontEnd:
 
     Attributes:
         error_cov: its covariance at the symbols' energy.
-        error_root: F, if that is F F^H with few columns. It then stands in for the covariance.
-        error_share: a number, if it is that multiple of R + D Cov(e) D^H.
+        error_share: a number, if that is this multiple of R + D Cov(e) D^H.
+        error_root: F, for a further part F F^H with few columns.
     """
 
     adc: ADC | None = None
@@ -79,23 +79,18 @@ class FrontEnd:
     def whole_noise(self) -> Tensor | None:
         """This is the noise with the estimate's error."""
         root = self.error_root
-        error = root @ root.mH if self.error_cov is None and root is not None else self.error_cov
-        if self.noise_cov is None or error is None:
-            return self.noise_cov
-        antennas = next((part.shape[-1] for part in (self.noise_cov, error) if part.ndim > 1), 1)
-        return summed_noise(self.noise_cov, error, antennas)
+        return _summed(self.noise_cov, self.error_cov, None if root is None else root @ root.mH)
 
     @property
-    def is_error_apart(self) -> bool:
-        """Whether the error has a form that need not be added to the noise."""
-        return self.error_root is not None or self.error_share is not None
+    def formless_noise(self) -> Tensor | None:
+        """This is the noise with that part of the error which has no form of its own."""
+        return self.noise_cov if self.error_share is not None else _summed(self.noise_cov, self.error_cov)
 
     @property
     def error_variances(self) -> Tensor | float:
         """These are the error's at each antenna, [..., N or 1]."""
-        if self.error_root is not None:
-            return power(self.error_root).sum(-1)
-        return 0.0 if self.error_cov is None else noise_diagonal(self.error_cov)
+        of_root = 0.0 if self.error_root is None else power(self.error_root).sum(-1)
+        return of_root if self.error_cov is None else of_root + noise_diagonal(self.error_cov)
 
     def with_error_times(self, factor: Tensor) -> "FrontEnd":
         """Scales the error's covariance by a number, or by one for each channel."""
@@ -133,6 +128,15 @@ class FrontEnd:
             fault = f"noise_cov must be positive in {noise.dtype} for samples that are not quantised"
             refuse_if(noise == 0, ValueError(fault))
         return noise, shaping, variance
+
+
+def _summed(noise: Tensor | None, *errors: Tensor | None) -> Tensor | None:
+    for error in errors:
+        if noise is not None and error is not None:
+            noise = summed_noise(
+                noise, error, next((each.shape[-1] for each in (noise, error) if each.ndim > 1), 1)
+            )
+    return noise
 
 
 class _Told(Generic[Value]):

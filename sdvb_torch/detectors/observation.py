@@ -99,6 +99,8 @@ class Observation(Samples):
         """Returns simulated trials as seen through `adc`."""
         if trials.grid is not None:
             raise ValueError("these trials have subcarriers: take WidebandObservation.of")
+        if trials.moves:
+            raise ValueError("the channels of these trials move: take MovingObservation.of")
         samples = sampled(check_adc(adc), trials.received, trials.keys)
         return cls(samples, trials.known_channel, adc, trials.noise_cov, **trials.about_interferers)
 
@@ -145,12 +147,12 @@ class Observation(Samples):
     def uniform_model(self) -> LinearModel:
         # With e taken as uniform in its bin, so that n - D e has the covariance R + (step^2 / 6) D D^H.
         told, roots = self.front_end, self.interference
-        noise = told.known_noise() if told.is_error_apart else self.known_noise()
-        noise, shaping, variances = told.disturbance(self.samples, noise)
+        told.known_noise()
+        noise, shaping, variances = told.disturbance(self.samples, cast(Tensor, told.formless_noise))
         if told.error_share is not None:
             noise, variances = (part * (1 + told.error_share) for part in (noise, variances))
-        elif told.error_root is not None:  # the error interferes
-            roots = told.error_root if roots is None else _side_by_side(told.error_root, roots)
+        if told.error_root is not None:  # the error interferes
+            roots = told.error_root if roots is None else side_by_side(told.error_root, roots)
         return LinearModel(self.samples, self.channel, noise, shaping, variances, roots)
 
     def linear_model(self) -> LinearModel:
@@ -192,7 +194,9 @@ class Observation(Samples):
         samples, channel = self.samples, self.channel
         shapes = f"got samples {list(samples.shape)} and channel {list(channel.shape)}"
         if samples.ndim != 3 or channel.ndim != 3:
-            hint = "; OFDM takes a WidebandObservation" * (channel.ndim == 4)
+            hint = "; OFDM takes a WidebandObservation, and a channel for each vector a MovingObservation" * (
+                channel.ndim == 4
+            )
             raise ValueError(f"samples must have shape [B, T, N] and channel [B, N, K]; {shapes}{hint}")
         if samples.shape[0] != channel.shape[0]:
             raise ValueError(f"samples [B, T, N] and channel [B, N, K] differ in the batch size B; {shapes}")
@@ -204,6 +208,6 @@ class Observation(Samples):
             raise ValueError(f"sent must have shape [B, T, K], not {list(sent.shape)}; {shapes}")
 
 
-def _side_by_side(*roots: Tensor) -> Tensor:
+def side_by_side(*roots: Tensor) -> Tensor:
     batch = torch.broadcast_shapes(*(root.shape[:-2] for root in roots))
     return torch.cat([root.expand(*batch, -1, -1) for root in roots], -1)

@@ -61,6 +61,8 @@ class WidebandObservation(Observation):
         """Returns simulated `trials` as seen through `adc`."""
         if trials.grid is None:
             raise ValueError("these trials have no subcarriers: take Observation.of")
+        if trials.moves:
+            raise ValueError("the channels of these trials move: take MovingObservation.of")
         samples = sampled(check_adc(adc), trials.received, trials.keys)
         told: dict[str, Any] = {"occupied": trials.grid.occupied} | trials.about_interferers
         return cls(samples, trials.known_channel, adc, trials.noise_cov, **told)
@@ -86,7 +88,7 @@ class WidebandObservation(Observation):
     def _apart(self) -> list[Self]:
         """Returns each channel alone if it has its own covariance, which its subcarriers then share."""
         told = self.front_end
-        noises = told.noise_cov if told.is_error_apart else self.noise_cov
+        noises = told.formless_noise
         is_own = told.model.is_conventional and len(self.samples) > 1
         if noises is None or not (noises.ndim == 3 or (noises.ndim == 2 and is_own)):
             return []

@@ -12,13 +12,16 @@ from sdvb_torch.converters.bussgang import MOST_PILOTS, SomePilots
 from sdvb_torch.converters.converter import ADC, sampled
 from sdvb_torch.converters.shaping import Shaping
 from sdvb_torch.core.checks import check_count, check_number
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.remembering import remembered
+from sdvb_torch.core.settings import declared
 from sdvb_torch.core.tensors import holds_data, power
 from sdvb_torch.detectors.arguments import check_adc, checked_covariance, checked_llrs, checked_signals
 from sdvb_torch.detectors.front_end import FrontEnd, Samples
+from sdvb_torch.detectors.moving import MovingObservation
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.estimators.estimate import Estimate, Learned, OurEstimate
-from sdvb_torch.inference.beliefs import Beliefs
+from sdvb_torch.inference.beliefs import Beliefs, as_users
 from sdvb_torch.inference.channel_posterior import LEAST_SIGNAL, UNSEEN_VARIANCE, Rows
 from sdvb_torch.inference.toeplitz_fit import Spectrum, signal_spectrum
 from sdvb_torch.inference.whitening import (
@@ -29,8 +32,10 @@ from sdvb_torch.inference.whitening import (
     total_covariance,
     variance_if_white,
 )
-from sdvb_torch.link.scenario import Trials
+from sdvb_torch.link.motion import Course, Motion, ageing_of, course_of
+from sdvb_torch.link.scenario import Scenario, Trials
 
+TOLERATED_SHARE, MOST_TRACKED = 2e-4, 512  # of the energy, outside the terms over time; and their unknowns
 NEGLIGIBLE_ERROR = 1e-3  # of some rows together, over the noise of one
 HIGHEST_SNR_OF_SIGNS = 100.0  # above it, the distortion hides the noise
 
@@ -72,6 +77,7 @@ class Block(Samples):
         channel_power: E ||H||^2 / N, as a gain control knows it. It sets the gain of a conventional ADC. By
             default it is that of `channel_cov`; without one, 1 bit takes the columns to have unit norm.
         interference, interference_power: as for an `Observation`.
+        doppler, carrier_offset, phase_noise_deg, pilot_place: as for a `Scenario`, if the channel moves.
     """
 
     pilot_samples: Tensor = field(kw_only=True)
@@ -79,7 +85,15 @@ class Block(Samples):
     channel_cov: Tensor | None = None
     array_rows: int = 1
     channel_power: float | None = None
-    # Rounds that estimate again set the next two, which are no arguments, and so no fields.
+    doppler: float = 0.0
+    carrier_offset: float = 0.0
+    phase_noise_deg: float = 0.0
+    pilot_place: str = "front"
+    # The rest are no arguments, and so no fields. Rounds that estimate again set all but the first.
+    is_tracked = True
+    fold_times = cast(
+        tuple[Tensor, int] | None, None
+    )  # which of a block's vectors these are [B, T], of how many
     beliefs = cast(Beliefs | None, None)  # of other vectors through the same channel
     learned = cast(Learned | None, None)  # by the estimator in the round before; empty in the first
 
@@ -98,7 +112,14 @@ class Block(Samples):
         channel_power: float | None = None,
         interference: Tensor | None = None,
         interference_power: float | None = None,
+        doppler: float = 0.0,
+        carrier_offset: float = 0.0,
+        phase_noise_deg: float = 0.0,
+        pilot_place: str = "front",
     ) -> None:
+        for name, value in Motion(doppler, carrier_offset, phase_noise_deg, pilot_place)._asdict().items():
+            declared(Scenario)[name].check(name, value)
+            setattr(self, name, value)
         if channel_power is not None:
             self.channel_power = check_number("channel_power", channel_power, positive=True)
         self.array_rows = max(check_count("array_rows", array_rows), getattr(adc, "rows", 1))
@@ -165,6 +186,7 @@ class Block(Samples):
             channel_cov,
             array_rows=scenario.rows if scenario else 1,
             channel_power=scenario.channel_power if scenario else None,
+            **(scenario.motion._asdict() if scenario else {}),
             **cls._options(trials),
             **trials.about_interferers,
         )
@@ -177,6 +199,7 @@ class Block(Samples):
     def of_channels(self, rows: Tensor | slice) -> Self:
         part = super().of_channels(rows)
         part.pilot_samples = self.pilot_samples[rows]
+        part.fold_times = self.fold_times and (self.fold_times[0][rows], self.fold_times[1])
         part.learned = self.learned and self.learned.of_channels(rows)
         part.beliefs = self.beliefs and Beliefs(*(sums[rows] for sums in self.beliefs))
         return part
@@ -201,11 +224,40 @@ class Block(Samples):
 
     def regression(self) -> Regression:
         """Sums up the pilots and any `beliefs`: `gram` is S^H S, and `matched` is Y^T conj(S)."""
-        fit = self._of_pilots(self.learned.of_pilots if self.learned else None)
+        course, pilots = self.course, self.pilots
+        if course is not None:  # each term over time is a user of its own
+            pilots = as_users(pilots[None], placed(course.pilots, pilots.real)[None])[0]
+        fit = self._of_pilots(pilots, self.learned.of_pilots if self.learned else None)
+        if course is not None:
+            shares = torch.kron(placed(course.shares, fit.shares), fit.shares)
+            fit = fit._replace(gram=torch.block_diag(*fit.gram)[None], shares=shares)
         if self.beliefs is None:
             return fit
         gram = (torch.block_diag(*fit.gram) + self.beliefs.gram(self.terms()))[:, None]
         return fit._replace(gram=gram, matched=fit.matched + self.beliefs.matched)
+
+    @property
+    def motion(self) -> Motion:
+        return Motion(self.doppler, self.carrier_offset, self.phase_noise_deg, self.pilot_place)
+
+    @property
+    def lengths(self) -> tuple[int, int]:
+        # The pilots and the data of the whole block.
+        return len(self.pilots), self.fold_times[1] if self.fold_times else self.samples.shape[1]
+
+    @property
+    def course(self) -> Course | None:
+        # The terms over time, if the channel is tracked.
+        if not (self.is_tracked and self.motion.moves):
+            return None
+        terms = self.terms()
+        most = max(MOST_TRACKED // (self.users * (1 if terms is None else terms.shape[1])), 2)
+        return course_of(self.motion, *self.lengths, TOLERATED_SHARE, most)
+
+    def at_its_times(self, values: Tensor) -> Tensor:
+        # From [T, ...] for the whole block's data to [B or 1, T, ...] for these samples.
+        values = placed(values, self.samples, torch.float64)
+        return values[self.fold_times[0]] if self.fold_times else values[None]
 
     def terms(self) -> Tensor | None:
         # Of a frequency response, [A, L].
@@ -234,21 +286,43 @@ class Block(Samples):
         share = math.pi / 2 * (1 - left / float(power(self._heard_pilots()).sum(-1).mean()))
         return min(max(share, 1e-3) / max(1 - share, 1e-9), HIGHEST_SNR_OF_SIGNS)
 
-    def _of_pilots(self, matched: Tensor | None) -> Regression:
+    def _of_pilots(self, pilots: Tensor, matched: Tensor | None) -> Regression:
         """Sums up the pilots. An earlier round may have `matched` them."""
-        pilots = self.pilots.to(torch.complex128)
+        pilots = pilots.to(torch.complex128)
         matched = self.linear_samples()[0].to(pilots).mT @ pilots.conj() if matched is None else matched
         return Regression((pilots.mH @ pilots)[None], matched, len(pilots), pilots.real.new_ones(1))
 
     def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> OurEstimate:
         # From the regression's G.
-        dtype = self.samples.dtype
-        return OurEstimate(columns.to(dtype), None if error_cov is None else error_cov.to(dtype))
+        columns, error_cov = columns.to(self.samples), self._with_missed(error_cov, columns)
+        if (course := self.course) is None:
+            channel = self._channel_of(columns)
+        else:
+            by_term = columns.unflatten(2, (self.users, len(course.shares), -1)).movedim(3, 1)
+            by_time = self.at_its_times(course.data).to(columns) @ by_term.flatten(2)
+            each = by_time.view(-1, *by_term.shape[2:]).flatten(2)
+            channel = self._channel_of(each).unflatten(0, (len(columns), -1))
+        return OurEstimate(channel, None if error_cov is None else error_cov.to(self.samples))
 
-    def estimate_in(self, rows: Rows, means: Tensor, spreads: Tensor) -> OurEstimate:
-        # From the means and variances [B, r, K L] of the rows of G.
+    def _channel_of(self, columns: Tensor) -> Tensor:
+        return columns
+
+    def _with_missed(self, error_cov: Tensor | None, columns: Tensor) -> Tensor | None:
+        return error_cov
+
+    def estimate_in(
+        self,
+        rows: Rows,
+        means: Tensor,
+        spreads: Tensor,
+        couplings: Tensor | None = None,
+        beyond: Tensor | float = 0.0,
+    ) -> OurEstimate:
+        # From the means and variances [B, r, K L] of the rows of G, and what lies `beyond` them.
+        channel, first = self.estimate_from(rows.synthesis @ means + beyond, None).channel, 0
+        if self.course is not None:
+            return self._tracked_estimate(self.course, rows, channel, spreads, couplings)
         errors = spreads.sum(-1) + self._missed_share * rows.variances.sum(-1)
-        channel, first = self.estimate_from(rows.synthesis @ means, None).channel, 0
         root = (rows.synthesis * errors[:, None].clamp_min(1e-300).sqrt()).to(channel).squeeze(0)
         if self.beliefs is not None:  # only rounds give those, and they read the root alone
             (estimate := OurEstimate(channel, None)).root = root
@@ -261,6 +335,25 @@ class Block(Samples):
             estimate.root = root[..., first:]
         return estimate
 
+    def _tracked_estimate(
+        self, course: Course, rows: Rows, channel: Tensor, spreads: Tensor, couplings: Tensor | None
+    ) -> OurEstimate:
+        """Its error is least near the pilots, since the errors of the terms cancel there."""
+        terms, total = self.at_its_times(course.data), spreads.sum(-1)[:, None]
+        couplings = torch.ones_like(total.mT[..., None]) if couplings is None else couplings
+        profile = (terms[..., None] * terms[..., None, :]).flatten(2) @ couplings.flatten(2).mT
+        traces = couplings.diagonal(dim1=2, dim2=3).sum(-1)[:, None].clamp_min(1e-300)
+        missed = (self._missed_share + self.at_its_times(course.missed))[..., None]
+        errors = profile.relu() * total / traces + missed * rows.variances.sum(-1)[:, None]
+        mean = (
+            None
+            if self.beliefs
+            else (rows.synthesis * errors.mean(1, keepdim=True) @ rows.synthesis.mH).squeeze(0)
+        )
+        estimate = OurEstimate(channel, None if mean is None else mean.to(self.samples))
+        estimate.in_time = rows.synthesis, errors
+        return estimate
+
     @property
     def _missed_share(self) -> float:
         return 0.0
@@ -269,9 +362,16 @@ class Block(Samples):
         """Returns the data as any detector reads them. The estimate's error joins the noise."""
         if not isinstance(estimate, Estimate):
             raise TypeError(f"an estimator must return an sdvb_torch.Estimate, not {type(estimate).__name__}")
-        observation, told = self._through(estimate.channel), self.front_end
         ours = estimate if isinstance(estimate, OurEstimate) else OurEstimate(*estimate)
-        if told.noise_cov is not None and (ours.error_cov is not None or ours.root is not None):
+        observation, told = (
+            self._moving(ours) if self.motion.moves else self._through(ours.channel),
+            self.front_end,
+        )
+        if (
+            told.noise_cov is not None
+            and ours.in_time is None
+            and (ours.error_cov is not None or ours.root is not None)
+        ):
             energy, error = self.data_energy(), ours.error_cov if ours.root is None else None
             if ours is not estimate:
                 batch, square = (len(self.samples),), (self.samples.shape[-1],) * 2
@@ -286,6 +386,32 @@ class Block(Samples):
             )
         observation.front_end, observation.needs_soft = told, self.needs_soft
         return observation if observation.samples.dtype == self.samples.dtype else observation.in_double()
+
+    def _moving(self, estimate: OurEstimate) -> MovingObservation:
+        channel, error = estimate.channel, estimate.in_time
+        if channel.ndim == self.samples.ndim:  # it stands still
+            if self.noise_cov is not None:
+                error = self._ageing(channel)
+            channel = channel[:, None].expand(-1, self.samples.shape[1], *channel.shape[1:])
+        occupied = self.grid and self.grid.occupied
+        seen = MovingObservation(self.samples, channel, prior_llrs=self.prior_llrs, occupied=occupied)
+        if error is not None:
+            directions, variances = error[0].to(self.samples), self.data_energy() * error[1]
+            seen._error = directions, variances.clamp_min(1e-300).sqrt().to(self.samples.real)
+        return seen
+
+    def _ageing(self, channel: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns what a still estimate loses over time.
+
+        Only as much of a channel can age as it has found.
+        """
+        rows = self.replaced(learned=self.learned or Learned()).rows()
+        strengths = rows.variances.sum(-1)
+        whole = (power(rows.synthesis).sum(1) * strengths).sum(-1)
+        found = power(channel.detach()).flatten(1).sum(1) / (self.grid.count if self.grid else 1)
+        ageing = self.at_its_times(ageing_of(self.motion, *self.lengths, self.fold_times is not None))
+        share = (found / whole.clamp_min(1e-300)).clamp_max(1)[:, None]
+        return rows.synthesis, (share * ageing)[..., None] * strengths[:, None]
 
     def _through(self, channel: Tensor) -> Observation:
         return Observation(self.samples, channel, prior_llrs=self.prior_llrs)

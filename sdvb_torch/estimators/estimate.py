@@ -12,13 +12,24 @@ class Estimate(NamedTuple):
     """This is an estimate of the channel, with its error.
 
     Attributes:
-        channel: [B, N, K], or for OFDM [B, F, N, K].
+        channel: [B, N, K], or for OFDM [B, F, N, K]. One that tracks has an axis 1 for the T times.
         error_cov: the covariances of its columns' errors, summed over the users. A variance, [B],
-            [N, N] or [B, N, N]; None if it is not known. For OFDM it is the mean over the subcarriers.
+            [N, N] or [B, N, N]; None if it is not known. For OFDM it is the mean over the subcarriers, and
+            if it tracks over the times.
     """
 
     channel: Tensor
     error_cov: Tensor | None = None
+
+    @property
+    def angles(self) -> Tensor | None:
+        """These are the paths that `SparseEstimator` found, as [B, K, paths] filled up with NaN.
+
+        Each is the phase step from antenna to antenna, 2 pi (d / lambda) sin(angle). A planar array has a
+        last axis for the steps down a column and along a row. Under OFDM the paths of all delays follow each
+        other.
+        """
+        return getattr(self, "found_angles", None)
 
 
 class Learned(NamedTuple):
@@ -28,10 +39,6 @@ class Learned(NamedTuple):
     of_pilots: Tensor | None = None  # their part of the regression's `matched`
     errors: Tensor | None = None  # the variances of the estimate's error, of which the next inherits a part
     variances: Tensor | None = None  # those of the rows, where the covariance is learned
-    # The sparse estimator's powers of the angles, and its verdict on itself.
-    powers: Tensor | None = None
-    weight: Tensor | None = None
-    optimism: Tensor | None = None
 
     def mapped(self, function: Callable[..., Tensor], *others: "Learned") -> "Learned":
         """Applies a function to each tensor, together with its like in any `others`."""
@@ -48,4 +55,6 @@ class OurEstimate(Estimate):
     # The error's form, as `FrontEnd` has it, at a symbol energy of 1.
     root: Tensor | None = None
     share: Tensor | None = None
+    in_time: tuple[Tensor, Tensor] | None = None  # directions [B or 1, N, r], with variances [B or 1, T, r]
+    found_angles: Tensor | None = None
     learned = Learned()

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor, nn
 
 from sdvb_torch.core.checks import check_count
+from sdvb_torch.core.devices import placed
 from sdvb_torch.core.precision import plain_arithmetic
+from sdvb_torch.core.tensors import real_parts
 from sdvb_torch.detectors.abilities import of_our_forward
 from sdvb_torch.detectors.detection import Detection
 from sdvb_torch.detectors.ep import EP
@@ -20,13 +23,15 @@ from sdvb_torch.inference.beliefs import Beliefs
 from sdvb_torch.inference.channel_posterior import LEAST_SIGNAL
 from sdvb_torch.link.constellation import Constellation
 
+PHASE_STEP, MOST_STEPS = 0.1, 48  # the former in radians, for points whose distance is their size
+
 
 class JED(JointDetector):
     """Joint estimation and detection alternates `EP` with the posterior of H from pilots and soft symbols.
 
     It works in the few directions that hold the channel's energy, where the rows of H are
     independent. Each vector is detected with an estimate from which its own part is taken out, so that
-    a wrong decision cannot confirm itself. Under OFDM a whole fold of symbols is taken out, as
+    a wrong decision cannot confirm itself. Under OFDM or motion a whole fold of symbols is taken out, as
     `Receiver(reestimates=True)` does with the decoder's beliefs. Without `channel_cov` it learns one Toeplitz
     covariance and the users' gains from each block. The result's `channel` is the last estimate. Prior LLRs
     enter each detection, and so the soft symbols that H is estimated from.
@@ -39,6 +44,7 @@ class JED(JointDetector):
 
     reads_priors = of_our_forward()
     takes_wideband = of_our_forward()
+    tracks = of_our_forward()
 
     def __init__(
         self,
@@ -59,18 +65,43 @@ class JED(JointDetector):
     @plain_arithmetic()
     def forward(self, block: Block, trace: bool = False) -> Detection:
         block = block.carrying(self.constellation)
-        *earlier, last = self._narrowband(block) if block.terms() is None else self._wideband(block)
+        is_one_matrix = block.terms() is None and not block.motion.moves
+        *earlier, last = self._narrowband(block) if is_one_matrix else self._in_folds(block)
         return last.traced(each.indices for each in earlier) if trace else last
 
-    def _wideband(self, block: Block) -> Iterator[Detection]:
-        estimator, detectors = LMMSEEstimator(), [*[self.inner] * self.rounds, self.last]
+    def _in_folds(self, block: Block) -> Iterator[Detection]:
+        reaches = self._reaches(block)
+        estimator, detectors = LMMSEEstimator(), [*[self.inner] * len(reaches), self.last]
         seen = block.observation(estimate := estimator(block.replaced(learned=Learned())))
         detection = detectors[0](seen)
         detection.channel, carried = seen.channel, Carried.of_first_round(estimate)
-        for detector in detectors[1:]:
+        for detector, is_near in zip(detectors[1:], reaches, strict=True):
             yield detection
-            detection, carried = detected_in_folds(block, carried, detection.moments(), estimator, detector)
+            means, variances = (part * is_near for part in detection.moments())
+            detection, carried = detected_in_folds(block, carried, (means, variances), estimator, detector)
         yield detection
+
+    def _reaches(self, block: Block) -> list[Tensor | float]:
+        """Says for each round which vectors it learns from, as a mask [T A, 1].
+
+        An oscillator turns a whole column, so a detector is sure of a wrong point once the phase has gone
+        far. So the rounds work outwards from the pilots, in steps over which the phase stays well within a
+        point's sector.
+        """
+        if (course := block.course) is None or not self.rounds:
+            return [1.0] * self.rounds
+        points = real_parts(self.constellation.points)
+        step = PHASE_STEP * float(torch.pdist(points).min() / points.norm(dim=1).max())
+        of_pilots, of_data = block.motion.times(*block.lengths)
+        after = torch.searchsorted(of_pilots, of_data)
+        neighbours = of_pilots[torch.stack([after - 1, after]).clamp(0, len(of_pilots) - 1)]
+        phases = block.motion.phase_variance((of_data - neighbours).abs().amin(0)).sqrt()
+        count = min(int(phases.max() / step), MOST_STEPS)
+        carriers = block.vector_shape[1] // len(of_data)
+        masks = (phases <= phases.max() * number / (count + 1) for number in range(1, count + 1))
+        growing = [placed(mask.repeat_interleave(carriers)[:, None], block.samples.real) for mask in masks]
+        # Among moving paths, what is sure spreads by about a term over time in each round.
+        return [*growing, *[1.0] * (self.rounds * (-(-len(course.shares) // 2) if block.doppler else 1))]
 
     def _narrowband(self, block: Block) -> Iterator[Detection]:
         dtype = block.samples.dtype

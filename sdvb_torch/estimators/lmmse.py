@@ -27,17 +27,19 @@ class LMMSEEstimator(nn.Module):
     Any pilots work, and any number of them. Without `channel_cov` it learns one Toeplitz covariance
     and the users' gains from each block, data included. Gradients do not pass through covariances of H.
     Under OFDM the unknowns are the channel's taps, each with its share of C_k. Users whose C_k differ by more
-    than a factor are solved for together, with up to 8,192 unknowns.
+    than a factor are solved for together, with up to 8,192 unknowns. A channel that moves has a few terms
+    over time in the same way.
     """
 
     takes_wideband = of_our_forward()
     reads_beliefs = of_our_forward()
+    tracks = of_our_forward()
 
     @plain_arithmetic()
     def forward(self, block: Block) -> Estimate:
         fit = block.regression()
         is_separable = block.channel_cov is None or differ_by_factors(block.covariances()[0])
-        is_given = block.channel_cov is not None and block.beliefs is None
+        is_given = block.channel_cov is not None and block.beliefs is None and block.course is None
         # The rows' basis passes no gradient to the noise and the ADC.
         if is_given and (not is_separable or needs_gradient(block.whitener())):
             estimate = _jointly(block, fit)
@@ -45,7 +47,7 @@ class LMMSEEstimator(nn.Module):
                 estimate.learned = row_posteriors(block, fit, is_separable).learned
             return estimate
         found = row_posteriors(block, fit, is_separable)
-        estimate = block.estimate_in(found.rows, found.means, found.spreads)
+        estimate = block.estimate_in(found.rows, found.means, found.spreads, found.couplings)
         estimate.learned = found.learned
         return estimate
 
@@ -69,6 +71,7 @@ class RowPosteriors(NamedTuple):
     means: Tensor
     spreads: Tensor
     assumed: Tensor  # the spreads that the means were found with, as if beliefs were as good as pilots
+    couplings: Tensor | None
     learned: Learned
 
 
@@ -80,9 +83,10 @@ def row_posteriors(block: Block, fit: Regression, is_separable: bool = True) -> 
         rows = rows._replace(variances=variances)
     elif block.channel_cov is None:
         for _ in range(GAIN_UPDATES):
-            rows = rows.with_gains_from(*rows.marginals(*evidence), len(fit.shares))
+            rows = rows.with_gains_from(*rows.marginals(*evidence)[:2], len(fit.shares))
         variances = rows.variances
-    means, spreads = rows.marginals(*evidence)
+    times = 1 if block.course is None else len(block.course.shares)
+    means, spreads, couplings = rows.marginals(*evidence, (times, len(fit.shares) // times))
     honest = spreads if block.learned is None else spreads.expand_as(means.real)
     if block.beliefs is not None:
         worth = block.beliefs.worth(fit.gram, rows.variances.sum(-1, keepdim=True) / block.users)
@@ -93,4 +97,6 @@ def row_posteriors(block: Block, fit: Regression, is_separable: bool = True) -> 
             ).spreads
         honest = settled.lerp(errors, inherited_share(worth))
     of_pilots = fit.matched if block.beliefs is None else earlier.of_pilots
-    return RowPosteriors(rows, means, honest, spreads, Learned(whole, of_pilots, honest, variances))
+    return RowPosteriors(
+        rows, means, honest, spreads, couplings, Learned(whole, of_pilots, honest, variances)
+    )

@@ -27,6 +27,7 @@ class LSEstimator(nn.Module):
 
     @plain_arithmetic()
     def forward(self, block: Block) -> Estimate:
+        block = block.replaced(is_tracked=False)
         gram, matched, equations, shares = fit = block.regression()
         if equations < matched.shape[-1] and len(shares) > 1:
             raise ValueError(

@@ -82,7 +82,7 @@ class SDVBJED(JointDetector):
 
     @plain_arithmetic()
     def forward(self, block: Block, trace: bool = False) -> Detection:
-        block = block.carrying(self.constellation)
+        block = block.carrying(self.constellation).replaced(is_tracked=False)
         ascent = self.ascent(block)
         state, share = ascent.start, 1.0 if self.plain else VARIANCE_SHARE
         if not self.plain and block.noise_cov is not None:

@@ -14,7 +14,6 @@ from sdvb_torch.core.remembering import remembered
 from sdvb_torch.core.tensors import as_complex, holds_data, needs_gradient, power
 from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.block import Block, Regression
-from sdvb_torch.estimators.estimate import OurEstimate
 from sdvb_torch.inference.whitening import as_matrix
 from sdvb_torch.link.delays import Delays
 from sdvb_torch.link.ofdm import MAX_SUBCARRIERS, Grid, spectrum, waveform
@@ -105,27 +104,30 @@ class WidebandBlock(Block):
     def _missed_share(self) -> float:
         return self.delays.missed
 
-    def _of_pilots(self, matched: Tensor | None) -> Regression:
+    def _of_pilots(self, pilots: Tensor, matched: Tensor | None) -> Regression:
         terms, shares = self._basis()
         check_count(
             "the number of users times that of delay terms", self.users * len(shares), 1, MAX_UNKNOWNS
         )
         # S has the entries pilot times term. Each factor is applied in turn, since S itself would be huge.
-        pilots = self.grid.picked(self.pilots, 1).to(terms)
+        pilots = self.grid.picked(pilots, 1).to(terms)
         if matched is None:
             by_subcarrier = torch.einsum("bpfn,pfk->bnkf", self._heard_pilots(), pilots.conj())
             matched = (by_subcarrier @ terms.conj()).flatten(2)
         return Regression(_gram(pilots, terms), matched, pilots.shape[:2].numel(), shares)
 
-    def estimate_from(self, columns: Tensor, error_cov: Tensor | None) -> OurEstimate:
-        terms = self.terms().to(self.samples)
-        by_term = columns.to(terms).unflatten(2, (self.users, -1)).movedim(3, 1)
-        channel = self.grid.filled((terms @ by_term.flatten(2)).unflatten(2, by_term.shape[2:]), 1)
-        if error_cov is not None and self.delays.missed:
-            if (whole := self._summed_cov()) is None:
-                whole = power(self.grid.picked(channel, 1)).sum(-1).mean((1, 2))
-            error_cov = error_cov + self.delays.missed * as_matrix(whole, channel.shape[2])
-        return super().estimate_from(channel, error_cov)
+    def _channel_of(self, columns: Tensor) -> Tensor:
+        by_term = columns.unflatten(2, (self.users, -1)).movedim(3, 1)
+        return self.grid.filled(
+            (self.terms().to(columns) @ by_term.flatten(2)).unflatten(2, by_term.shape[2:]), 1
+        )
+
+    def _with_missed(self, error_cov: Tensor | None, columns: Tensor) -> Tensor | None:
+        if error_cov is None or not self.delays.missed:
+            return error_cov
+        if (whole := self._summed_cov()) is None:
+            whole = power(columns).sum(-1).mean(-1)
+        return error_cov + self.delays.missed * as_matrix(whole, columns.shape[1])
 
     def _through(self, channel: Tensor) -> WidebandObservation:
         return WidebandObservation(

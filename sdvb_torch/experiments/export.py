@@ -47,6 +47,8 @@ def export_trials(raw: DictConfig, chosen: Collection[str] = ()) -> Path:
     curve = matching[0]
     source = Source.of(curve, config, device)
     scenario, stages = source.scenario, Stages()
+    if scenario.motion.moves:
+        raise ValueError("a file holds one channel for each block, so a link that moves cannot be exported")
     check_receiver(curve, stages(curve, source), source, config)
     most = min(
         MAX_ELEMENTS // scenario.elements_per_channel, (source.available or MAX_ELEMENTS) * source.slices

@@ -51,7 +51,7 @@ class FileBand(NamedTuple):
         if self.order == "fft" or not is_given:
             return results | {"subcarrier_order": "fft", "occupied": np.array(self.grid.occupied)}
         turned = {
-            name: torch.fft.fftshift(values, 1) if name == "channel" else self.vectors_in(self.order, values)
+            name: torch.fft.fftshift(values, -3) if name == "channel" else self.vectors_in(self.order, values)
             for name, values in results.items()
         }
         occupied = (np.array(self.grid.by_frequency) + self.grid.size // 2) % self.grid.size

@@ -32,25 +32,33 @@ class Beliefs(NamedTuple):
         variances: Tensor,
         terms: Tensor | None = None,
         correlations: Tensor | None = None,
+        course: Tensor | None = None,
     ) -> "Beliefs":
         """Sums over samples [B, T, A, N] and the symbols' moments [B, T, A, K] on A subcarriers.
 
         The frequency response has the `terms` [A, L], and the users' errors have `correlations` [B, A, K, K].
+        With the terms of a `course` over time, [B or 1, T, L], each of those is a user of its own.
         """
+        doubts = variances.sum(-1, keepdim=True).transpose(1, 2).double()
+        deviations = variances.double().sqrt()
+        if course is not None:
+            means, deviations = as_users(means, course), as_users(deviations, course)
+            owners = torch.arange(means.shape[-1], device=means.device) // course.shape[-1]
+            correlations = (owners[:, None] == owners).double()
         samples, means = (part.transpose(1, 2).to(torch.complex128) for part in (samples, means))
-        variances = variances.transpose(1, 2).double()
+        deviations = deviations.transpose(1, 2)
+        variances = deviations.square()
         terms = means.new_ones(1, 1) if terms is None else terms
         if correlations is None:
             spread = torch.diag_embed(variances.sum(2))
         else:
-            spread = variances.sqrt().mT @ variances.sqrt() * correlations.conj()
+            spread = deviations.mT @ deviations * correlations.conj()
         pieces = zip(samples.split(PIECE, 1), means.split(PIECE, 1), terms.split(PIECE), strict=True)
         matched = reduce(torch.add, (part.mH @ (s.mH @ y).flatten(2) for y, s, part in pieces))
         matched = matched.unflatten(2, (means.shape[-1], -1)).transpose(1, 3)
         sizes = power(means)
         energy, sure, doubt = (
-            (each.sum(2).mT @ power(terms)).flatten(1)
-            for each in (sizes + variances, sizes, sizes * variances.sum(-1, keepdim=True))
+            (each.sum(2).mT @ power(terms)).flatten(1) for each in (sizes + variances, sizes, sizes * doubts)
         )
         return cls(means.mH @ means + spread, matched.flatten(2), energy, sure, doubt)
 
@@ -79,6 +87,12 @@ class Beliefs(NamedTuple):
         return (
             of_pilots + sure.square() / (sure + strengths * self.doubt[:, None]).clamp_min(1e-300)
         ) / claimed
+
+
+def as_users(symbols: Tensor, terms: Tensor) -> Tensor:
+    """Multiplies symbols [B, T, ..., K] by each of the `terms` over time [B or 1, T, L], to K L users."""
+    by_time = terms.view(*terms.shape[:2], *[1] * (symbols.ndim - 2), -1)
+    return (symbols[..., None] * by_time).flatten(-2)
 
 
 def error_correlations(gram: Tensor, variances: Tensor) -> Tensor:

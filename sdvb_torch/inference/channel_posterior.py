@@ -26,6 +26,12 @@ MAX_UNKNOWNS = 8192  # of the joint posterior
 GAIN_INERTIA = 4.0  # directions' worth of evidence that a user's gain is the mean one
 
 
+class Marginals(NamedTuple):
+    means: Tensor  # [B, r, K L]
+    spreads: Tensor  # likewise, or once for all channels
+    couplings: Tensor | None  # between the errors of the terms over time, summed over the users: [B, r, L, L]
+
+
 class Rows(NamedTuple):
     """This is the basis in which the rows of H are independent.
 
@@ -115,19 +121,24 @@ class Rows(NamedTuple):
         covariances = root.mH @ root
         return (covariances @ matched[..., None])[..., 0], covariances
 
-    def marginals(self, gram: Tensor, matched: Tensor, is_separable: bool = True) -> tuple[Tensor, Tensor]:
-        """Returns the posterior means and variances, for S^H S given as diagonal blocks [groups, M, M].
+    def marginals(
+        self, gram: Tensor, matched: Tensor, is_separable: bool = True, terms: tuple[int, int] = (1, 1)
+    ) -> Marginals:
+        """Returns the posterior, for S^H S given as diagonal blocks [groups, M, M].
 
         With a first axis more, each channel has its own.
 
-        If the prior variances are a row's factor times a column's, one basis solves all rows.
+        If the prior variances are a row's factor times a column's, one basis solves all rows. A user has
+        so many `terms` over time and over frequency.
         """
         # An eigenbasis passes no gradient where pilots are orthogonal.
         if needs_gradient(gram) or not is_separable:
             means, covariances = self.posterior(
                 torch.block_diag(*gram)[None] if gram.ndim == 3 else gram[:, 0], matched
             )
-            return means, covariances.diagonal(dim1=-2, dim2=-1).real
+            by_term = covariances.real.unflatten(-1, (-1, *terms)).unflatten(2, (-1, *terms))
+            couplings = torch.einsum("brklfkmf->brlm", by_term) if terms[0] > 1 else None
+            return Marginals(means, covariances.diagonal(dim1=-2, dim2=-1).real, couplings)
         by_row = self.variances.sum(-1, keepdim=True)
         scales = (
             (self.variances.sum(1) / by_row.sum(1).clamp_min(1e-300)).sqrt().view(-1, *gram.shape[-3:-1], 1)
@@ -140,7 +151,12 @@ class Rows(NamedTuple):
         shrinkage = by_row[:, None] / (1 + by_row[:, None] * values)  # [B, groups, r, M]
         grouped = matched.unflatten(-1, gram.shape[-3:-1]).transpose(1, 2)
         means, spreads = (grouped @ basis.conj() * shrinkage) @ basis.mT, shrinkage @ power(basis).mT
-        return means.transpose(1, 2).flatten(2), spreads.transpose(1, 2).flatten(2)
+        couplings = None
+        if terms[0] > 1:
+            by_term = basis[:, 0].unflatten(1, (-1, *terms))
+            products = torch.einsum("bklfn,bkmfn->bnlm", by_term, by_term.conj()).real
+            couplings = (shrinkage[:, 0] @ products.flatten(2)).unflatten(2, products.shape[2:])
+        return Marginals(means.transpose(1, 2).flatten(2), spreads.transpose(1, 2).flatten(2), couplings)
 
     def divided(self, shares: Tensor) -> "Rows":
         """Returns the rows with a column for each of a user's `shares`."""

@@ -120,6 +120,10 @@ class ChannelSource:
         """Channels [B, N, K] or [B, F, N, K] on the streams' device, in at least their precision."""
         raise NotImplementedError
 
+    def draw_moving(self, streams: Streams, layout: Layout, cycles: Tensor) -> Tensor:
+        """Channels [B, times, ...], at times by which the fastest path has turned those `cycles`."""
+        raise NotImplementedError
+
     def draw_unit(self, streams: Streams, layout: Layout, picks: Tensor | None = None) -> Tensor:
         """Narrowband ones whose columns have unit norm, which a source may know a faster way to."""
         return unit_columns(self.draw(streams, layout, picks))

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable
 from typing import cast
 
+import torch
 from torch import Tensor
 
 from sdvb_torch.core.checks import check_count
@@ -16,6 +17,7 @@ from sdvb_torch.link.pilots import check_own_pilots
 # Numbers that one channel's trials may take, so that a block of one channel always fits in memory.
 MAX_CHANNEL_ELEMENTS = 2**26
 MAX_INTERFERER_ELEMENTS = 2**24  # of the responses from which their covariance is found
+TOLERATED_LEAKAGE = 0.02  # between subcarriers, over the squared distance from a point to its border
 
 
 def check_link(link: Link) -> None:
@@ -26,6 +28,7 @@ def check_link(link: Link) -> None:
     _check_sizes(link)
     _check_channel(link)
     _check_interferers(link)
+    _check_motion(link)
 
 
 def _check_sizes(link: Link) -> None:
@@ -77,6 +80,18 @@ def _check_interferers(link: Link) -> None:
         raise ValueError(
             f"this array tells {count:,} directions apart in the interferers' sectors, which is too "
             "many: take a smaller interferer_spread_deg, spacing_wavelengths or number of antennas"
+        )
+
+
+def _check_motion(link: Link) -> None:
+    if not link.grid or link.grid.size == 1 or not (leakage := link.motion.leakage):
+        return
+    points = torch.view_as_real(link.constellation.points)
+    tolerated = TOLERATED_LEAKAGE * float(torch.pdist(points).min() / 2) ** 2 / link.constellation.energy
+    if leakage > tolerated:
+        raise ValueError(
+            f"at this doppler, carrier_offset and phase_noise_deg a subcarrier would leak {leakage:.2g} of "
+            f"its power into others. We leave that out, which these symbols allow up to {tolerated:.2g}"
         )
 
 

@@ -65,6 +65,15 @@ OWN_DELAYS = Idle(
     lambda use: use.scenario.channel_kind == "own" and not use.estimates,
     "your channels have their own delays, and no pilots estimate them",
 )
+OWN_PATHS = Idle(
+    lambda use: use.scenario.channel_kind == "own",
+    "we do not know the paths of your own channels; carrier_offset and phase_noise_deg act on them",
+    "always",
+)
+STILL = Idle(
+    lambda use: not (use.scenario.doppler or use.scenario.carrier_offset or use.scenario.phase_noise_deg),
+    Harmless("nothing moves"),
+)
 PILOTS_UNREAD = Idle(
     lambda use: not use.estimates and "throughput" not in use.metrics, "the detector is given the channel"
 )

@@ -15,8 +15,10 @@ from sdvb_torch.core.streams import Streams
 from sdvb_torch.link.channel import Span, planar_covariance, planar_sum_of_paths, sum_of_paths
 from sdvb_torch.link.channel_source import ChannelSource, Layout
 from sdvb_torch.link.delays import Band
+from sdvb_torch.link.motion import path_turns
 
 SUBCARRIERS_AT_ONCE = 64  # bounds the memory of the paths' responses
+SCATTERERS = 32  # of a moving Gaussian channel, each with a Doppler shift
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,13 @@ class Sector(ChannelSource):
     elevation_deg: Span = (0.0, 0.0)
 
     def __call__(
-        self, streams: Streams, antennas: int, users: int, unit_norm: bool = False, band: Band | None = None
+        self,
+        streams: Streams,
+        antennas: int,
+        users: int,
+        unit_norm: bool = False,
+        band: Band | None = None,
+        cycles: Tensor | None = None,
     ) -> Tensor:
         positions = streams.uniform(users, self.paths)
         gains = streams.normal(users, self.paths).mul_(self.paths**-0.5)
@@ -58,20 +66,38 @@ class Sector(ChannelSource):
                 frequencies * elevations.cos(),
                 2 * math.pi * self.spacing_wavelengths * elevations.sin(),
             ]
-        if band is None:
+        if band is None and cycles is None:
             return self._summed(gains, directions, antennas, unit_norm)
-        taps = torch.zeros_like(frequencies, dtype=torch.long)
-        if len(band.profile) > 1:
-            edges = placed(band.profile.cumsum(0)[:-1], frequencies)
-            taps[..., : self.paths] = torch.bucketize(streams.uniform(users, self.paths), edges, right=True)
-        squints, parts = placed(1 + band.fractional_bandwidth * band.frequencies, frequencies), []
-        for turns, squint in zip(
-            *(t.split(SUBCARRIERS_AT_ONCE) for t in (placed(band.response, gains), squints)), strict=True
+        factors, squints = gains[:, None], torch.ones(1, dtype=torch.float64, device="cpu")
+        if band is not None:
+            taps = torch.zeros_like(frequencies, dtype=torch.long)
+            if len(band.profile) > 1:
+                edges = placed(band.profile.cumsum(0)[:-1], frequencies)
+                taps[..., : self.paths] = torch.bucketize(
+                    streams.uniform(users, self.paths), edges, right=True
+                )
+            factors = (gains * placed(band.response, gains)[:, taps]).transpose(0, 1)
+            squints = 1 + band.fractional_bandwidth * band.frequencies
+        if cycles is not None:  # each time has all subcarriers
+            factors = (
+                path_turns(streams, users, gains.shape[-1], cycles)[:, :, None] * factors[:, None]
+            ).flatten(1, 2)
+            squints = squints.repeat(len(cycles))
+        parts = []
+        for own, squint in zip(
+            factors.split(SUBCARRIERS_AT_ONCE, 1),
+            placed(squints, frequencies).split(SUBCARRIERS_AT_ONCE),
+            strict=True,
         ):
-            delayed = (gains * turns[:, taps]).transpose(0, 1).flatten(0, 1)
             squinted = [(each[:, None] * squint[:, None, None]).flatten(0, 1) for each in directions]
-            parts.append(self._summed(delayed, squinted, antennas, False).unflatten(0, (len(gains), -1)))
+            parts.append(
+                self._summed(own.flatten(0, 1), squinted, antennas, False).unflatten(0, (len(gains), -1))
+            )
         return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+    def draw_moving(self, streams: Streams, layout: Layout, cycles: Tensor) -> Tensor:
+        drawn = self(streams, layout.antennas, layout.users, band=layout.band, cycles=cycles)
+        return drawn.view(len(drawn), len(cycles), *layout.shape)
 
     def draw(self, streams: Streams, layout: Layout, picks: Tensor | None = None) -> Tensor:
         return self(streams, layout.antennas, layout.users, band=layout.band)
@@ -144,6 +170,11 @@ class Rayleigh(ChannelSource):
             return self._tap(streams, layout)
         taps = torch.stack([self._tap(streams, layout) for _ in band.profile], 1)
         return ((band.response * band.profile.sqrt()).to(taps) @ taps.flatten(2)).unflatten(2, taps.shape[2:])
+
+    def draw_moving(self, streams: Streams, layout: Layout, cycles: Tensor) -> Tensor:
+        parts = torch.stack([self.draw(streams, layout) for _ in range(SCATTERERS)], 1)
+        turns = path_turns(streams, layout.users, SCATTERERS, cycles) / math.sqrt(SCATTERERS)
+        return torch.einsum("btkp,bp...k->bt...k", turns.to(parts), parts)
 
     def _tap(self, streams: Streams, layout: Layout) -> Tensor:
         white = streams.normal(layout.antennas, layout.users)

@@ -20,6 +20,7 @@ from sdvb_torch.link.coupling import noise_shape
 from sdvb_torch.link.delays import Band, Delays
 from sdvb_torch.link.fading import SUBCARRIERS_AT_ONCE, Rayleigh, Sector
 from sdvb_torch.link.interferers import Interferers
+from sdvb_torch.link.motion import Motion
 from sdvb_torch.link.ofdm import Grid, guarded_grid
 from sdvb_torch.link.own_channels import OwnArray, Survey, survey
 from sdvb_torch.link.own_model import ChannelModel, OwnModel
@@ -28,7 +29,7 @@ from sdvb_torch.link.scenario_channels import ScenarioChannels
 from sdvb_torch.link.settings import LinkSettings
 
 NEGLIGIBLE_INTERFERENCE = 1e-3  # in one direction, over the noise
-_BEHIND_THE_CHANNELS = ("snr_db", "vectors_per_channel", "constellation", "pilots")
+_BEHIND_THE_CHANNELS = ("snr_db", "vectors_per_channel", "constellation", "pilots", *Motion._fields)
 
 
 @lru_cache(maxsize=4)
@@ -183,7 +184,11 @@ class Link(LinkSettings):
         is_planar = self.rows > 1 or is_tilted
         side = max(self.rows, self.antennas // self.rows) if is_planar else math.isqrt(self.antennas)
         of_paths = 2 * self.users * self.paths_in_sizes * side  # a path's response is computed in two factors
-        return subcarriers * per_subcarrier + min(subcarriers, SUBCARRIERS_AT_ONCE) * of_paths
+        matrices = subcarriers
+        if self.motion.moves:  # each time has its own, and a receiver has as many estimates and errors
+            matrices *= self.vectors_per_channel + pilots
+            per_subcarrier += 2 * (self.vectors_per_channel + pilots) * self.antennas * self.users
+        return subcarriers * per_subcarrier + min(matrices, SUBCARRIERS_AT_ONCE) * of_paths
 
     @property
     def steering(self) -> float:

@@ -28,7 +28,8 @@ class Trials:
     """Trials hold B channels with T symbol vectors each.
 
     For OFDM, channels are [B, F, N, K] and pilots [P, F, K], x is in time as [B, T, F, N], and `indices` are
-    [B, T A, K] for the A occupied subcarriers, which run fastest.
+    [B, T A, K] for the A occupied subcarriers, which run fastest. If anything moves, each data vector or OFDM
+    symbol has its own channel, along axis 1: [B, T, N, K] or [B, T, F, N, K].
 
     Attributes:
         channel: H [B, N, K].
@@ -59,9 +60,13 @@ class Trials:
 
     @property
     def grid(self) -> Grid | None:
-        if self.channel.ndim == 3:
+        if self.received.ndim == 3:
             return None
         return self.scenario.grid if self.scenario else Grid.of(self.channel.shape[1])
+
+    @property
+    def moves(self) -> bool:
+        return self.scenario is not None and self.scenario.motion.moves
 
     @property
     def about_interferers(self) -> dict[str, Any]:
@@ -145,13 +150,15 @@ class Scenario(Link):
         """`rows` picks among own channels; without it they are taken at random."""
         streams, vectors, grid = streams.giving(dtype), self.vectors_per_channel, self.grid
         rows = self.channels.source.pick(streams) if rows is None else rows
-        channel = self.channels.draw(streams, rows)
+        channel, of_pilots = self._drawn_channels(streams, rows)
         drawn = draw_indices(self.constellation, streams, self.symbol_vectors, self.users)
         noise = self.draw_noise(streams, vectors * (self.subcarriers or 1))
         indices = drawn if indices is None else self._checked_indices(indices, drawn)
         symbols = self.constellation.like(channel).points[indices]
         if grid:
             received = self._in_time(noise, symbols.unflatten(1, (vectors, -1)), channel)
+        elif self.motion.moves:
+            received = (channel @ symbols[..., None])[..., 0] + self.noise_variance**0.5 * noise
         else:
             received = torch.baddbmm(noise, symbols, channel.mT, beta=self.noise_variance**0.5)
 
@@ -159,7 +166,8 @@ class Scenario(Link):
         if self.channel_error_db is not None:
             error = 10 ** (self.channel_error_db / 10) * self.path_gain
             deviations = placed(self._gains.sqrt(), channel.real) * math.sqrt(error / self.antennas)
-            known_channel = channel + deviations * streams.normal(*channel.shape[1:])
+            shape = (1, *channel.shape[2:]) if self.motion.moves else channel.shape[1:]
+            known_channel = channel + deviations * streams.normal(*shape)
             noise_cov = self.noise_cov_like(channel, error * self.signal_power)
         others = self.draw_interferers(streams)
         received, pilots, pilot_received = interfered(received, others, streams), None, None
@@ -167,13 +175,23 @@ class Scenario(Link):
             pilots = placed(self._pilots, channel)
             noise = self.draw_noise(streams, pilots.shape[:-1].numel())
             if grid:
-                pilot_received = self._in_time(noise, grid.picked(pilots, 1)[None], channel)
+                pilot_received = self._in_time(noise, grid.picked(pilots, 1)[None], of_pilots)
+            elif self.motion.moves:
+                pilot_received = (of_pilots @ pilots[..., None])[..., 0] + self.noise_variance**0.5 * noise
             else:
                 pilot_received = pilots @ channel.mT + self.noise_variance**0.5 * noise
             pilot_received = interfered(pilot_received, others, streams)
         signals = channel, known_channel, indices, received, noise_cov, pilots, pilot_received
         rows = None if rows is None else rows.to(channel.device)
         return Trials(*signals, rows=rows, scenario=self, keys=streams.keys(), interferers=others)
+
+    def _drawn_channels(self, streams: Streams, rows: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Returns those of the data and those of the pilots."""
+        if not self.motion.moves:
+            return (channel := self.channels.draw(streams, rows)), channel
+        times = self.motion.times(0 if self._pilots is None else len(self._pilots), self.vectors_per_channel)
+        channels = self.channels.draw_moving(streams, rows, self.motion, torch.cat(times))
+        return channels[:, len(times[0]) :].contiguous(), channels[:, : len(times[0])]
 
     def noise_cov_like(self, channel: Tensor, added: float = 0.0) -> Tensor:
         # R, with white noise of the variance `added`.
@@ -186,7 +204,11 @@ class Scenario(Link):
 
     def _in_time(self, noise: Tensor, symbols: Tensor, channel: Tensor) -> Tensor:
         assert self.grid is not None
-        signal = self.grid.transmitted(symbols, channel)
+        if self.motion.moves:  # each OFDM symbol is a block of its own
+            alone = symbols.expand(len(channel), -1, -1, -1).flatten(0, 1)[:, None]
+            signal = self.grid.transmitted(alone, channel.flatten(0, 1))[:, 0].unflatten(0, channel.shape[:2])
+        else:
+            signal = self.grid.transmitted(symbols, channel)
         return (self.noise_variance**0.5 * noise).view(signal.shape) + signal
 
     def _checked_indices(self, given: Tensor, like: Tensor) -> Tensor:

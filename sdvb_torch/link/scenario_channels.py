@@ -14,6 +14,7 @@ from sdvb_torch.link.channel import unit_columns
 from sdvb_torch.link.channel_source import ChannelSource, Layout, column_energies
 from sdvb_torch.link.delays import Delays, delays_for, shortest_window
 from sdvb_torch.link.fading import Rayleigh
+from sdvb_torch.link.motion import Motion
 from sdvb_torch.link.own_channels import OwnArray
 from sdvb_torch.link.own_model import OwnModel
 
@@ -34,6 +35,26 @@ class ScenarioChannels:
         if layout.normalization == "column" and layout.coupling is None and layout.grid is None:
             return self._with_gains(self.source.draw_unit(streams, layout, picks), streams.dtype)
         return self._finished(self.source.draw(streams, layout, picks), streams.dtype)
+
+    def draw_moving(self, streams: Streams, picks: Tensor | None, motion: Motion, times: Tensor) -> Tensor:
+        """Returns a channel for each of the `times`, along axis 1. Unit norm holds in the mean over them."""
+        if motion.doppler:
+            fading = self.layout.coupled(
+                self.source.draw_moving(streams, self.layout, motion.doppler * times)
+            )
+            in_band = self.layout.in_band(fading.flatten(0, 1))
+            energies = column_energies(in_band).unflatten(0, fading.shape[:2]).mean(1)
+            is_unit = self.layout.normalization == "column"
+            scales = (
+                energies.rsqrt().view(len(fading), *[1] * (fading.ndim - 2), -1)
+                if is_unit
+                else self._mean_energy**-0.5
+            )
+            channels = self._with_gains(fading * scales, streams.dtype)
+        else:
+            channels = self.draw(streams, picks)[:, None]
+        factors = motion.oscillators(streams, self.layout.users, times)
+        return channels * factors.view(*factors.shape[:2], *[1] * (channels.ndim - 3), -1).to(channels)
 
     def typical(self, streams: Streams) -> Tensor:
         """Columns [B, N, K], or more for a band, to learn from. A user's model gives its fixed sample."""

@@ -14,6 +14,7 @@ from sdvb_torch.link import conditions as when
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.coupling import Coupling
 from sdvb_torch.link.fading import checked_channel_cov
+from sdvb_torch.link.motion import PILOT_PLACES, Motion
 from sdvb_torch.link.ofdm import MAX_SUBCARRIERS
 from sdvb_torch.link.own_model import ChannelModel
 from sdvb_torch.link.pilots import PILOT_LAYOUTS
@@ -99,7 +100,7 @@ class LinkSettings:
         trained=when.estimates,
         config=(int, 0),
     )
-    """P, the known vectors before the data: cyclic shifts of a Zadoff-Chu sequence, with the symbols' energy.
+    """P, the known vectors of a block: cyclic shifts of a Zadoff-Chu sequence, with the symbols' energy.
     In Python it may also be your own, [P, K]."""
 
     # Planar arrays.
@@ -190,6 +191,24 @@ class LinkSettings:
 
     skip_blocked: bool = setting(True, Flag(), when.only_for("own"), trained=False)
     """Leaves out those of your own channels that have a zero column or NaN, and a pool's such users."""
+
+    # Motion.
+    doppler: float = setting(
+        0.0, Number(0, 0.5), when.OWN_PATHS, label="Doppler shift x duration of a vector"
+    )
+    """The largest Doppler shift, times the duration of one vector or OFDM symbol. Each path has its own."""
+    carrier_offset: float = setting(0.0, Number(0, 0.5), label="Carrier offset x duration of a vector")
+    """The deviation of each user's frequency offset, in the same unit."""
+    phase_noise_deg: float = setting(0.0, Number(0, 90), label="Phase noise (degrees a vector)")
+    """The deviation of each user's phase step from one vector or OFDM symbol to the next."""
+    pilot_place: str = setting(
+        "front", Choice(PILOT_PLACES), when.STILL, when.PILOTS_UNREAD, trained=when.estimates
+    )
+    """Where the pilots stand in the block: in `front`, in the `middle`, or `spread` evenly."""
+
+    @property
+    def motion(self) -> Motion:
+        return Motion(self.doppler, self.carrier_offset, self.phase_noise_deg, self.pilot_place)
 
     def __post_init__(self) -> None:
         self._convert()

@@ -60,7 +60,7 @@ def fitted_scale(
 ) -> float | None:
     """Returns a `Receiver`'s best scale, or None if it has no soft outputs."""
     learns = receiver.interference == "estimated" or (receiver.needs_pilots and not receiver.knows_covariance)
-    if scenario.grid and not learns:  # then T does not matter
+    if scenario.grid and not learns and not scenario.motion.moves:  # then T does not matter
         symbols = -(-vectors // (MIN_TUNING_CHANNELS * scenario.occupied_subcarriers))
         scenario = replace(scenario, vectors_per_channel=min(symbols, scenario.vectors_per_channel))
     channels = max(-(-vectors // scenario.symbol_vectors), MIN_TUNING_CHANNELS)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from sdvb_torch.converters.converter import in_sequence, sampled
 from sdvb_torch.converters.loop import Conversion
 from sdvb_torch.detectors.arguments import check_adc
+from sdvb_torch.detectors.moving import MovingObservation
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.block import Block
@@ -32,7 +33,8 @@ class Converted:
         if self._observation is None:
             trials, told = self.trials, self.trials.about_interferers
             told |= {"occupied": trials.grid.occupied} if trials.grid else {}
-            kind = WidebandObservation if trials.grid else Observation
+            still = WidebandObservation if trials.grid else Observation
+            kind = MovingObservation if trials.moves else still
             self._observation = kind(self.samples, trials.known_channel, self.adc, trials.noise_cov, **told)
         return self._observation.replaced(
             sent=self.trials.indices if with_sent else None, prior_llrs=self._prior_llrs

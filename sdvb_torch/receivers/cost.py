@@ -59,7 +59,7 @@ def cost(receiver: nn.Module, scenario: Scenario, channels: int = 8) -> Cost:
         trials = _drawn(whole, scenario, number)
         if not number:  # what is kept from channel to channel does not count
             with without_kernels():
-                whole.uncoded()(_repeated(trials, _kept(whole, trials), 1))
+                whole.uncoded()(trials if trials.moves else _repeated(trials, _kept(whole, trials), 1))
         counts.append(_of_channel(whole, trials, counter))
         if not counter.reads_data:  # then all channels cost the same
             break
@@ -87,6 +87,8 @@ def _of_channel(receiver: Receiver, trials: Trials, counter: Counter) -> tuple[f
 
     Sending each vector twice tells them apart.
     """
+    if trials.moves:  # no work is done once for all vectors
+        return _flops(receiver.replaced(calibrates=False), trials, counter), 0.0
     times, kept = trials.received.shape[1], _kept(receiver, trials)
     single, double = (
         _flops(receiver.uncoded(), _repeated(trials, kept, copies), counter) for copies in (1, 2)

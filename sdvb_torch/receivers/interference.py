@@ -38,7 +38,7 @@ def with_interference(samples: Seen, mode: str, constellation: object) -> Seen:
 
 def _beside_channel(observation: Observation, energy: float) -> Tensor | None:
     model, batch = observation.linear_model(), len(observation.samples)
-    count = observation.grid.count if observation.grid else 1
+    count = len(model.samples) // batch  # of subcarriers, and of times that have their own channel
     samples, channel = (part.unflatten(0, (count, batch)).transpose(0, 1) for part in model[:2])
     noise, variances = model.noise_cov, model.error_variances
     model = model._replace(

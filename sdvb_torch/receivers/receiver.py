@@ -25,7 +25,7 @@ from sdvb_torch.estimators.estimate import Estimate, Learned
 from sdvb_torch.estimators.folds import Carried, detected_in_folds
 from sdvb_torch.inference.priors import Informed
 from sdvb_torch.inference.symbols import prior_moments
-from sdvb_torch.link.conditions import has_interferers
+from sdvb_torch.link.conditions import STILL, has_interferers
 from sdvb_torch.link.constellation import Constellation
 from sdvb_torch.link.scenario import Scenario, Trials
 from sdvb_torch.receivers.calibration import TUNING_VECTORS, Calibrated, fitted_scale, remembered_scale
@@ -65,6 +65,11 @@ class ReceiverSettings:
     reestimates: bool = setting(False, Flag(), trained=False)
     """Whether each round estimates the channel again, with the decoder's beliefs as further pilots. It needs
     an estimator and rounds."""
+    tracks: bool = setting(
+        True, Flag(), STILL, Idle(lambda use: not use.estimates, "the detector is given the channel")
+    )
+    """Whether an estimate follows a channel that moves. Else one estimate serves the whole block, and the
+    detector is told how it ages."""
 
 
 @documented("")
@@ -260,6 +265,9 @@ class Receiver(nn.Module, ReceiverSettings):
             raise ValueError("a receiver with a code takes its priors from the decoder: leave prior_llrs out")
         seen: Any = samples.carrying(getattr(self.detector, "constellation", None))
         seen = seen if self.code is None else seen.replaced(needs_soft=True)
+        if isinstance(seen, Block):
+            reader = self.detector if self.estimator is None else self.estimator
+            seen = seen.replaced(is_tracked=self.tracks and Abilities.of(reader).tracks)
         block, carried = seen, None
         if self.estimator is not None:
             estimate = self.estimated(block.replaced(learned=Learned()) if self.reestimates else block)

@@ -8,7 +8,6 @@ import torch
 
 import sdvb_torch as sd
 from sdvb_torch.core.tensors import power
-from sdvb_torch.inference.sparse_learning import DIFFUSE_SHARE, Columns, learned
 
 LINE = sd.Scenario(64, 4, 60, 0, paths=2, center_deg=20, spacing_wavelengths=0.25, pilots=4)
 WIDE = replace(
@@ -72,21 +71,23 @@ def test_it_reads_neither_the_covariance_nor_its_batch_mates():
     torch.testing.assert_close(whole, alone)
 
 
-def test_a_pass_is_the_gaussian_posterior_and_mackay_s_update():
-    generator = torch.Generator().manual_seed(0)
-    seen, atoms = (torch.randn(size, dtype=torch.complex128, generator=generator) for size in (3, (3, 5)))
-    noise, variances, powers = (
-        torch.rand(size, dtype=torch.float64, generator=generator) for size in (3, 3, 5)
-    )
-    found = learned(
-        Columns(seen[None, None], noise[None, None], variances[None, None], atoms[None]),
-        powers[None, None],
-        1,
-    )
-    # In the weights of the atoms and of the diffuse part.
-    basis, prior = torch.cat([atoms, torch.eye(3)], 1), torch.cat([powers, DIFFUSE_SHARE * variances])
-    covariance = torch.linalg.inv(basis.mH / noise @ basis + (1 / prior).diag())
-    weights = covariance @ (basis.mH / noise @ seen)
-    updated = power(weights) / (1 - covariance.diagonal().real / prior)
-    wanted = basis @ weights, (basis @ covariance @ basis.mH).diagonal().real, updated[:5]
-    torch.testing.assert_close([part[0, 0] for part in found], wanted)
+@pytest.mark.parametrize(("paths", "snr_db"), [(2, 10), (2, 35), (5, 20)])
+def test_it_comes_near_the_cramer_rao_bound(paths, snr_db):
+    """Each path has three real unknowns, and each of them costs half a complex sample's noise."""
+    scenario = sd.Scenario(64, 4, 1, snr_db, paths=paths, spacing_wavelengths=0.5, spread_deg=120, pilots=4)
+    found = 10 ** (error(sd.SparseEstimator(), scenario, 48)[0] / 10)
+    assert 0.8 < found / (1.5 * paths * scenario.noise_variance) < 1.5
+
+
+@pytest.mark.parametrize("rows", [1, 4])
+@pytest.mark.parametrize("order", [None, 1])
+def test_an_estimate_gives_the_angles_that_it_found(rows, order):
+    steps = torch.tensor([[0.731, -0.412], [-0.263, 0.557]])  # of each user: down a column, and along a row
+    down, along = torch.arange(32) // (32 // rows), torch.arange(32) % (32 // rows)
+    channel = torch.exp(-1j * (down[:, None] * steps[:, 0] + along[:, None] * steps[:, 1]))
+    link = {"rows": rows, "antenna_order": "rows", "pilots": 8}
+    scenario = sd.Scenario(32, 2, 8, 20, channel=channel, **link)
+    adc = order and sd.SigmaDeltaADC(order, 4, 0.5 * scenario.input_deviation, 0.0, rows=rows)
+    angles = sd.SparseEstimator()(sd.Block.of(scenario.draw(1), adc)).angles[0]
+    torch.testing.assert_close(angles[:, 0], steps if rows > 1 else steps[:, 1], rtol=0, atol=0.015)
+    assert angles[:, 1:].isnan().all()

@@ -99,7 +99,7 @@ def test_fractions_are_numbers_where_a_number_is_meant(tmp_path):
 
 
 def test_refusals_name_the_choices_and_the_receiver(in_scratch):
-    assert "not one of: detnet, " in refusal("sweep", "receivers=[ep3]")
+    assert "not one of: best, detnet, " in refusal("sweep", "receivers=[ep3]")
     message = refusal("sweep", *SMALL_SWEEP, "receivers=[ml2]", "scenario.code_rate=1/2")
     assert "the receiver ml2: ML gives hard decisions" in message
     with pytest.raises(ValueError, match="fails even without noise"):

@@ -156,7 +156,8 @@ def test_runs_are_drawn_again_and_overlaid_in_their_own_styles(tmp_path, figures
     )
     assert (tmp_path / "both.pdf").exists() and {"x", "y"} < set(legend(figures[-1]))
     looks = {
-        (h.get_color(), h.get_marker()) for h in (legend(figure)["LMMSE, 1st order"] for figure in figures)
+        (h.get_color(), h.get_marker())
+        for h in (legend(figure)["LMMSE, 1st order"] for figure in figures[1:])
     }
     assert len(looks) == 1
     sweep(tmp_path / "c", "receivers=[lmmse1]", "sweep.axis=adc.bits", "sweep.values=[2]")

@@ -92,6 +92,8 @@ ROUGH = one_of(
     *[{}] * 4,
     {"scenario.interferer_db": 20, "scenario.interferer_spread_deg": 10},
     {"scenario.interferer_db": 20, "receivers.r.interference": "estimated"},
+    {"scenario.doppler": 0.005, "scenario.pilot_place": "middle"},
+    {"scenario.carrier_offset": 0.002, "scenario.phase_noise_deg": 1.0},
     {"adc.gain_error": 0.1, "adc.hardware_seed": 1, "adc.fit_vectors": 256},
 )
 # The keys that `links` chooses together, and those that say nothing of a link.
@@ -99,7 +101,7 @@ CHOSEN_TOGETHER = {
     *("antennas", "users", "vectors_per_channel", "snr_db", "constellation", "points", "priors", "channel"),
     *("subcarriers", "pilots", "pilot_file", "channel_file", "channel_axes", "channel_variable", "step"),
     *("channel_cov_file", "subcarrier_order", "code_rate", "code_length", "taps", "module", "detector"),
-    *("estimator", "adc", "inherits", "label", "color", "marker", "correlation"),
+    *("estimator", "adc", "inherits", "train", "label", "color", "marker", "correlation"),
 }
 # Where the declared limits alone would give links that are huge or say nothing.
 NARROWER = {
@@ -113,6 +115,9 @@ NARROWER = {
     "scenario.decoder_iterations": one_of(3, 30),
     "receivers.r.decoder_iterations": one_of(3, 30),
     "receivers.r.calibrate": st.just(True),
+    "scenario.doppler": one_of(0.002, 0.01),
+    "scenario.carrier_offset": one_of(0.001, 0.003),
+    "scenario.phase_noise_deg": one_of(1.0, 3.0),
     "adc.order": one_of(0, 1, 2),
     "adc.fit_vectors": one_of(0, 256),
     "scenario.interferer_db": one_of(5, 20, [15, 10]),

@@ -201,3 +201,9 @@ def test_without_sionna_one_line_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.phy.fec.ldpc", None)
     monkeypatch.setattr(code, "_structure", code._structure.__wrapped__)
     assert "pip install" in refusal("sweep", "conf=coded")
+
+
+def test_one_users_part_of_a_detection_has_its_llrs():
+    scenario = sd.Scenario(16, 4, 6, 8, "16QAM", "rayleigh")
+    found = sd.Receiver(sd.EP(scenario.constellation))(scenario.draw(3))
+    torch.testing.assert_close(found.of_user(2).llrs, found.llrs[:, :, 2:3])

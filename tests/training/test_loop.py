@@ -42,7 +42,12 @@ def test_training_lowers_the_validation_ser_and_logs_it(device, perturbations, t
     )
     log = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     sers = [event.value for event in log.Scalars("validation/ser")]
-    assert len(sers) == 6 and sers[-1] < 0.9 * sers[0] and len(log.Scalars("train/loss")) == 20
+    assert (
+        len(sers) == 6
+        and sers[-1] < 0.9 * sers[0]
+        and sum(len(log.Scalars(tag)) for tag in log.Tags()["scalars"] if tag.startswith("train/ser at "))
+        == 20
+    )
     assert log.Scalars("log_symbol_gain/03")[-1].value == last["weights"]["log_symbol_gain"][3]
     assert torch.load(tmp_path / "best.pt", weights_only=True)["validation_ser"] == pytest.approx(min(sers))
     assert sd.load_detector(tmp_path / "best.pt").trained_for["antennas"] == 16

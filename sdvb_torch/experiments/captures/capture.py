@@ -16,13 +16,14 @@ from sdvb_torch.converters.steering import warn_if_off_steering
 from sdvb_torch.core.checks import check_count
 from sdvb_torch.core.settings import declared
 from sdvb_torch.core.tensors import power, real_parts, unrepeated
+from sdvb_torch.detectors.abilities import Abilities
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.wideband import WidebandObservation
 from sdvb_torch.estimators.block import Block
 from sdvb_torch.estimators.delay_window import fitting_delays
-from sdvb_torch.estimators.lmmse import LMMSEEstimator
 from sdvb_torch.estimators.wideband import WidebandBlock
-from sdvb_torch.experiments.captures.fit import check_constellation, check_power, noise_by_power, noise_excess
+from sdvb_torch.experiments.captures.drift import found_offset
+from sdvb_torch.experiments.captures.fit import check_power, noise_factor
 from sdvb_torch.files.adc_variables import read_rows
 from sdvb_torch.files.arrays import ArrayFile, pointing_to_inspect
 from sdvb_torch.files.captures import read_block, read_capture, read_priors, read_samples, read_sent
@@ -39,7 +40,7 @@ from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.receivers.tap_fit import fit_taps
 
 _SHARED = ("pilots", "channel_cov")  # by all channels
-CHECKED_SAMPLES, NOISE_UPDATES = 2**17, 8
+CHECKED_SAMPLES, TRACKED_SAMPLES = 2**17, 2**15
 _CPU = torch.device("cpu")
 
 
@@ -73,6 +74,7 @@ class Capture:
         self.channels, self.times, *_, self.antennas = arrays["samples"].shape
         self.users = arrays["pilots" if self._has_pilots else "channel"].shape[-1]
         self.carriers = band.grid.count if band else 1
+        self._motion: dict[str, float] = {}
         self._check_sizes()
         with pointing_to_inspect(file):
             noise = _noise(file, options, self.antennas)
@@ -99,9 +101,18 @@ class Capture:
         if model_of(self.adc).gives_signs_alone and self._has_pilots:
             self._find_power_of_signs(is_foreign)
         is_interfered = self._interferers or receiver.interference == "estimated"
+        if is_foreign and Abilities.of(receiver.detector).tracks and self._variance:
+            self._find_motion()
         if not is_interfered and not isinstance(self._known, StatedDistortion):  # neither can be simulated
             self._check_fit(is_foreign)
         self._adc_model = options.fit_taps and self._fitted(ArrayFile(options.fit_taps), options)
+
+    @torch.no_grad()
+    def _find_motion(self) -> None:
+        few = slice(None, None, -(-self.arrays["samples"].numel() // TRACKED_SAMPLES))
+        if offset := found_offset(self.block(few, _CPU), self.constellation):
+            self._motion = {"carrier_offset": offset}
+            print(f"the channel moves, and is tracked as for a carrier_offset of {offset:.2g}")
 
     def _scale_signs(self) -> None:
         """Signs have no step, so they get the one at which the ADC has a gain of 1."""
@@ -134,38 +145,17 @@ class Capture:
     @torch.no_grad()
     def _check_fit(self, is_foreign: bool) -> None:
         """Refuses samples that contradict the model, and raises the noise to what they show."""
-        alphabet, stated = self.constellation, self.noise
         size = self.arrays["samples"][0, 0].numel()
         times = torch.arange(0, self.times, -(-self.times * size // CHECKED_SAMPLES))
         channels = slice(
             None, None, -(-self.channels * size * max(len(times), self.users) // CHECKED_SAMPLES)
         )
-
-        def observed() -> Observation:
-            seen = self.seen(channels, times, _CPU)
-            if isinstance(seen, Block):
-                seen = seen.observation(LMMSEEstimator()(seen))
-            seen.prior_llrs = None
-            return seen.carrying(alphabet)
-
-        if not self._has_pilots:
-            check_power(observed(), alphabet, self._variance)
-        if not is_foreign:  # an export keeps its sweep's noise, so that it gives that sweep's decisions
-            return
-        if not self._variance:
-            if not self._has_pilots:  # any fair guess serves the linear estimates
-                self.noise = noise_by_power(observed(), alphabet)
-                check_constellation(observed(), alphabet)
-            self.noise = stated
-            return
-        check_constellation(observed(), alphabet)
-        factor = 1.0
-        for _ in range(NOISE_UPDATES):
-            if (excess := noise_excess(observed(), alphabet)) == 1:
-                break
-            factor *= excess
-            self.noise = factor * stated
-        if factor > 1:
+        given = self.seen(channels, times, _CPU).replaced(prior_llrs=None).carrying(self.constellation)
+        if isinstance(given, Observation):
+            check_power(given, self.constellation, self._variance)
+        # An export keeps its sweep's noise, so that it gives that sweep's decisions.
+        if is_foreign and (factor := noise_factor(given, self.constellation, self._variance)) > 1:
+            self.noise = factor * self.noise
             print(f"the samples have {factor:.3g} times the stated noise, and are detected with that")
 
     def _fitted(self, file: ArrayFile, options: argparse.Namespace) -> SigmaDeltaADC:
@@ -232,7 +222,7 @@ class Capture:
             "array_rows": self.rows,
             "channel_power": self._power,
         }
-        told: dict[str, Any] = part | link | self._ofdm | self._interferers | delays
+        told: dict[str, Any] = part | link | self._ofdm | self._interferers | self._motion | delays
         return (WidebandBlock if self.band else Block)(adc=self._known, noise_cov=self.noise, **told)
 
 

@@ -15,12 +15,16 @@ from sdvb_torch.core.tensors import power
 from sdvb_torch.detectors.ep import EP
 from sdvb_torch.detectors.observation import Observation
 from sdvb_torch.detectors.wideband import WidebandObservation
+from sdvb_torch.estimators.block import Block
+from sdvb_torch.estimators.lmmse import LMMSEEstimator
+from sdvb_torch.experiments.captures.drift import tracked
 from sdvb_torch.inference.whitening import noise_diagonal
 from sdvb_torch.link.constellation import Constellation, draw_indices
 from sdvb_torch.link.ofdm import spectrum
 
 POWER_TOLERANCE_DB = 3.0
 NOISE_TOLERANCE = 1.2  # as a ratio, beyond what chance gives
+NOISE_UPDATES = 8
 LEAST_SYMBOLS = 32  # from which one phase is found
 # Of the squared distance from a point to its border: a misfit below it costs no decisions.
 HARMLESS_MISFIT = 0.1
@@ -131,7 +135,7 @@ def check_constellation(seen: Observation, alphabet: Constellation) -> None:
 
 def _cause(grouping: str, degrees: float, size: float) -> str:
     if grouping == "time":
-        return "the users' phases drift, as with an offset of their carriers. Take that out first"
+        return "the users' phases drift, as with offset carriers. With pilots, --detector jed tracks that"
     if grouping == "each user's symbols":
         return "each user has a phase or a size of its own, so the channel is not that of the samples"
     return (
@@ -148,6 +152,30 @@ def _residual_powers(seen: Observation, alphabet: Constellation) -> Tensor:
     along = power(residuals @ channel.conj()) / power(channel).sum(1, keepdim=True).clamp_min(1e-30)
     both = torch.stack([power(residuals).mean(-1), along.mean(-1)]).flatten(1).sort().values
     return both[:, : math.ceil(0.98 * both.shape[1])].mean(1)  # without a loop's rare runaways
+
+
+def noise_factor(given: Observation | Block, alphabet: Constellation, variance: float) -> float:
+    """Returns how much stronger the noise is than stated, after a check of the constellation."""
+    if not variance:
+        if isinstance(given, Observation):  # any fair guess serves the linear estimates
+            guess = given.samples.real.new_tensor(noise_by_power(given, alphabet))
+            check_constellation(given.replaced(noise_cov=guess), alphabet)
+        return 1.0
+    factor, stated = 1.0, given.front_end.known_noise()
+    for update in range(NOISE_UPDATES):
+        seen = given.replaced(noise_cov=factor * stated)
+        if isinstance(seen, Block):
+            seen = (
+                tracked(seen, alphabet).still()
+                if seen.motion.moves
+                else seen.observation(LMMSEEstimator()(seen))
+            )
+        if not update:
+            check_constellation(seen, alphabet)
+        if (excess := noise_excess(seen, alphabet)) == 1:
+            break
+        factor *= excess
+    return factor
 
 
 def noise_excess(seen: Observation, alphabet: Constellation) -> float:

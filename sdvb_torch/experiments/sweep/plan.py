@@ -9,6 +9,7 @@ from typing import Any, cast
 
 from omegaconf import DictConfig, OmegaConf
 
+from sdvb_torch.config.building import build_scenario, file_channels
 from sdvb_torch.config.composing import plain
 from sdvb_torch.config.dotted import escaped, flattened
 from sdvb_torch.config.inputs.sources import import_trusted
@@ -231,25 +232,26 @@ def _all_curves(raw: DictConfig, cases: Cases, point: dict[str, Any]) -> list[Cu
     ]
 
 
-def with_best(receiver: ReceiverConfig, config: SweepConfig) -> ReceiverConfig:
+def _with_best(receiver: ReceiverConfig, config: SweepConfig) -> ReceiverConfig:
     """Puts the choices of `best_receiver` in place of its name, where the user has made none."""
     if receiver.detector != {"_target_": "sdvb_torch.best_receiver"}:
         return receiver
-    link = config.scenario
-    is_coded, has_pilots = link.code_rate is not None, bool(link.pilots or link.pilot_file)
-    best = best_parts(link, is_coded, has_pilots and link.channel_error_db is None)
-    unset = {name: value for name, value in best.options.items() if getattr(receiver, name) is None}
-    if receiver.rounds == 1:
-        unset.pop("reestimates", None)
-    assert best.adc is not None
-    taps = {"shaping": best.adc.shaping, "order": best.adc.order}
+    scenario = build_scenario(config.scenario, file_channels(config.scenario, config.seed))
+    bits = receiver.adc.get("bits", config.adc.bits) if receiver.quantized else None
+    best = best_parts(scenario, bits, config.scenario.code_rate is not None)
+    rounds = receiver.rounds or best.options.get("rounds")
+    options: dict[str, Any] = {
+        "rounds": rounds,
+        "reestimates": bool(best.options.get("reestimates")) and rounds != 1,
+    }
+    taps = {"shaping": best.adc.shaping, "order": best.adc.order} if best.adc else {}
     return replace(
         receiver,
         detector=best.detector,
         estimator=receiver.estimator or best.estimator,
         adc=({} if receiver.adc.keys() & {"order", "taps", "_target_", "live"} else taps) | receiver.adc,
         decoder_iterations=receiver.decoder_iterations or best.decoder.get("iterations"),
-        **unset,
+        **options,
     )
 
 
@@ -268,7 +270,7 @@ def _curve(
     config: SweepConfig, family: str, case_index: int, point: Collection[str], case: Collection[str]
 ) -> Curve:
     """`point` and `case` have the keys that they set."""
-    receiver, training = with_training(family, with_best(config.receivers[family], config))
+    receiver, training = with_training(family, _with_best(config.receivers[family], config))
     adc, origins = _adc(config, family, receiver.adc, point) if receiver.quantized else (None, {})
     calibrate = config.calibrate
     if receiver.calibrate is not None and "calibrate" not in point:

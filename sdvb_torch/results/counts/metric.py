@@ -42,16 +42,14 @@ class Reception:
     receiver: Receiver | None = None
 
     def of_user(self, user: int) -> "Reception":
-        def narrowed(owner: object, axes: dict[str, int]) -> dict[str, Tensor]:
-            found = {name: tensor for name in axes if (tensor := getattr(owner, name)) is not None}
-            return {name: tensor.narrow(axes[name], user, 1) for name, tensor in found.items()}
-
-        soft = dict.fromkeys(("_log_probs", "_evidence", "_prior_llrs"), 2)
-        shared = {"indices": 2, "channel": -1, "information": 1}
-        trials, detection = copy.copy(self.trials), copy.copy(self.detection)
-        vars(trials).update(narrowed(trials, shared | {"known_channel": -1, "pilots": -1}))
-        vars(detection).update(narrowed(detection, shared | {"estimate": 2} | soft))
-        return replace(self, trials=trials, detection=detection, user=user)
+        trials, axes = (
+            copy.copy(self.trials),
+            {"indices": 2, "information": 1, "channel": -1, "known_channel": -1, "pilots": -1},
+        )
+        for name, axis in axes.items():
+            if (tensor := getattr(trials, name)) is not None:
+                vars(trials)[name] = tensor.narrow(axis, user, 1)
+        return replace(self, trials=trials, detection=self.detection.of_user(user), user=user)
 
     def isolated(self) -> "Reception":
         detection = mapped(lambda _, tensor: tensor.clone(), self.detection)

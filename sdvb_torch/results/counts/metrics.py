@@ -108,8 +108,12 @@ class ChannelError(Metric):
         else:
             energies = scenario.path_gain * scenario._gains * scenario.channels.user_shares
             energy = float(energies[reception.user])
-        errors = power(scenario.channels.layout.in_band(estimate - reception.trials.channel))
-        return errors.flatten(1).sum(1, dtype=torch.float64) / (energy * scenario.occupied_subcarriers)
+        true, matrices = reception.trials.channel, scenario.occupied_subcarriers
+        errors = (estimate if estimate.ndim == true.ndim else estimate[:, None]) - true
+        if reception.trials.moves:
+            errors, matrices = errors.flatten(0, 1), scenario.symbol_vectors
+        errors = power(scenario.channels.layout.in_band(errors)).reshape(len(true), -1)
+        return errors.sum(1, dtype=torch.float64) / (energy * matrices)
 
     def stakes(self, reception: Reception) -> float:
         return 1.0

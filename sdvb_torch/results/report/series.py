@@ -130,7 +130,9 @@ def published(measured: list[Series], metric: str, settings: PlotConfig) -> list
     for entry in settings.published:
         twins = [curve for curve in measured if curve.answers_to(entry["like"])]
         if twins and metric in entry:
-            label = f"{entry['label']}, published by {entry['source']}"
+            label = (
+                f"{entry['label']}, published by {entry['source']}" if "source" in entry else entry["label"]
+            )
             rows = [
                 twins[0].rows[0]
                 | {"value": value, "y": y, "y_low": None, "y_high": None, "y_predicted": None}

@@ -102,10 +102,8 @@ def check_plot(settings: PlotConfig) -> None:
 
 def _check_published(entry: Any, own: list[Described]) -> None:
     names = {"label", "source", "like", "values"}
-    if not isinstance(entry, dict) or not names < entry.keys():
-        raise ValueError(
-            f"each of plot.published needs label, source, like, values and a metric; got {entry}"
-        )
+    if not isinstance(entry, dict) or not entry.keys() - {"source"} > names - {"source"}:
+        raise ValueError(f"each of plot.published needs label, like, values and a metric; got {entry}")
     for key in entry.keys() - (names - {"values"}):
         numbers = entry[key]
         if (

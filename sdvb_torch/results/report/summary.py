@@ -39,10 +39,10 @@ def publish(folder: Path, config: dict[str, Any], records: Sequence[Record], boa
     others = [name for name in results.metrics if name in usual or (folder / f"{name}.png").exists()]
     for metric in set(others) - {results.main_metric}:
         results.save(metric=metric)
-    board.log_picture(results.save())
     for name, metric in COURSES.items():
         if any(metric in (record.convergence or ()) for record in records):
             board.log_picture(results.save(metric=name), name)
+    board.log_picture(results.save())
     return results
 
 

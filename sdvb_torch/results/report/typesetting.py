@@ -5,6 +5,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Mapping
+from types import MappingProxyType
 
 Table = list[list[str]]
 
@@ -56,7 +57,7 @@ def as_html(table: Table) -> str:
     return f"<table><thead>{line(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-def as_latex(table: Table, titles: Mapping[str, str]) -> str:
+def as_latex(table: Table, titles: Mapping[str, str] = MappingProxyType({})) -> str:
     """A tabular that needs no package. Columns get their `titles`, whose formulas stay as they are."""
 
     def cell(text: str) -> str:
