@@ -107,7 +107,7 @@ def _called(module: nn.Module, call: Callable[..., Any], /, *arguments: Any, **o
     seen = next(iter((*arguments, *options.values())), None)
     if not isinstance(seen, Samples):
         return call(*arguments, **options)
-    if "trace" in options and not _takes_trace(module):
+    if "trace" in options and not takes_trace(module):
         is_wanted = options.pop("trace")
         found = _called(module, call, *arguments, **options)
         return _from_layers(found) if is_wanted and isinstance(found, Detection) else found
@@ -125,7 +125,7 @@ def _called(module: nn.Module, call: Callable[..., Any], /, *arguments: Any, **o
     return call(*arguments, **options)
 
 
-def _takes_trace(module: nn.Module) -> bool:
+def takes_trace(module: nn.Module) -> bool:
     arguments = inspect.signature(module.forward).parameters.values()
     return any(each.name == "trace" or each.kind is each.VAR_KEYWORD for each in arguments)
 

@@ -409,7 +409,9 @@ class Block(Samples):
         strengths = rows.variances.sum(-1)
         whole = (power(rows.synthesis).sum(1) * strengths).sum(-1)
         found = power(channel.detach()).flatten(1).sum(1) / (self.grid.count if self.grid else 1)
-        ageing = self.at_its_times(ageing_of(self.motion, *self.lengths, self.fold_times is not None))
+        ageing = self.at_its_times(
+            ageing_of(self.motion, *self.lengths, self.users, self.fold_times is not None)
+        )
         share = (found / whole.clamp_min(1e-300)).clamp_max(1)[:, None]
         return rows.synthesis, (share * ageing)[..., None] * strengths[:, None]
 

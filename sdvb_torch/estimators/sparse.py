@@ -41,7 +41,7 @@ class SparseEstimator(nn.Module):
     reads_beliefs = of_our_forward()
     tracks = of_our_forward()
 
-    def __init__(self, passes: int = 3) -> None:
+    def __init__(self, passes: int = 5) -> None:
         super().__init__()
         self.passes = check_count("passes", passes, 1, 100)
 
@@ -54,7 +54,9 @@ class SparseEstimator(nn.Module):
             found = self._found(linear, _array(rows, block.array_rows), turn)
             is_used = _are_apart(linear, fit.gram) & (rows.variances > 0)
             change = (_turned(found.means.mT, turn.mH) - linear.means) * is_used
-            spreads = _turned(found.spreads.mT, power(turn).mT).where(is_used, linear.spreads)
+            # Wrong beliefs mix in the other users' paths, which look as sparse as the true ones.
+            of_noise = (linear.assumed / linear.spreads.clamp_min(1e-300)).clamp_max(1) * is_used
+            spreads = linear.spreads.lerp(_turned(found.spreads.mT, power(turn).mT), of_noise)
             # A wave goes on beyond the few directions that the learned covariance has kept.
             waves = _turned(found.waves.mT, turn.mH) * is_used.any(1, keepdim=True)
             beyond = waves - rows.synthesis @ (rows.analysis @ waves * is_used)

@@ -102,7 +102,7 @@ def course_of(motion: Motion, pilots: int, vectors: int, tolerated: float, most:
 
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def ageing_of(motion: Motion, pilots: int, vectors: int, from_data: bool) -> Tensor:
+def ageing_of(motion: Motion, pilots: int, vectors: int, users: int, from_data: bool) -> Tensor:
     """Returns E |h_t - h|^2 / E |h|^2 at the data's times [T], for an estimate h that stands still.
 
     It is the mean over the pilots' times, or `from_data` over those of the data. What a user's channel
@@ -110,5 +110,6 @@ def ageing_of(motion: Motion, pilots: int, vectors: int, from_data: bool) -> Ten
     """
     of_pilots, of_data = motion.times(pilots, vectors)
     known = of_data if from_data else of_pilots
-    kept = motion.correlation(of_data, known[:: -(-len(known) // GRID_TIMES)]).mean(1)
-    return 1 - 2 * kept + (kept.mean() if from_data else 1)
+    some = known[:: -(-len(known) // GRID_TIMES)]
+    kept, coherent = motion.correlation(of_data, some).mean(1), motion.correlation(some, some).mean()
+    return 1 - 2 * kept + coherent + (1 - coherent) * min((users - 1) / max(len(known) - 1, 1), 1)

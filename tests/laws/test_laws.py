@@ -79,11 +79,12 @@ def received(source, runner, block=0):
 def noiseless(trials, scenario):
     """x without its noise, written out from the model."""
     symbols = scenario.constellation.points[trials.indices]
+    channel = trials.channel if trials.moves else trials.channel[:, None]  # one for each time, or for all
     if trials.grid is None:
-        return torch.einsum("bnk,btk->btn", trials.channel, symbols)
+        return (channel @ symbols[..., None])[..., 0]
     occupied, values = list(trials.grid.occupied), torch.zeros_like(trials.received)
     by_subcarrier = symbols.unflatten(1, (-1, len(occupied)))
-    values[:, :, occupied] = torch.einsum("bfnk,btfk->btfn", trials.channel[:, occupied], by_subcarrier)
+    values[:, :, occupied] = (channel[:, :, occupied] @ by_subcarrier[..., None])[..., 0]
     return torch.fft.ifft(values, dim=2, norm="ortho")
 
 
@@ -114,7 +115,8 @@ def test_the_measured_snr_is_the_stated_one(link, said):
 @law(30, links(estimates=False))
 def test_nothing_is_lost_without_noise_and_adc(link, said):
     trials, detection = received(*built(link | NOISELESS | {"receivers.r.quantized": False}))
-    channels = trials.grid.picked(trials.channel, 1) if trials.grid else trials.channel[:, None]
+    channels = trials.grid.picked(trials.channel, trials.channel.ndim - 3) if trials.grid else trials.channel
+    channels = channels.reshape(len(channels), -1, *channels.shape[-2:])
     strengths = torch.linalg.svdvals(channels)[..., -1].amin(1)
     # Users who come from one direction cannot be told apart. Empty subcarriers must carry nothing.
     is_fair = (strengths > 0.01) | ~channels.flatten(2).any(2).all(1)
@@ -146,6 +148,7 @@ def test_a_noiseless_codeword_is_decoded(symbols, rate, schedule, rule, backend,
 def test_a_model_an_array_and_a_file_are_the_same_channels(link, said):
     array = stored_channels(link)
     from_file = built(link | {"file": True, "receivers.r.quantized": False})[0].scenario
+    from_file = replace(from_file, carrier_offset=0.0, phase_noise_deg=0.0)  # which the draws would not share
 
     def model(streams, antennas, users):  # a sample of it goes through the array in turn
         return array[(torch.arange(len(streams)) + streams.keys()[0] // (2**32 + 1) * 32) % DROPS]
@@ -180,6 +183,7 @@ def test_a_sweep_a_receiver_an_export_and_a_checkpoint_agree(link, said):
     words += ["--interference", runner.receiver.interference] * (
         "receivers.r.interference" in link and "known" not in runner.receiver.interference
     )
+    assume(not trials.moves)  # which no file holds
     export_trials(config_of(link | {"export.file": "a.npz", "export.channels": DROPS // 2}).config)
     if "the export has no channel_cov" not in said():
         main(["detect", "a.npz", "-o", "b.npz", *words])
@@ -255,6 +259,7 @@ def test_a_detector_is_told_the_noise(link, said):
     alphabet = source.scenario.constellation
     seen = Converted(trials, runner.receiver.adc).observation(with_sent=True).carrying(alphabet)
     seen = runner.receiver.replaced(interference="known").as_told(seen)
+    seen = seen.still() if trials.moves else seen
     seen = seen.on_subcarriers() if trials.grid else seen
     white = seen.whitened()
     # Only the noise along the channel reaches a decision.
@@ -267,11 +272,14 @@ def test_a_detector_is_told_the_noise(link, said):
 def test_a_detector_is_told_the_error_of_the_estimate(link, said):
     source, runner = built(link | {"receivers.r.detector": module("LMMSE")})
     received(source, runner)  # which warms it up
+    # What a still estimate loses over time is told beside its own error.
+    assume(not source.scenario.motion.moves or (runner.receiver.tracks and "LSEstimator" not in str(link)))
     estimates = []
     runner.receiver.estimator.register_forward_hook(lambda *call: estimates.append(call[2]))
     trials, detection = received(source, runner)
     told = torch.stack([each.error_cov.diagonal(0, -2, -1).real.sum(-1).mean() for each in estimates]).mean()
     errors = power(detection.channel - trials.channel)
+    errors = errors.mean(1) if trials.moves else errors
     errors = trials.grid.picked(errors, 1).mean(1) if trials.grid else errors
     assert_told(errors.sum((1, 2)).mean() / told, link, said())
 

@@ -121,6 +121,20 @@ def test_detect_finds_the_speed_of_a_capture(in_scratch, capsys, offset):
     np.savez(
         "c.npz", noise_cov=scenario.noise_variance, **{name: each.numpy() for name, each in arrays.items()}
     )
-    main(["detect", "c.npz", "-o", "d.npz", "--unquantized", "--constellation", "QPSK", "--detector", "jed"])
+    axes = "--samples-axes", "BTN", "--pilots-axes", "PK"
+    main(
+        [
+            "detect",
+            "c.npz",
+            "-o",
+            "d.npz",
+            "--unquantized",
+            "--constellation",
+            "QPSK",
+            "--detector",
+            "jed",
+            *axes,
+        ]
+    )
     assert (np.load("d.npz")["indices"] == trials.indices.numpy()).all()
     assert ("the channel moves" in capsys.readouterr().out) == bool(offset)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sdvb_torch.core.advice import speaking_of
 from sdvb_torch.core.devices import gathered_reads
+from sdvb_torch.detectors.base import takes_trace
 from sdvb_torch.experiments.sweep.count import CLEAN_FACTOR
 from sdvb_torch.experiments.sweep.source import Source
 from sdvb_torch.link.scenario import Trials
@@ -21,7 +22,7 @@ from sdvb_torch.results.counts.records import Record
 
 
 def iterates(receiver: Receiver, trials: Trials) -> bool:
-    return bool(_by_channel(receiver, trials))
+    return takes_trace(receiver) and bool(_by_channel(receiver, trials))
 
 
 def traced(source: Source, receiver: Receiver, record: Record) -> Record:
