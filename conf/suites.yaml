@@ -13,7 +13,6 @@ paper:
   shared_step: conf=snr_sweep adc.step_rule=distortion
   step_size:
   noise_spectrum:
-  channel_error:
 beyond:
   compare:
   headline:
@@ -38,8 +37,6 @@ beyond:
   published_8x8:
   published_64x32:
   learned_users:
-  learned_spacing:
-  learned_sector:
 converters:
   sector_width:
   planar:

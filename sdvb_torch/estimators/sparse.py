@@ -54,9 +54,9 @@ class SparseEstimator(nn.Module):
             found = self._found(linear, _array(rows, block.array_rows), turn)
             is_used = _are_apart(linear, fit.gram) & (rows.variances > 0)
             change = (_turned(found.means.mT, turn.mH) - linear.means) * is_used
-            # Wrong beliefs mix in the other users' paths, which look as sparse as the true ones.
-            of_noise = (linear.assumed / linear.spreads.clamp_min(1e-300)).clamp_max(1) * is_used
-            spreads = linear.spreads.lerp(_turned(found.spreads.mT, power(turn).mT), of_noise)
+            # What wrong beliefs add to the error stays, since they mix in other users' paths.
+            gain = (linear.assumed - _turned(found.spreads.mT, power(turn).mT)) * is_used
+            spreads = linear.spreads - gain
             # A wave goes on beyond the few directions that the learned covariance has kept.
             waves = _turned(found.waves.mT, turn.mH) * is_used.any(1, keepdim=True)
             beyond = waves - rows.synthesis @ (rows.analysis @ waves * is_used)
@@ -114,11 +114,8 @@ def _turned(values: Tensor, turn: Tensor) -> Tensor:
 def _without_prior(found: RowPosteriors) -> tuple[Tensor, Tensor, Tensor]:
     """The unbiased estimates, the variances of their noise, and those of the prior."""
     variances = found.rows.variances.expand_as(found.means.real)
-    prior = variances.clamp_min(1e-300)
-    resolved, assumed = (
-        (1 - part / prior).clamp_min(LEAST_INFORMATION) for part in (found.spreads, found.assumed)
-    )
-    return found.means / assumed, (found.spreads / resolved).where(variances > 0, 1), variances
+    resolved = (1 - found.assumed / variances.clamp_min(1e-300)).clamp_min(LEAST_INFORMATION)
+    return found.means / resolved, (found.assumed / resolved).where(variances > 0, 1), variances
 
 
 def _array(rows: Rows, array_rows: int) -> Array:

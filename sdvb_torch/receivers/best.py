@@ -1,12 +1,15 @@
 """The best receiver that we know for a link, put together without any choice."""
 
+import math
 from typing import Any
 
 import torch
 
 from sdvb_torch.converters.settings import AdcConfig
 from sdvb_torch.converters.step_rule import StepRule
+from sdvb_torch.core.settings import Use
 from sdvb_torch.core.tensors import power
+from sdvb_torch.link.conditions import has_paths
 from sdvb_torch.link.scenario import Scenario
 from sdvb_torch.receivers.code import LDPCCode
 from sdvb_torch.receivers.description import Description
@@ -16,6 +19,7 @@ from sdvb_torch.receivers.step_tuning import tuned_step
 TAPS, PATHS = 8, 256
 MOST_SEARCHED_USERS = 32  # beyond them, a list of paths falls behind `EP`
 CROWDED = 0.6  # users for each direction, from which a search gains more than the exact bins do
+SPARSE = 0.3  # paths at one delay for each direction, below which their angles are worth finding
 WHITE = 0.9  # directions for each antenna, from which a loop has nowhere to send its noise
 # The rounds, and the decoder's iterations in each. An estimate gains from many short ones.
 ROUNDS, ESTIMATING_ROUNDS = (16, 5), (32, 3)
@@ -35,7 +39,10 @@ def best_parts(scenario: Scenario, bits: int | None, is_coded: bool) -> Descript
     # `SDEP` takes an estimate's error only on one carrier, and is quick only if that fills few directions.
     is_told_simply = not has_pilots or not (scenario.grid or 2 * directions > scenario.antennas)
     has_bins = bits is not None and bits <= (2 if is_coded else 3) and is_told_simply
-    estimator = _ours("SparseEstimator") if has_pilots else None
+    # Where the paths are many, the known covariance is worth more than their angles.
+    paths = scenario.paths / (scenario.delay_taps or 1) if has_paths(Use(scenario)) else math.inf
+    is_sparse = bool(scenario.grid) if scenario.channel_kind == "own" else paths < SPARSE * directions
+    estimator = _ours("SparseEstimator" if is_sparse else "LMMSEEstimator") if has_pilots else None
     if is_coded:
         rounds, iterations = ESTIMATING_ROUNDS if has_pilots else ROUNDS
         exact = _ours("SDEP", iterations=4, warm_up=2, symbol_iterations=2, symbol_damping=0.7)

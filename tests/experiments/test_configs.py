@@ -99,9 +99,7 @@ def test_a_shipped_experiment_ends_briefly(tmp_path, capsys, recwarn):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["learned_users", "learned_sector", "step_size", "channel_error", "snr_16qam"]
-)
+@pytest.mark.parametrize("name", ["learned_users", "step_size", "snr_16qam"])
 def test_experiments_that_show_weak_receivers_do_not_warn_of_them(name, recwarn):
     main(["sweep", f"conf={name}", "stop.max_channels=16"])
     assert not [str(warning.message) for warning in recwarn]

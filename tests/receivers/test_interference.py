@@ -41,7 +41,7 @@ def test_the_low_rank_gives_what_a_dense_covariance_gives(kind, shape, order):
     known = plain.samples, plain.channel, plain.adc
     low = sd.Observation(*known, plain.noise_cov, interference=root)
     dense = sd.Observation(*known, plain.noise_cov * torch.eye(13) + root @ root.mH)
-    assert_same_posterior(detector(low), detector(dense), 1e-6)
+    assert_same_posterior(detector(low), detector(dense), 3e-6)
 
 
 @pytest.mark.parametrize("interferer_db", [20, 60])

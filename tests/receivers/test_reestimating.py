@@ -197,3 +197,15 @@ def test_the_scale_of_a_poor_first_estimate_does_not_stall_later_rounds(scenario
         for each in (receiver, receiver.replaced(calibrates=False), receiver.scaled(first_pass))
     )
     assert chosen <= plain < naive / 2
+
+
+def test_rounds_with_the_sparse_estimator_lose_nothing_at_a_low_snr():
+    scenario = sd.Scenario(32, 4, 120, -4, spread_deg=60, spacing_wavelengths=0.25, pilots=4)
+    code = sd.LDPCCode(120, 240, iterations=3)
+    bits = torch.rand(16, 4, 120, generator=torch.Generator().manual_seed(0)) < 0.5
+    trials, errors = scenario.draw(16, indices=code.indices(bits)), []
+    for estimator in sd.SparseEstimator(), sd.LMMSEEstimator():
+        parts = sd.EP(scenario.constellation, 4, 0.7), None, estimator, code, 12
+        receiver = sd.Receiver(*parts, reestimates=True, knows_covariance=False, calibrates=False)
+        errors.append(power(receiver(trials).channel - trials.channel).sum())
+    assert errors[0] < 1.3 * errors[1]
