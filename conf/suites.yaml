@@ -1,4 +1,5 @@
 # What `sdvb reproduce --suite <name>` runs: a folder name, and the sweep's words if not conf=<that name>.
+# `sdvb --help` lists the experiments in these groups.
 paper:
   convergence:
   snr_sweep:
@@ -14,7 +15,6 @@ paper:
   step_size:
   noise_spectrum:
 beyond:
-  compare:
   headline:
   deep:
   choice:
@@ -26,11 +26,14 @@ beyond:
   iterative:
   iterative_pilots:
   published_iterative:
+  beyond_paper:
+estimation:
   pilots:
   pilot_length:
   gridless:
   mobility:
-  beyond_paper:
+learned:
+  compare:
   learned_comparison:
   learned_16qam:
   learned_slow:

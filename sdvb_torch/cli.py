@@ -7,11 +7,11 @@ import importlib
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from sdvb_torch.config.shipped import overlays
+from sdvb_torch.config.shipped import overlays, suites
 from sdvb_torch.experiments.captures.options import add_capture_options
 from sdvb_torch.version import __version__
 
@@ -22,18 +22,26 @@ _HYDRA_COMMANDS = {
 }
 
 
+_FIRST = ("snr_sweep", "compare", "headline", "required_snr", "pilots")
+
+
+def _listings() -> Iterator[str]:
+    experiments, trainings = overlays("experiment"), overlays("training")
+    groups = {"to start with, for sweep conf=": {name: experiments.pop(name) for name in _FIRST}}
+    for suite, runs in suites().items():
+        groups[f"more of the suite {suite}"] = {
+            name: experiments.pop(name) for name in runs if name in experiments
+        }
+    for title, configs in (groups | {"training configs, for train conf=": trainings}).items():
+        width = max(map(len, configs)) + 2
+        yield "\n".join([f"{title}:", *(f"  {name:{width}}{text}" for name, text in configs.items())])
+
+
 def _parser() -> argparse.ArgumentParser:
-    listings = [
-        f"{title}:\n" + "\n".join(f"  {name:26}{text}" for name, text in overlays(group).items())
-        for title, group in (
-            ("experiments, for sweep conf=", "experiment"),
-            ("training configs, for train conf=", "training"),
-        )
-    ]
     parser = argparse.ArgumentParser(
         prog="sdvb",
         description="Massive-MIMO detection behind few-bit spatial Sigma-Delta ADCs.",
-        epilog="\n\n".join(listings) + "\n\nconf= also takes your own YAML file.",
+        epilog="\n\n".join(_listings()) + "\n\nconf= also takes your own YAML file.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=__version__)
@@ -46,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.add_argument(
         "--suite",
         default="paper",
-        help="paper (the default), claims, beyond, converters, rough or wideband",
+        help="paper (the default), claims, beyond, estimation, learned, converters, rough or wideband",
     )
     reproduce.add_argument("-o", "--output", type=Path, help="the default is outputs/<suite>")
 

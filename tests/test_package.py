@@ -74,7 +74,7 @@ def test_importing_the_package_loads_no_tooling():
 def test_help_and_the_version_load_no_library(word):
     program = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import sdvb_torch.__main__"
     loaded = set(run(sys.executable, "-c", program, word).split())
-    assert "argparse" in loaded and not {"torch", "numpy", "hydra", "yaml"} & loaded
+    assert "argparse" in loaded and not {"torch", "numpy", "hydra"} & loaded
 
 
 def test_help_lists_commands_and_experiments(capsys):

@@ -15,6 +15,7 @@ scenario:
   code_length: 240
   decoder_iterations: 5
 adc: {bits: 1}
+calibrate: false  # it would take most of the time, and so few passes hardly need it
 receivers:
   unquantised: &common
     label: "{order}"
@@ -37,7 +38,7 @@ sweep:
   measure: required_snr
   target: 0.1
   axis: scenario.doppler
-  values: [0.001, 0.002, 0.003, 0.005, 0.008]
+  values: [0.001, 0.002, 0.003, 0.004, 0.005]
   block_channels: 8
   cases:
     - {label: tracked}

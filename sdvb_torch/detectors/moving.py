@@ -65,6 +65,10 @@ class MovingObservation(Observation):
             part._error = directions, deviations
         return part
 
+    def with_error(self, directions: Tensor, variances: Tensor) -> Self:
+        deviations = variances.clamp_min(1e-300).sqrt().to(self.samples.real)
+        return self.replaced(_error=(directions.to(self.samples), deviations))
+
     def still(self) -> Observation:
         """Returns each time as a channel with one vector or OFDM symbol: T B of them, with B fastest."""
         times, kind = self.samples.shape[1], WidebandObservation if self.grid else Observation

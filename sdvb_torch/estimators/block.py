@@ -20,6 +20,7 @@ from sdvb_torch.detectors.arguments import check_adc, checked_covariance, checke
 from sdvb_torch.detectors.front_end import FrontEnd, Samples
 from sdvb_torch.detectors.moving import MovingObservation
 from sdvb_torch.detectors.observation import Observation
+from sdvb_torch.estimators.ageing import aged, tracked_estimate
 from sdvb_torch.estimators.estimate import Estimate, Learned, OurEstimate
 from sdvb_torch.inference.beliefs import Beliefs, as_users
 from sdvb_torch.inference.channel_posterior import LEAST_SIGNAL, UNSEEN_VARIANCE, Rows
@@ -320,8 +321,12 @@ class Block(Samples):
     ) -> OurEstimate:
         # From the means and variances [B, r, K L] of the rows of G, and what lies `beyond` them.
         channel, first = self.estimate_from(rows.synthesis @ means + beyond, None).channel, 0
-        if self.course is not None:
-            return self._tracked_estimate(self.course, rows, channel, spreads, couplings)
+        if (course := self.course) is not None:
+            terms, missed = (
+                self.at_its_times(course.data),
+                self._missed_share + self.at_its_times(course.missed),
+            )
+            return tracked_estimate(channel, rows, spreads, couplings, terms, missed)
         errors = spreads.sum(-1) + self._missed_share * rows.variances.sum(-1)
         root = (rows.synthesis * errors[:, None].clamp_min(1e-300).sqrt()).to(channel).squeeze(0)
         if self.beliefs is not None:  # only rounds give those, and they read the root alone
@@ -335,25 +340,6 @@ class Block(Samples):
             estimate.root = root[..., first:]
         return estimate
 
-    def _tracked_estimate(
-        self, course: Course, rows: Rows, channel: Tensor, spreads: Tensor, couplings: Tensor | None
-    ) -> OurEstimate:
-        """Its error is least near the pilots, since the errors of the terms cancel there."""
-        terms, total = self.at_its_times(course.data), spreads.sum(-1)[:, None]
-        couplings = torch.ones_like(total.mT[..., None]) if couplings is None else couplings
-        profile = (terms[..., None] * terms[..., None, :]).flatten(2) @ couplings.flatten(2).mT
-        traces = couplings.diagonal(dim1=2, dim2=3).sum(-1)[:, None].clamp_min(1e-300)
-        missed = (self._missed_share + self.at_its_times(course.missed))[..., None]
-        errors = profile.relu() * total / traces + missed * rows.variances.sum(-1)[:, None]
-        mean = (
-            None
-            if self.beliefs
-            else (rows.synthesis * errors.mean(1, keepdim=True) @ rows.synthesis.mH).squeeze(0)
-        )
-        estimate = OurEstimate(channel, None if mean is None else mean.to(self.samples))
-        estimate.in_time = rows.synthesis, errors
-        return estimate
-
     @property
     def _missed_share(self) -> float:
         return 0.0
@@ -363,10 +349,8 @@ class Block(Samples):
         if not isinstance(estimate, Estimate):
             raise TypeError(f"an estimator must return an sdvb_torch.Estimate, not {type(estimate).__name__}")
         ours = estimate if isinstance(estimate, OurEstimate) else OurEstimate(*estimate)
-        observation, told = (
-            self._moving(ours) if self.motion.moves else self._through(ours.channel),
-            self.front_end,
-        )
+        observation = self._moving(ours) if self.motion.moves else self._through(ours.channel)
+        told = self.front_end
         if (
             told.noise_cov is not None
             and ours.in_time is None
@@ -391,29 +375,13 @@ class Block(Samples):
         channel, error = estimate.channel, estimate.in_time
         if channel.ndim == self.samples.ndim:  # it stands still
             if self.noise_cov is not None:
-                error = self._ageing(channel)
+                rows = self.replaced(learned=self.learned or Learned()).rows()
+                ageing = ageing_of(self.motion, *self.lengths, self.users, self.fold_times is not None)
+                error = aged(channel, rows, self.at_its_times(ageing), self.grid.count if self.grid else 1)
             channel = channel[:, None].expand(-1, self.samples.shape[1], *channel.shape[1:])
         occupied = self.grid and self.grid.occupied
         seen = MovingObservation(self.samples, channel, prior_llrs=self.prior_llrs, occupied=occupied)
-        if error is not None:
-            directions, variances = error[0].to(self.samples), self.data_energy() * error[1]
-            seen._error = directions, variances.clamp_min(1e-300).sqrt().to(self.samples.real)
-        return seen
-
-    def _ageing(self, channel: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns what a still estimate loses over time.
-
-        Only as much of a channel can age as it has found.
-        """
-        rows = self.replaced(learned=self.learned or Learned()).rows()
-        strengths = rows.variances.sum(-1)
-        whole = (power(rows.synthesis).sum(1) * strengths).sum(-1)
-        found = power(channel.detach()).flatten(1).sum(1) / (self.grid.count if self.grid else 1)
-        ageing = self.at_its_times(
-            ageing_of(self.motion, *self.lengths, self.users, self.fold_times is not None)
-        )
-        share = (found / whole.clamp_min(1e-300)).clamp_max(1)[:, None]
-        return rows.synthesis, (share * ageing)[..., None] * strengths[:, None]
+        return seen if error is None else seen.with_error(error[0], self.data_energy() * error[1])
 
     def _through(self, channel: Tensor) -> Observation:
         return Observation(self.samples, channel, prior_llrs=self.prior_llrs)

@@ -4,19 +4,9 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from sdvb_torch.config.shipped import CONF
-from sdvb_torch.config.user_yaml import read_yaml
+from sdvb_torch.config.shipped import suites
 from sdvb_torch.experiments.study import sweep
 from sdvb_torch.results.report.summary import closing_words
-
-
-def suites() -> dict[str, dict[str, list[str]]]:
-    """Each suite's runs, as a folder name and the words of a sweep command."""
-    listed = read_yaml(CONF / "suites.yaml")
-    return {
-        suite: {name: (words or f"conf={name}").split() for name, words in runs.items()}
-        for suite, runs in listed.items()
-    }
 
 
 def run_suite(suite: str, folder: Path, overrides: Sequence[str]) -> None:

@@ -34,9 +34,8 @@ class Stopped:
         stop_llr: float,
     ) -> None:
         self._propagate, self._equations, self._prior, self._settings = propagate, equations, prior, settings
-        self._left: list[
-            tuple[Tensor, Tensor, Evidence, int]
-        ] = []  # vectors, their places, all sites, passes
+        # For each check: the vectors computed, which of them left, their sites, and the passes so far.
+        self._left: list[tuple[Tensor, Tensor, Evidence, int]] = []
         done, widest = FIRST_STRETCH, _sure_variance(prior, stop_llr)
         cavity, (_, variances), sites = propagate(equations, prior, settings._replace(passes=done), None)
         self.cavities = torch.cat(cavity, -2)
@@ -50,10 +49,8 @@ class Stopped:
                 break
             if len(staying) < PACKED_SHARE * len(rows):
                 rows, is_open = rows[staying], is_open[staying]
-                equations, sites = (
-                    self._of_vectors(rows),
-                    Evidence(*(_picked(part, staying) for part in sites)),
-                )
+                equations = self._of_vectors(rows)
+                sites = Evidence(*(_picked(part, staying) for part in sites))
                 staying = torch.arange(len(rows), device=rows.device)
             passes = min(done, settings.passes - done)
             cavity, (_, variances), sites = propagate(

@@ -18,7 +18,9 @@ from sdvb_torch.inference.linalg import checked_inverse_root
 
 MOST_WAVES, LEAST_ROWS_A_WAVE = 12, 2.5
 DIFFUSE_MEAN, DIFFUSE_PRECISION = 0.3, 6.0  # of the prior on the diffuse share
-HOPELESS = 8.0  # a column whose log-evidence has fallen so far below its best gets no further waves
+# A column gets no further waves once its log-evidence has fallen so far below its best. The first waves get
+# more room, since the evidence for several strong ones shows only when all are in.
+HOPELESS, SURE_WAVES = 8.0, 5
 WHAT_FAILED = "the posterior precision of a column's waves"
 
 
@@ -94,25 +96,37 @@ def found_waves(columns: Columns, array: Array, steps: int) -> Found:
     atoms = array.waves(array.starts) @ array.analysis.mT  # [B, M, r]
     rows = (variances > 0).sum(-1)
     is_open, prior = torch.ones_like(rows, dtype=torch.bool), nothing[..., 0]
+    sizes, detectable = power(atoms).mT, math.log(math.prod(array.sides))  # what noise alone would reach
     for count in range(1, MOST_WAVES + 1):
-        is_open = (
-            is_open
-            & (count * LEAST_ROWS_A_WAVE <= rows)
-            & (scores[-1] > torch.stack(scores).amax(0) - HOPELESS * (1 + 2 * (count < 6)))
+        is_hopeful = scores[-1] > torch.stack(scores).amax(0) - (
+            HOPELESS if count > SURE_WAVES else 3 * HOPELESS
         )
-        if not holds_data(seen) or not is_open.any():
+        above_noise = (
+            _heard(fit.residual, 1 / noise, atoms, sizes) * (array.chances > 1e-299)[:, None]
+        ).amax(-1)
+        is_open = is_open & is_hopeful & (count * LEAST_ROWS_A_WAVE <= rows) & (above_noise > detectable)
+        if not holds_data(seen) or not (most := int(is_open.sum(1).max())):
             break
-        weights = 1 / (noise + fit.diffuse * variances)
-        heard = power((weights * fit.residual) @ atoms.mH) / (weights @ power(atoms).mT).clamp_min(1e-300)
+        heard = _heard(fit.residual, 1 / (noise + fit.diffuse * variances), atoms, sizes)
         best = (heard + array.chances.log()[:, None]).argmax(-1)
         prior = prior + array.chances.gather(1, best).log() + math.log(count)
         start = array.starts.take_along_dim(best[..., None], 1)[:, :, None]
         fit = fit._replace(angles=torch.cat([fit.angles, start], 2))
+        # Only the open columns are refined, which soon are few.
+        chosen = torch.arange(len(seen), device=seen.device)[:, None], is_open.byte().topk(most).indices
+        some, part = Columns(*(each[chosen] for each in columns)), _Fit(*(each[chosen] for each in fit))
         for step in range(steps + 1):
-            fit = _refined(columns, array, fit, moves=step < steps)
-        fits.append(fit)
+            part = _refined(some, array, part, moves=step < steps)
+        fits.append(
+            fit := _Fit(*(whole.index_put(chosen, own) for whole, own in zip(fit, part, strict=True)))
+        )
         scores.append((_log_evidence(columns, fit) + prior).where(is_open, -math.inf))
     return _averaged(columns, fits, torch.stack(scores).softmax(0))
+
+
+def _heard(residual: Tensor, weights: Tensor, atoms: Tensor, sizes: Tensor) -> Tensor:
+    """Returns each atom's matched power over the disturbance, whose precisions are the `weights`."""
+    return power((weights * residual) @ atoms.mH) / (weights @ sizes).clamp_min(1e-300)
 
 
 def _refined(columns: Columns, array: Array, fit: _Fit, moves: bool) -> _Fit:

@@ -5,7 +5,7 @@ from omegaconf import OmegaConf
 
 from sdvb_torch.cli import main
 from sdvb_torch.config.composing import SWEEP, TRAIN, plain
-from sdvb_torch.experiments.reproduce import suites
+from sdvb_torch.config.shipped import suites
 from sdvb_torch.experiments.sweep.plan import plan
 from sdvb_torch.experiments.sweep.run import run_sweep
 from sdvb_torch.results.folders.tables import read_table

@@ -50,6 +50,7 @@ FEATURES = {
     "fitted taps": ("adc.fit_vectors=256", "adc.hardware_seed=1", "adc.gain_error=0.03"),
     "sparse estimates": ("+receivers.r.estimator._target_=sdvb_torch.SparseEstimator", PILOTS),
     "estimating again": ("+receivers.r.reestimates=true", "+receivers.r.rounds=2", *CODE, PILOTS, ESTIMATOR),
+    "motion": ("scenario.doppler=0.002",),
     "training": (TRAIN,),
 }
 

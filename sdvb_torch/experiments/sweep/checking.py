@@ -94,7 +94,7 @@ def _check_training(curve: Curve, trained_for: Mapping[str, Any], estimates: boo
 
 
 def _is_training_data(scenario: ScenarioConfig, trained_for: Mapping[str, Any]) -> bool:
-    """Checkpoints of earlier releases have the file's name alone."""
+    """A checkpoint may have the file's name and no digest."""
     used, trained = (Path(str(n)).expanduser() for n in (scenario.channel_file, trained_for["channel_file"]))
     digest = trained_for.get("channel_digest") or (trained.is_file() and file_digest(trained))
     variables = {scenario.channel_variable, trained_for.get("channel_variable")} - {None}
