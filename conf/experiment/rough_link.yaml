@@ -28,8 +28,7 @@ receivers:
     color: "#009E73"
     marker: D
   unquantised: {<<: *ours, adc: {}, quantized: false, color: "#CC6677", marker: o}
-  # Its first pass errs alike at any step, which misleads a search. This step was chosen on other seeds.
-  first_order: {<<: *ours, adc: {order: 1, step_sigmas: 3.5}, color: "#332288", marker: v}
+  first_order: {<<: *ours, adc: {order: 1}, color: "#332288", marker: v}
   conventional: {<<: *ours, adc: {order: 0}, color: "#E69F00", marker: s}
   paper:
     label: "{order}, {vb} (the paper)"

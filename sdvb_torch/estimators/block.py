@@ -1,4 +1,4 @@
-"""What a receiver without the channel is given, and what an estimator returns."""
+"""What a receiver without the channel is given: the pilots and the data of a block."""
 
 import math
 import warnings

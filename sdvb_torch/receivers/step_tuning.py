@@ -6,6 +6,7 @@ One search scatters by several per cent. Searches at near SNRs would make a curv
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -27,6 +28,9 @@ from sdvb_torch.receivers.step_search import ModelFit, StepSearch
 from sdvb_torch.receivers.tuning_trials import TuningTrials
 
 ANCHOR_DB = 6.0  # between the anchors, of which one is at 0 dB
+# The errors can have two valleys over the step, such as a loop that saturates and one that is stable. Anchors
+# whose factors are this far apart lie in different ones, and a step between them would suit neither.
+UNLIKE_FACTORS, CLOSEST_DB = 4.0, 1.5
 BLOCK_VECTORS, WHOLE_SEARCH = 512, 64  # the latter is the channels of a block
 RUN_BLOCKS = 32  # a slow receiver's blocks are this many times smaller than its run; a search takes 10 to 90
 _QUICK = EP, KBest, LMMSE, MRC, SDVB, ZF  # a whole search takes these less than a second
@@ -66,11 +70,17 @@ def tuned_step(
 
 
 def interpolated(factor_at: Callable[[float], float], snr_db: float) -> float:
-    """Returns the factor at `snr_db`, from those at the anchors beside it."""
+    """Returns the factor at `snr_db`, from those at the anchors beside it, which close in while unlike."""
+    factor_at = cache(factor_at)
     limits: Any = declared(Scenario)["snr_db"].limits
     low = max(ANCHOR_DB * math.floor(snr_db / ANCHOR_DB), limits.low)
     high = min(ANCHOR_DB * math.ceil(snr_db / ANCHOR_DB), limits.high)
-    if low == high:
+    while low < snr_db < high and abs(math.log(factor_at(high) / factor_at(low))) > math.log(UNLIKE_FACTORS):
+        if high - low <= CLOSEST_DB:
+            return factor_at(high)  # both valleys are about as deep here, and this one deepens with the SNR
+        middle = (low + high) / 2
+        low, high = (middle, high) if middle <= snr_db else (low, middle)
+    if low == snr_db:
         return factor_at(low)
     share = (snr_db - low) / (high - low)
     return factor_at(low) ** (1 - share) * factor_at(high) ** share

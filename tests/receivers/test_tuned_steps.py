@@ -9,6 +9,7 @@ import torch
 import sdvb_torch as sd
 from sdvb_torch.cli import main
 from sdvb_torch.receivers.step_search import StepSearch
+from sdvb_torch.receivers.step_tuning import interpolated
 from tests.support import QPSK, SMALL, SMALL_SWEEP, refusal, rows, scenario_a, ser, sweep
 
 TUNED = ["adc.step_sigmas=null", "receivers=[sdvb2,lmmse2]", "sweep.values=[5]"]
@@ -138,3 +139,21 @@ def test_it_keeps_clear_of_stalls_that_it_does_not_see():
     scenario = sd.Scenario(spread_deg=80, snr_db=5)
     step = sd.tuned_step(scenario, sd.SDVB(QPSK), 2, 3) / scenario.input_deviation
     assert ser(sd.SDVB(QPSK), scenario_a(5, 2, 3, step, 12000, center_deg=0, spread_deg=80)) < 1.5e-5
+
+
+@pytest.mark.parametrize("snr_db", [0.0, 0.5, 1.5, 2.0, 3.0, 4.0, 6.0])
+def test_no_step_is_taken_between_two_valleys(snr_db):
+    searched = []
+
+    def factor_at(anchor_db):
+        searched.append(anchor_db)
+        return 0.4 if anchor_db < 1 else 2.0
+
+    assert interpolated(factor_at, snr_db) == pytest.approx(2.0 if snr_db else 0.4)
+    assert len(searched) == len(set(searched)) <= 4
+
+
+def test_a_factor_that_grows_evenly_takes_only_the_two_anchors():
+    searched = []
+    assert interpolated(lambda db: searched.append(db) or 2 ** (db / 4), 2.0) == pytest.approx(2**0.5)
+    assert sorted(searched) == [0, 6]
