@@ -162,8 +162,10 @@ def test_a_coded_receiver_shows_its_bler_for_each_round(tmp_path):
     three, one = (swept(tmp_path / str(n), **keys, **{"receivers.ep2.rounds": n}) for n in (3, 1))
     course = [row["bler"] for row in three.convergence[:3]]
     assert course[0] == pytest.approx(one.rows[0]["bler"]) and course[0] > course[2] == three.rows[0]["bler"]
+    assert (three.folder / "bler.dat").exists() and (three.folder / "rounds.dat").exists()
 
 
+@pytest.mark.filterwarnings("error:.*train.* is ignored")
 def test_a_sweep_trains_once_on_its_own_link_for_all_shards(tmp_path, capsys):
     keys = {
         "receivers": ["detnet"],

@@ -15,7 +15,7 @@ from sdvb_torch.results.folders.state import read_state
 from tests.support import ROOT, SDVB, SMALL_SWEEP, rows, run, snapshot, sweep
 
 DATA = ROOT / "tests" / "data"
-LATEST = DATA / "release_1_4_0"
+OLD, LATEST = RELEASES = DATA / "release_1_4_0", DATA / "release_2_0_0"
 SWEEPS = sorted(path.parent for path in DATA.rglob("results.csv"))
 CHECKPOINTS = sorted(DATA.rglob("best.pt"))
 
@@ -43,8 +43,9 @@ def test_a_run_opens_whole_and_is_left_as_it_is(folder, tmp_path):
     assert snapshot(folder) == before
 
 
-def test_old_shards_merge(tmp_path):
-    folder = shutil.copytree(next(LATEST.glob("outputs/shards-*")), tmp_path / "run")
+@pytest.mark.parametrize("release", RELEASES, ids=named)
+def test_old_shards_merge(release, tmp_path):
+    folder = shutil.copytree(next(release.glob("outputs/shards-*")), tmp_path / "run")
     (row,) = sd.merge(folder).rows
     assert row["symbol_errors"] == sum(sum(errors(shard).values()) for shard in folder.glob("shard-*"))
 
@@ -54,14 +55,21 @@ def test_a_stored_config_means_what_it_meant(old_streams, name, in_scratch):
     """Each relied on a default that has changed."""
     if name == "coded":
         pytest.importorskip("sionna")
-    shutil.copy(LATEST / "channels.npy", ".")
-    stored = next(LATEST.glob(f"outputs/{name}-*"))
+    shutil.copy(OLD / "channels.npy", ".")
+    stored = next(OLD.glob(f"outputs/{name}-*"))
     main(["sweep", f"conf={stored / 'config.yaml'}", "output_dir=again"])
     # The default step is found on other picks from a file than it was.
     assert errors(Path("again")) == pytest.approx(errors(stored), rel=0.05 * (name == "from_file"))
     for column in {"bler", "rate", "nmse", "step"} & rows(stored)[0].keys():
         old, new = ([float(row[column] or 0) for row in rows(folder)] for folder in (stored, "again"))
         assert new == pytest.approx(old, rel=0.02 if name == "from_file" else 1e-3)
+
+
+@pytest.mark.parametrize("name", ["paired", "moving", "search"])
+def test_a_config_of_the_latest_release_gives_its_counts(name, tmp_path):
+    stored = next(LATEST.glob(f"outputs/{name}-*"))
+    main(["sweep", f"conf={stored / 'config.yaml'}", f"output_dir={tmp_path}"])
+    assert errors(tmp_path) == pytest.approx(errors(stored), abs=2)  # processors round apart
 
 
 @pytest.mark.parametrize("version", ["run_v1", "run_v2", "run_v3"])
@@ -104,11 +112,11 @@ def test_a_checkpoint_opens_with_its_weights(path, monkeypatch):
     assert (receiver(trials).indices != trials.indices).float().mean() < 0.5
 
 
-def test_an_export_is_detected(tmp_path):
-    main(["detect", str(LATEST / "trials.npz"), "--detector", "ep", "-o", str(tmp_path / "out.npz")])
-    assert (
-        np.load(tmp_path / "out.npz")["indices"] != np.load(LATEST / "trials.npz")["indices"]
-    ).mean() < 0.05
+@pytest.mark.parametrize("release", RELEASES, ids=named)
+def test_an_export_is_detected(release, tmp_path):
+    main(["detect", str(release / "trials.npz"), "--detector", "ep", "-o", str(tmp_path / "out.npz")])
+    found, sent = (np.load(path)["indices"] for path in (tmp_path / "out.npz", release / "trials.npz"))
+    assert (found != sent).mean() < 0.05
 
 
 def test_a_stored_config_keeps_the_settings_that_follow_the_axis(tmp_path):

@@ -13,15 +13,8 @@ from sdvb_torch.core.settings import Harmless, Use, idle_settings
 from sdvb_torch.experiments.sweep.curve import Curve
 from sdvb_torch.experiments.sweep.plan import SWEEPABLE, Plan
 
-_ALWAYS_READ = (
-    "quantized",
-    "decoder_iterations",
-    "inherits",
-    "train",
-    "label",
-    "color",
-    "marker",
-)  # of a receiver
+# These keys of a receiver are read with all that stands below them.
+_ALWAYS_READ = "quantized", "decoder_iterations", "inherits", "train", "label", "color", "marker"
 
 
 class _Reading(NamedTuple):
@@ -47,7 +40,8 @@ def check_keys(plan: Plan, idle: Mapping[str, Any]) -> None:
 
     def read(curve: Curve) -> _Reading:
         acting = {key: value for key, value in curve.settings.items() if key not in idle[curve.key]}
-        own = (f"receivers.{curve.family}.{name}" for name in _ALWAYS_READ)
+        heads = tuple(f"receivers.{curve.family}.{name}." for name in _ALWAYS_READ)
+        own = (key for key in settings if f"{key}.".startswith(heads))
         replaced = {*list(cases.values())[curve.case_index], *filter(None, [axis])}
         keys = references.behind([*filter(None, map(curve.origin, acting)), *own, "sweep.cases"], replaced)
         return _Reading(curve, idle[curve.key], acting, keys, replaced)

@@ -33,7 +33,7 @@ def publish(folder: Path, config: dict[str, Any], records: Sequence[Record], boa
             board.log_row(row, [REQUIRED])
         if all(row[REQUIRED] is None for row in results.rows):
             return results
-    usual = ["ser", "nmse", "throughput", RATIO, *["ber"] * ("bler" in results.metrics)]
+    usual = ["ser", "bler", "nmse", "throughput", RATIO, *["ber"] * ("bler" in results.metrics)]
     usual += [own["name"] for own in config["plot"].get("own_metrics", ())]
     # A picture that an earlier run left would show fewer counts.
     others = [name for name in results.metrics if name in usual or (folder / f"{name}.png").exists()]
