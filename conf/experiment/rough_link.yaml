@@ -39,6 +39,6 @@ receivers:
     decoder_iterations: 80
     color: "#0072B2"
     marker: ^
-sweep: {values: [-5.5, -5.25, -5, -4.75, -4.5, -4.25, -4, 0, 4], block_channels: 4, trace_channels: 0}
+sweep: {values: [-5.75, -5.5, -5.375, -5.25, -5, -4.75, -4.5, -4.25, 0, 1, 2, 4], block_channels: 4, trace_channels: 0}
 stop: {metric: bler, min_errors: 15, min_channels: 8, max_channels: 64, floor: 0.01}
 plot: {title: "{ofdm}, {pilots}, {code}, {bits}, {interferer}, tap errors of 5 %"}

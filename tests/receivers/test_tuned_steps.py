@@ -153,6 +153,11 @@ def test_no_step_is_taken_between_two_valleys(snr_db):
     assert len(searched) == len(set(searched)) <= 4
 
 
+def test_a_leap_is_still_one_where_the_nearer_anchors_scatter_below_the_limit():
+    factors = {0: 0.4, 1.5: 1.5, 3: 1.55, 6: 1.7}
+    assert interpolated(factors.get, 1.0) == 1.5
+
+
 def test_a_factor_that_grows_evenly_takes_only_the_two_anchors():
     searched = []
     assert interpolated(lambda db: searched.append(db) or 2 ** (db / 4), 2.0) == pytest.approx(2**0.5)

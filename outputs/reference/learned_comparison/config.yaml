@@ -40,6 +40,10 @@ scenario:
   interferer_deg: -45.0
   interferer_spread_deg: 0.0
   skip_blocked: true
+  doppler: 0.0
+  carrier_offset: 0.0
+  phase_noise_deg: 0.0
+  pilot_place: front
   points: null
   priors: null
   ebn0_db: null
@@ -211,6 +215,7 @@ sweep:
   target: null
   block_channels: null
   trace_channels: 8
+  against: null
   metrics: []
 stop:
   min_errors: 50
@@ -226,6 +231,7 @@ plot:
   panels: false
   log_axis: false
   cost_at: 4.0
+  trace_at: null
   metric: null
   style: screen
   size: null

@@ -40,6 +40,10 @@ scenario:
   interferer_deg: -45
   interferer_spread_deg: 10
   skip_blocked: true
+  doppler: 0.0
+  carrier_offset: 0.0
+  phase_noise_deg: 0.0
+  pilot_place: front
   points: null
   priors: null
   ebn0_db: null
@@ -127,7 +131,6 @@ receivers:
     label: '{order}'
     adc:
       order: 1
-      step_sigmas: 3.5
     estimator:
       _target_: sdvb_torch.SparseEstimator
     detector:
@@ -169,7 +172,9 @@ receivers:
 sweep:
   axis: scenario.snr_db
   values:
+  - -5.75
   - -5.5
+  - -5.375
   - -5.25
   - -5
   - -4.75
@@ -177,12 +182,14 @@ sweep:
   - -4.25
   - -4
   - 0
+  - 1
   - 4
   cases: []
   measure: ser
   target: null
   block_channels: 4
   trace_channels: 0
+  against: null
   metrics: []
 stop:
   min_errors: 15
@@ -199,6 +206,7 @@ plot:
   panels: false
   log_axis: false
   cost_at: null
+  trace_at: null
   metric: null
   style: screen
   size: null
