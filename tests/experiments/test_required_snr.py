@@ -184,21 +184,35 @@ def test_a_target_is_needed_and_acts_nowhere_else(in_scratch):
         required("grid", **{"sweep.measure": "ser"})
 
 
-@pytest.mark.parametrize("slope", [0.3, 3.0, 20.0])
-def test_clustered_errors_do_not_lead_it_into_many_whole_probes(slope):
-    """A channel loses all its 16 codewords or none, so rough probes often see no error by chance."""
+def searched(slope, errors_at):
+    """Returns the probes and the finding for a BLER that is 1 % at 1.3 dB, from each channel's errors."""
+    records = {}
+    while request := Bracketing(records.values(), "bler", 0.01, True).request(0.0, (-100, 150)):
+        quota = ProbeQuota(StopConfig(15, 16, 8192, "bler"), ShardConfig(), 8, None, 0.01, *request[1:])
+        errors = errors_at(1 / (1 + 99 * math.exp(min(slope * (request.snr_db - 1.3), 99))))
+        for count in range(16, 8193, 16):
+            tallies = dict.fromkeys(("ser", "bler"), Tally.of(16, errors[:count]))
+            if quota.is_met(tallies):
+                break
+        records[request.snr_db] = Record("", "", "", 0, 0, 1, tallies, **request._asdict())
+    return records.values(), Bracketing(records.values(), "bler", 0.01, True).finding()[0]
+
+
+@pytest.mark.parametrize(("slope", "alone"), [(0.3, 0), (3.0, 0), (20.0, 0), (6.0, 0.25)])
+def test_clustered_errors_are_covered_without_many_whole_probes(slope, alone):
+    """A channel loses all its 16 codewords, but for the share that are lost `alone`.
+
+    So a probe often sees no error by chance, or only lone ones, which make its interval seem narrow.
+    """
     covered, whole = 0, []
     for seed in range(200):
-        draws, records = np.random.default_rng(seed).random(8192), {}
-        while request := Bracketing(records.values(), "bler", 0.01, True).request(0.0, (-100, 150)):
-            quota = ProbeQuota(StopConfig(30, 16, 8192, "bler"), ShardConfig(), 8, None, 0.01, *request[1:])
-            rate = 1 / (1 + 99 * math.exp(min(slope * (request.snr_db - 1.3), 99)))
-            for count in range(16, 8193, 16):
-                tallies = dict.fromkeys(("ser", "bler"), Tally.of(16, 16 * (draws[:count] < rate)))
-                if quota.is_met(tallies):
-                    break
-            records[request.snr_db] = Record("", "", "", 0, 0, 1, tallies, **request._asdict())
-        found = Bracketing(records.values(), "bler", 0.01, True).finding()[0]
+        draws = np.random.default_rng(seed).random((8192, 17))
+
+        def errors_at(rate, draws=draws):
+            lone = (draws[:, 1:] < alone * rate).sum(1) if alone else 0
+            return np.where(draws[:, 0] < rate * (1 - alone) / (1 - alone * rate), 16, lone)
+
+        probes, found = searched(slope, errors_at)
         covered += found.value is not None and found.low < 1.3 < found.high
-        whole.append(sum(not record.is_rough for record in records.values()))
+        whole.append(sum(not probe.is_rough for probe in probes))
     assert covered >= 180 and np.mean(whole) < 6

@@ -95,7 +95,8 @@ class ProbeQuota(Quota):
         if self.target and tally.channels and not tally.is_mean and tally.mean < self.target:
             # The errors that these channels would have at the target. A whole probe must lie clear of it.
             at_target = errors * self.target / tally.mean if errors > 1 else self.target * tally.size
-            if self.is_rough and self.channels_per_error:
+            # A probe that has met no bad channel yet underrates the clusters, and seems clear too soon.
+            if self.channels_per_error:
                 at_target = tally.channels / self.channels_per_error
             errors = at_target if self.is_rough or tally.interval()[1] < self.target else errors
         return self._are_enough(channels, errors / share)

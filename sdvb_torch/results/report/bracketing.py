@@ -87,7 +87,7 @@ class Bracketing:
             return None
         # A rough probe that is wanted again was passed over. Only a whole one takes the search further.
         is_rough = wanted.is_rough and wanted.snr_db not in self._taken
-        # Errors come in clusters. Without knowing their size, a rough probe would often see none by chance.
+        # Errors come in clusters. Without knowing their size, a probe would often see none by chance.
         above = [p for p in self._probes[: self._first] if p.value < SATURATED and p.errors_per_channel]
         is_known = self._falls and above
         needed = above[-1].value / self._target / above[-1].errors_per_channel if is_known else 0.0
