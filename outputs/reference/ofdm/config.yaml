@@ -40,6 +40,10 @@ scenario:
   interferer_deg: -45.0
   interferer_spread_deg: 0.0
   skip_blocked: true
+  doppler: 0.0
+  carrier_offset: 0.0
+  phase_noise_deg: 0.0
+  pilot_place: front
   points: null
   priors: null
   ebn0_db: null
@@ -173,6 +177,7 @@ sweep:
   target: null
   block_channels: null
   trace_channels: 8
+  against: null
   metrics: []
 stop:
   min_errors: 300
@@ -188,6 +193,7 @@ plot:
   panels: true
   log_axis: false
   cost_at: null
+  trace_at: null
   metric: null
   style: screen
   size: null

@@ -32,13 +32,18 @@ scenario:
   delay_taps: 8
   delay_decay_db: 0.0
   fractional_bandwidth: 0.0
-  pilot_layout: comb
+  pilot_layout: scrambled
   antenna_order: null
   empty_subcarriers: null
-  first_delay: 0.0
+  first_delay: null
   interferer_db: null
   interferer_deg: -45.0
   interferer_spread_deg: 0.0
+  skip_blocked: true
+  doppler: 0.0
+  carrier_offset: 0.0
+  phase_noise_deg: 0.0
+  pilot_place: front
   points: null
   priors: null
   ebn0_db: null
@@ -52,7 +57,6 @@ scenario:
   channel_file: null
   channel_variable: null
   channel_axes: null
-  skip_blocked: false
   subcarrier_order: null
   channel_cov_file: null
   pilot_file: null
@@ -69,7 +73,7 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
-  step_rule: distortion
+  step_rule: null
   step_steering_deg: null
   shaping: designed
   taps: null
@@ -81,7 +85,8 @@ adc:
   module: null
   hardware_seed: null
   fit_vectors: 0
-calibrate: false
+imports: []
+calibrate: null
 vb:
   iterations: 50
   tolerance: 1.0e-05
@@ -92,15 +97,17 @@ vb:
   backend: auto
 receivers:
   conventional:
-    label: LMMSE estimate, {order}, {rounds}
+    label: LMMSE estimate, {order}, SDEP, {rounds}
     adc:
       order: 0
     estimator:
       _target_: sdvb_torch.LMMSEEstimator
     detector:
-      _target_: sdvb_torch.EP
+      _target_: sdvb_torch.SDEP
       iterations: 4
-      damping: 0.7
+      warm_up: 2
+      symbol_iterations: 2
+      symbol_damping: 0.7
     rounds: 8
     color: '#E69F00'
     marker: s
@@ -110,7 +117,6 @@ receivers:
       _target_: sdvb_torch.LMMSEEstimator
     detector:
       _target_: sdvb_torch.EP
-    calibrate: true
     decoder_iterations: 80
     color: '#88CCEE'
     marker: v
@@ -204,6 +210,7 @@ sweep:
   target: null
   block_channels: 4
   trace_channels: 0
+  against: null
   metrics:
   - throughput
 stop:
@@ -220,6 +227,7 @@ plot:
   panels: false
   log_axis: false
   cost_at: null
+  trace_at: null
   metric: null
   style: screen
   size: null
@@ -237,3 +245,4 @@ export:
   receiver: null
   value: null
   channels: 16
+format_version: 2
