@@ -37,7 +37,7 @@ receivers:
     color: "#E69F00"
     marker: o
 sweep:
-  values: [-6.5, -6, -5.5, -5, -4.5, -4.25, -4, -3.5, -3, -2.5, -2, -1.5, -1, -0.5, 0, 1]
+  values: [-6.5, -6, -5.5, -5, -4.5, -4.25, -4.125, -4, -3.5, -3, -2.5, -2, -1.5, -1, -0.5, 0, 1]
   metrics: [throughput]
   block_channels: 8
   trace_channels: 0

@@ -30,8 +30,8 @@ from sdvb_torch.receivers.tuning_trials import TuningTrials
 ANCHOR_DB = 6.0  # between the anchors, of which one is at 0 dB
 # The errors can have two valleys over the step, such as a loop that saturates and one that is stable. Anchors
 # whose factors are this far apart lie in different ones, and a step between them would suit neither.
-# Once such a leap is known, half of it is taken for the same one.
-UNLIKE_FACTORS, CLOSEST_DB = 4.0, 1.5
+# Nearer anchors scatter, so a known leap may then show a little less. Less still is a search's own scatter.
+UNLIKE_FACTORS, KNOWN_LEAP, CLOSEST_DB = 4.0, 3.0, 1.5
 BLOCK_VECTORS, WHOLE_SEARCH = 512, 64  # the latter is the channels of a block
 RUN_BLOCKS = 32  # a slow receiver's blocks are this many times smaller than its run; a search takes 10 to 90
 _QUICK = EP, KBest, LMMSE, MRC, SDVB, ZF  # a whole search takes these less than a second
@@ -80,7 +80,7 @@ def interpolated(factor_at: Callable[[float], float], snr_db: float) -> float:
     while low < snr_db < high and not 1 / unlike <= factor_at(high) / factor_at(low) <= unlike:
         if high - low <= CLOSEST_DB:
             return factor_at(high)  # both valleys are about as deep here, and this one deepens with the SNR
-        middle, unlike = (low + high) / 2, UNLIKE_FACTORS / 2
+        middle, unlike = (low + high) / 2, KNOWN_LEAP
         low, high = (middle, high) if middle <= snr_db else (low, middle)
     if low == snr_db:
         return factor_at(low)

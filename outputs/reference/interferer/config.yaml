@@ -40,6 +40,10 @@ scenario:
   interferer_deg: -45
   interferer_spread_deg: 10
   skip_blocked: true
+  doppler: 0.0
+  carrier_offset: 0.0
+  phase_noise_deg: 0.0
+  pilot_place: front
   points: null
   priors: null
   ebn0_db: null
@@ -81,6 +85,7 @@ adc:
   module: null
   hardware_seed: null
   fit_vectors: 0
+imports: []
 calibrate: null
 vb:
   iterations: 50
@@ -162,6 +167,7 @@ sweep:
   target: 0.01
   block_channels: 8
   trace_channels: 8
+  against: null
   metrics: []
 stop:
   min_errors: 15
@@ -177,6 +183,7 @@ plot:
   panels: false
   log_axis: false
   cost_at: null
+  trace_at: null
   metric: null
   style: screen
   size: null

@@ -29,16 +29,21 @@ scenario:
   elevation_spread_deg: 0.0
   subcarriers: null
   guard_subcarriers: 0
-  delay_taps: 1
+  delay_taps: null
   delay_decay_db: 0.0
   fractional_bandwidth: 0.0
-  pilot_layout: comb
+  pilot_layout: scrambled
   antenna_order: null
   empty_subcarriers: null
-  first_delay: 0.0
+  first_delay: null
   interferer_db: null
   interferer_deg: -45.0
   interferer_spread_deg: 0.0
+  skip_blocked: true
+  doppler: 0.0
+  carrier_offset: 0.0
+  phase_noise_deg: 0.0
+  pilot_place: front
   points: null
   priors: null
   ebn0_db: null
@@ -52,7 +57,6 @@ scenario:
   channel_file: null
   channel_variable: null
   channel_axes: null
-  skip_blocked: false
   subcarrier_order: null
   channel_cov_file: null
   pilot_file: null
@@ -60,7 +64,7 @@ scenario:
   code_length: 480
   codewords: 1
   decoder_iterations: 20
-  decoder_schedule: flooding
+  decoder_schedule: layered
   decoder_rule: exact
 adc:
   order: 2
@@ -69,7 +73,7 @@ adc:
   step_sigmas: null
   step_scale: 1.0
   steering_deg: null
-  step_rule: distortion
+  step_rule: null
   step_steering_deg: null
   shaping: binomial
   taps: null
@@ -81,7 +85,8 @@ adc:
   module: null
   hardware_seed: null
   fit_vectors: 0
-calibrate: false
+imports: []
+calibrate: null
 vb:
   iterations: 20
   tolerance: 1.0e-05
@@ -159,7 +164,7 @@ receivers:
     color: '#332288'
     marker: '>'
   ml2:
-    label: ML, {order}
+    label: '{detector}, {order}'
     adc:
       order: 2
     detector:
@@ -178,6 +183,7 @@ sweep:
   target: null
   block_channels: 16
   trace_channels: 8
+  against: null
   metrics: []
 stop:
   min_errors: 30
@@ -193,6 +199,7 @@ plot:
   panels: false
   log_axis: false
   cost_at: 2.0
+  trace_at: null
   metric: null
   style: screen
   size: null
@@ -210,3 +217,4 @@ export:
   receiver: null
   value: null
   channels: 16
+format_version: 2
