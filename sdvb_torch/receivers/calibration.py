@@ -20,6 +20,7 @@ from sdvb_torch.receivers.tuning_trials import TuningTrials
 
 TUNING_VECTORS, MIN_TUNING_CHANNELS = 8192, 32
 HARMLESS_SCALE = 0.8  # above it, rounds are not simulated to check it
+LONG_BLOCK = 1024  # vectors; the fewest tuning channels would take much memory with more
 OUTLIERS = 0.003  # the share of the symbols whose probabilities may mean nothing
 
 
@@ -60,7 +61,8 @@ def fitted_scale(
 ) -> float | None:
     """Returns a `Receiver`'s best scale, or None if it has no soft outputs."""
     learns = receiver.interference == "estimated" or (receiver.needs_pilots and not receiver.knows_covariance)
-    if scenario.grid and not learns and not scenario.motion.moves:  # then T does not matter
+    is_long = scenario.symbol_vectors > LONG_BLOCK and not receiver.uncoded().needs_whole_blocks
+    if (scenario.grid or is_long) and not learns and not scenario.motion.moves:  # then T does not matter
         symbols = -(-vectors // (MIN_TUNING_CHANNELS * scenario.occupied_subcarriers))
         scenario = replace(scenario, vectors_per_channel=min(symbols, scenario.vectors_per_channel))
     channels = max(-(-vectors // scenario.symbol_vectors), MIN_TUNING_CHANNELS)

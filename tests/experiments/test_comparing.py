@@ -8,6 +8,7 @@ import torch
 from scipy.stats import beta
 
 import sdvb_torch as sd
+from sdvb_torch.experiments.sweep import tracing
 from sdvb_torch.results.counts.pairing import PAIRED, ratio_columns
 from sdvb_torch.results.counts.statistics import Tally
 from sdvb_torch.results.folders.state import read_state
@@ -144,6 +145,18 @@ def test_convergence_agrees_with_counts_of_fewer_iterations_where_errors_are_rar
     early = swept(tmp_path / "one", **keys, **{"receivers.ep2.detector.iterations": 1}).rows[0]["ser"]
     assert course[0] == pytest.approx(early, rel=0.6) and early > 3 * course[-1]
     assert results.plot("convergence").get_xlabel().startswith("Iteration")
+
+
+def test_long_channels_are_traced_a_few_at_a_time_with_the_same_result(tmp_path, monkeypatch):
+    keys = {"receivers": ["ep2", "sdvb2"], "sweep.values": [6], "stop.max_channels": 16}
+    together, sizes, drawn = swept(tmp_path / "together", **keys).convergence, [], tracing._drawn
+    monkeypatch.setattr(tracing, "TRACED_ELEMENTS", 1)
+    monkeypatch.setattr(
+        tracing, "_drawn", lambda source, some: sizes.append(len(some)) or drawn(source, some)
+    )
+    apart = swept(tmp_path / "apart", **keys).convergence
+    assert set(sizes) == {1} and together[0]["ser"] > 0
+    assert [row["ser"] for row in apart] == pytest.approx([row["ser"] for row in together])
 
 
 def test_a_coded_receiver_shows_its_bler_for_each_round(tmp_path):

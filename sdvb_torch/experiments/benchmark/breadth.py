@@ -265,7 +265,8 @@ def _timed(case: Case, link: Link, bench: Bench) -> _Timing:
         small()
         with without_kernels(), counter:
             small()
-    return _Timing(seconds, counter.flops, ", ".join(sorted(kernels)) or "none")
+    unseen = "none" if case.is_counted else "not seen"  # whole runs work in other threads and processes
+    return _Timing(seconds, counter.flops, ", ".join(sorted(kernels)) or unseen)
 
 
 class Breadth:

@@ -20,9 +20,11 @@ from sdvb_torch.receivers.converted import Converted
 from sdvb_torch.receivers.receiver import Receiver
 from sdvb_torch.results.counts.records import Record
 
+TRACED_ELEMENTS = 2**21  # at once, since a trace keeps every iteration
+
 
 def iterates(receiver: Receiver, trials: Trials) -> bool:
-    return takes_trace(receiver) and bool(_by_channel(receiver, trials))
+    return takes_trace(receiver) and any(len(each) > 1 for each in _by_channel(receiver, trials).values())
 
 
 def traced(source: Source, receiver: Receiver, record: Record) -> Record:
@@ -37,18 +39,36 @@ def traced(source: Source, receiver: Receiver, record: Record) -> Record:
         for channels, share in zip(examples, shares, strict=True)
         for channel in channels
     }
+    channels, series = sorted(weights), dict[str, Tensor]()
+    at_once = max(TRACED_ELEMENTS // source.scenario.elements_per_channel, 1)
+    for some in (channels[first : first + at_once] for first in range(0, len(channels), at_once)):
+        each = torch.tensor([weights[channel] for channel in some], dtype=torch.float64)
+        with speaking_of(record.receiver):
+            for name, values in _by_channel(receiver, _drawn(source, some)).items():
+                series[name] = _added(series.get(name), values.cpu() @ each)
+    return replace(
+        record, convergence={name: each.tolist() for name, each in series.items() if len(each) > 1}
+    )
+
+
+def _drawn(source: Source, channels: list[int]) -> Trials:
     parts = []
-    for block, channels in groupby(sorted(weights), lambda channel: channel // source.block_size):
-        rows = [channel % source.block_size * len(source.parts[0]) for channel in channels]
+    for block, its_channels in groupby(channels, lambda channel: channel // source.block_size):
+        rows = [channel % source.block_size * len(source.parts[0]) for channel in its_channels]
         parts.append(source.draw(range(block, block + 1)).of_channels(torch.tensor(rows)))
-    with speaking_of(record.receiver):
-        series = _by_channel(receiver, Trials.joined(parts))
-    each = torch.tensor([weights[channel] for channel in sorted(weights)], dtype=torch.float64)
-    return replace(record, convergence={name: (v.cpu() @ each).tolist() for name, v in series.items()})
+    return Trials.joined(parts)
+
+
+def _added(total: Tensor | None, more: Tensor) -> Tensor:
+    """Adds two courses. One that ended early stays at its last value."""
+    if total is None:
+        return more
+    steps = torch.arange(max(len(total), len(more)))
+    return total[steps.clamp(max=len(total) - 1)] + more[steps.clamp(max=len(more) - 1)]
 
 
 def _by_channel(receiver: Receiver, trials: Trials) -> dict[str, Tensor]:
-    """Returns each quantity's mean [iterations, B], if there are several iterations."""
+    """Returns each quantity's mean [iterations, B]."""
     with gathered_reads():
         trace = receiver.shared(Converted(trials, receiver.adc), trace=True).trace
     if trace is None:
@@ -59,5 +79,5 @@ def _by_channel(receiver: Receiver, trials: Trials) -> dict[str, Tensor]:
     return {
         name: values.flatten(2).mean(2, dtype=torch.float64)
         for name, values in series.items()
-        if values is not None and len(values) > 1
+        if values is not None
     }
