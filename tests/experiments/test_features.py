@@ -100,20 +100,24 @@ def command(first, second):
     words = list({word.partition("=")[0]: word for word in (*WORDS[first], *WORDS[second])}.values())
     if "JED" in first and ESTIMATOR in words:  # it is its own estimator
         words.remove(ESTIMATOR)
-    if FILE in words:
+    link = LINK
+    if FILE in words:  # the file holds the geometry, whose keys would be refused
         scenario = sd.Scenario(**SECTOR)
+        link = [word for word in LINK if not word.startswith(("scenario.spread_deg", "scenario.center_deg"))]
         if PLANE[0] in words:
             scenario = replace(scenario, rows=4, elevation_spread_deg=60)
+            words = [*(word for word in words if word != PLANE[1]), "scenario.antenna_order=rows"]
         if OFDM in words:
             scenario = replace(scenario, subcarriers=4, delay_taps=2)
+            words.remove("scenario.delay_taps=2")
             words += ["scenario.channel_axes=BFNK", "scenario.subcarrier_order=fft"]
         np.save("channels.npy", scenario.draw(128).channel.numpy())
     if TRAIN in words:
         is_fixed = {first, second} & {"own ADC", "fitted taps"} and first not in DETECTORS
         network = TRAINING.replace("LMMSE", "OAMPNet2").replace("learn_step: true, ", "")
         Path("training.yaml").write_text(network if is_fixed else TRAINING)
-        return ["train", *LINK, *(word.replace("receivers.r.", "") for word in words)]
-    return ["sweep", *SWEEP, *LINK, *words, *(() if first in DETECTORS else DETECTORS["EP"])]
+        return ["train", *link, *(word.replace("receivers.r.", "") for word in words)]
+    return ["sweep", *SWEEP, *link, *words, *(() if first in DETECTORS else DETECTORS["EP"])]
 
 
 def objections(first, second, device="cpu", folder="run"):
@@ -157,6 +161,10 @@ def test_a_pair_detects_or_gives_its_reason(first, second):
         (row,) = rows("run")
         # EP alone has an SER near 0.015, and MRC, which suppresses nothing, near 0.11.
         assert float(row["ser"]) < (0.18 if first == "MRC" else 0.09) and float(row.get("bler") or 0) < 0.07
+
+
+def test_a_fixed_filter_takes_the_coloured_noise_of_an_own_adc():
+    assert not objections("MRC", "own ADC") and float(rows("run")[0]["ser"]) < 0.18
 
 
 ON_A_GPU = [

@@ -1,6 +1,7 @@
 """All that a curve's receiver needs at a point: its stages, its ADC with step and taps, and its scale."""
 
 import json
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -207,6 +208,8 @@ class Preparer:
         if curve.calibrate and record.scale is None:  # a continued run keeps the scale that it began with
             trials = source.scenario, calibration.TUNING_VECTORS, source.device, source.dtype
             record = replace(record, scale=calibration.fitted_scale(receiver, *trials))
+            if record.scale is None and source.code is None:  # with a code, the count refuses it
+                warnings.warn(f"{curve.name} gives hard decisions, so nothing is calibrated", stacklevel=1)
         return Prepared(receiver if record.scale is None else receiver.scaled(record.scale), record)
 
 
