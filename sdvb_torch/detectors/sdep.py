@@ -100,7 +100,7 @@ class SDEP(Detector):
         symbols = SymbolSettings(self.symbol_iterations, self.symbol_damping)
         settings = bin_propagation.BinSettings(passes, self.damping, self.warm_up, symbols)
         model = model_of(adc)
-        if stack and noise.ndim == 3:
+        if stack and told.interference is not None and told.interference.ndim == 3:
             raise ValueError(
                 "under OFDM, SDEP takes one interference for all channels: make it known, or take EP"
             )

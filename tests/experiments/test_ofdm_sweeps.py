@@ -43,7 +43,7 @@ def sweep(folder, *words, channels=16, **options):
 def pairs():
     for name in FEATURES:
         for detector in ("ep",) if name == "own" else DETECTORS:
-            is_quick = detector == "ep" or name == "plain"
+            is_quick = detector == "ep" or name == "plain" or (name, detector) == ("learned", "sdep")
             yield pytest.param(name, detector, marks=() if is_quick else pytest.mark.slow)
 
 
