@@ -159,6 +159,14 @@ def test_long_channels_are_traced_a_few_at_a_time_with_the_same_result(tmp_path,
     assert [row["ser"] for row in apart] == pytest.approx([row["ser"] for row in together])
 
 
+def test_a_case_that_leaves_the_adc_out_is_not_called_ignored(tmp_path, recwarn):
+    cases = [{"label": "with"}, {"label": "without", "receivers.lmmse2.quantized": False}]
+    keys = {"receivers": ["lmmse2"], "sweep.values": [6], "sweep.cases": cases, "stop.max_channels": 8}
+    quantised, plain = swept(tmp_path, **keys).rows
+    assert quantised["step"] and not plain["step"]
+    assert not [each for each in recwarn if "quantized is ignored" in str(each.message)]
+
+
 def test_a_coded_receiver_shows_its_bler_for_each_round(tmp_path):
     pytest.importorskip("sionna")
     keys = {

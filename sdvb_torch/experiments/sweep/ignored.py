@@ -41,8 +41,8 @@ def check_keys(plan: Plan, idle: Mapping[str, Any]) -> None:
     def read(curve: Curve) -> _Reading:
         acting = {key: value for key, value in curve.settings.items() if key not in idle[curve.key]}
         heads = tuple(f"receivers.{curve.family}.{name}." for name in _ALWAYS_READ)
-        own = (key for key in settings if f"{key}.".startswith(heads))
         replaced = {*list(cases.values())[curve.case_index], *filter(None, [axis])}
+        own = (key for key in (*settings, *replaced) if f"{key}.".startswith(heads))
         keys = references.behind([*filter(None, map(curve.origin, acting)), *own, "sweep.cases"], replaced)
         return _Reading(curve, idle[curve.key], acting, keys, replaced)
 
