@@ -55,11 +55,10 @@ def _noise_through(model: LinearModel, weights: Tensor | None, energies: Tensor)
     filters = model.channel if weights is None else (model.channel.to(weights) @ weights).to(model.channel)
     shaped = power(model.shaping.adjoint(filters.mT)) * torch.atleast_1d(variances)[..., None, :]
     heard = 0 if model.interference is None else power(filters.mH @ model.interference).sum(-1)
-    own = (
-        (filters.conj() * (noise.to(filters) @ filters)).real.sum(-2)
-        if noise.ndim > 1
-        else noise[..., None] * energies
-    )
+    if noise.ndim > 1:
+        own = (filters.conj() * (noise.to(filters) @ filters)).real.sum(-2)
+    else:
+        own = noise[..., None] * energies
     return own + shaped.sum(-1) + heard
 
 

@@ -61,7 +61,7 @@ def fitted_scale(
 ) -> float | None:
     """Returns a `Receiver`'s best scale, or None if it has no soft outputs."""
     learns = receiver.interference == "estimated" or (receiver.needs_pilots and not receiver.knows_covariance)
-    is_long = scenario.symbol_vectors > LONG_BLOCK and not receiver.uncoded().needs_whole_blocks
+    is_long = scenario.symbol_vectors > LONG_BLOCK and not receiver.needs_whole_blocks
     if (scenario.grid or is_long) and not learns and not scenario.motion.moves:  # then T does not matter
         symbols = -(-vectors // (MIN_TUNING_CHANNELS * scenario.occupied_subcarriers))
         scenario = replace(scenario, vectors_per_channel=min(symbols, scenario.vectors_per_channel))

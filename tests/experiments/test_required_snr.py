@@ -184,11 +184,11 @@ def test_a_target_is_needed_and_acts_nowhere_else(in_scratch):
         required("grid", **{"sweep.measure": "ser"})
 
 
-def searched(slope, errors_at):
+def searched(slope, min_errors, errors_at):
     """Returns the probes and the finding for a BLER that is 1 % at 1.3 dB, from each channel's errors."""
-    records = {}
+    records, stop = {}, StopConfig(min_errors, 16, 8192, "bler")
     while request := Bracketing(records.values(), "bler", 0.01, True).request(0.0, (-100, 150)):
-        quota = ProbeQuota(StopConfig(15, 16, 8192, "bler"), ShardConfig(), 8, None, 0.01, *request[1:])
+        quota = ProbeQuota(stop, ShardConfig(), 8, None, 0.01, *request[1:])
         errors = errors_at(1 / (1 + 99 * math.exp(min(slope * (request.snr_db - 1.3), 99))))
         for count in range(16, 8193, 16):
             tallies = dict.fromkeys(("ser", "bler"), Tally.of(16, errors[:count]))
@@ -198,8 +198,10 @@ def searched(slope, errors_at):
     return records.values(), Bracketing(records.values(), "bler", 0.01, True).finding()[0]
 
 
-@pytest.mark.parametrize(("slope", "alone"), [(0.3, 0), (3.0, 0), (20.0, 0), (6.0, 0.25)])
-def test_clustered_errors_are_covered_without_many_whole_probes(slope, alone):
+@pytest.mark.parametrize(
+    ("slope", "min_errors", "alone"), [(0.3, 30, 0), (3.0, 30, 0), (20.0, 30, 0), (6.0, 15, 0.25)]
+)
+def test_clustered_errors_are_covered_without_many_whole_probes(slope, min_errors, alone):
     """A channel loses all its 16 codewords, but for the share that are lost `alone`.
 
     So a probe often sees no error by chance, or only lone ones, which make its interval seem narrow.
@@ -212,7 +214,7 @@ def test_clustered_errors_are_covered_without_many_whole_probes(slope, alone):
             lone = (draws[:, 1:] < alone * rate).sum(1) if alone else 0
             return np.where(draws[:, 0] < rate * (1 - alone) / (1 - alone * rate), 16, lone)
 
-        probes, found = searched(slope, errors_at)
+        probes, found = searched(slope, min_errors, errors_at)
         covered += found.value is not None and found.low < 1.3 < found.high
         whole.append(sum(not probe.is_rough for probe in probes))
     assert covered >= 180 and np.mean(whole) < 6

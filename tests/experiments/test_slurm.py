@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from sdvb_torch.cli import main
-from tests.experiments.test_survival import SLOWED, channels_saved
+from tests.experiments.test_survival import LONG, SLOWED, channels_saved
 from tests.support import ROOT, SDVB, SMALL_SWEEP, rows, run, sweep, wait_until
 from tests.training.test_loop import TINY
 
@@ -100,7 +100,7 @@ def test_an_array_survives_a_requeue_and_merges_exactly(slurm, tmp_path):
     environment = slurm | {"DETECTOR_DELAY": "0.3"}
     launch_and_interrupt(words, tmp_path, environment, lambda: channels_saved(tmp_path / "run/shard-000") > 0)
     main(["merge", str(tmp_path / "run")])
-    assert rows(tmp_path / "run") == sweep(tmp_path / "whole", *SLOWED)
+    assert rows(tmp_path / "run") == sweep(tmp_path / "whole", *LONG, SLOWED[-1])
 
 
 def test_training_resumes_after_a_requeue(slurm, tmp_path):
